@@ -1,0 +1,29 @@
+# Each target does its own set-up, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/core.stamp
+	$(BIN)/tomopy-mect demo -o demo --overwrite
+
+test: .venv/dev.stamp
+	$(BIN)/pytest -n 2
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench.stamp
+	$(BIN)/python benchmarks/speed.py
+
+EXTRAS_dev := [dev,tube,cluster]
+EXTRAS_bench := [bench]
+
+.venv/%.stamp: setup.cfg | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".$(EXTRAS_$*)"
+	touch $@
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv

@@ -1,0 +1,60 @@
+import importlib
+import os
+import warnings
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import tomopy_mect as mect
+
+import support
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def real(package):
+    """TomoPy or dxchange itself, never a stand-in."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return importlib.import_module(package)
+    except ImportError as error:
+        pytest.skip(f"the real {package} is absent ({error}): see environment.yml")
+
+
+def pytest_runtest_setup(item):
+    for package in ("tomopy", "dxchange"):
+        if item.get_closest_marker(package):
+            real(package)
+
+
+@pytest.fixture(scope="session")
+def tomopy():
+    return real("tomopy")
+
+
+@pytest.fixture(scope="session")
+def dxchange():
+    return real("dxchange")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of outside data."""
+    if not os.environ.get("MECT_TEST_DATA"):
+        pytest.skip("MECT_TEST_DATA does not name the folder of outside data")
+    return Path(os.environ["MECT_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def tube():
+    """The paper's source: 1e7 photons at 160 kVp, on 1 keV samples at half-integers."""
+    return support.tube()
+
+
+@pytest.fixture(scope="session")
+def paper(tube):
+    """The paper's three ideal bins."""
+    return mect.System.binned(tube, [30, 75, 100, 160])

@@ -1,0 +1,1 @@
+"""Invertibility, uncertainty and detector design."""

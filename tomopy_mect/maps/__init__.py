@@ -1,0 +1,1 @@
+"""From basis images to answers."""

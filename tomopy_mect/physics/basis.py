@@ -1,0 +1,228 @@
+"""The functions of energy whose weighted sum is a material's attenuation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import MAX_BASES, Floats, as_energies, as_finite, as_grid
+from .materials import Material, attenuation, composition, mass_attenuation, material_name
+
+if TYPE_CHECKING:
+    from .system import System
+
+_ELECTRON_KEV = 510.975
+_TYPICAL_ATTENUATION = 3.0
+_REFERENCE_ENERGIES = np.arange(20.0, 201.0)
+
+
+def _klein_nishina(energies: Floats) -> Floats:
+    a = energies / _ELECTRON_KEV
+    log = np.log1p(2 * a)
+    return (
+        (1 + a) / a**2 * (2 * (1 + a) / (1 + 2 * a) - log / a)
+        + log / (2 * a)
+        - (1 + 3 * a) / (1 + 2 * a) ** 2
+    )
+
+
+def _normalized(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    """Unit 2-norm on one fixed grid, so that coefficients compare between systems."""
+    norm = np.linalg.norm(function(_REFERENCE_ENERGIES))
+    return lambda energies: function(energies) / norm
+
+
+# Equation 2 of Ding, Clarkson and Ashok.
+AM_FUNCTIONS = {
+    "photoelectric": _normalized(lambda energies: energies**-3.088),
+    "compton": _normalized(_klein_nishina),
+    "rayleigh": _normalized(lambda energies: energies**-1.737),
+}
+
+
+class Table(NamedTuple):
+    """Tabulated basis functions: `(K,)` energies, `(N, K)` values, and each sinogram's unit."""
+
+    energies: Floats
+    values: Floats
+    units: tuple[str, ...]
+
+    def interpolate(self, energies: Floats) -> Floats:
+        """Log-log for a positive function, as attenuation tables are meant to be read, or else linear."""
+        low, high = self.energies[[0, -1]]
+        if energies.min() < low or energies.max() > high:
+            raise ValueError(
+                f"the basis is tabulated from {low:g} to {high:g} keV, "
+                f"got energies from {energies.min():g} to {energies.max():g}"
+            )
+        return np.array(
+            [
+                np.exp(np.interp(np.log(energies), np.log(self.energies), np.log(row)))
+                if row.min() > 0
+                else np.interp(energies, self.energies, row)
+                for row in self.values
+            ]
+        )
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Basis:
+    """N functions of energy f, such that attenuation is µ(E) = a·f(E).
+
+    Parameters
+    ----------
+    names : sequence of str
+        Any mix of "photoelectric", "compton", "rayleigh" and materials, as `attenuation` takes them.
+        A material's function is µ/ρ, so its sinogram is in g/cm² and its image in g/cm³.
+    """
+
+    names: tuple[str, ...]
+    _table: Table | None = field(repr=False)
+
+    def __init__(self, names: Sequence[Material] = tuple(AM_FUNCTIONS)) -> None:
+        given = [material_name(name) for name in ([names] if isinstance(names, str) else names)]
+        self._define([name.lower() if name.lower() in AM_FUNCTIONS else name for name in given], None)
+        for name in self.names:
+            if name not in AM_FUNCTIONS:
+                try:
+                    composition(name)
+                except ValueError as error:
+                    raise ValueError(f"{error} A basis also takes {', '.join(AM_FUNCTIONS)}.") from None
+
+    def _define(self, names: Sequence[str], table: Table | None) -> None:
+        if not 1 <= len(names) <= MAX_BASES:
+            raise ValueError(f"expected 1 to {MAX_BASES} basis functions, got {len(names)}")
+        if len(set(names)) < len(names):
+            raise ValueError(f"the basis is linearly dependent: a name repeats in {list(names)}")
+        object.__setattr__(self, "names", tuple(names))
+        object.__setattr__(self, "_table", table)
+
+    @classmethod
+    def from_table(
+        cls,
+        energies: ArrayLike,
+        values: ArrayLike,
+        names: Sequence[str],
+        *,
+        units: str | Sequence[str] = "a.u.",
+    ) -> Basis:
+        """A basis of your own functions.
+
+        Parameters
+        ----------
+        energies : (K,) array_like
+            Rising, in keV. An absorption edge may stand twice.
+        values : (N, K) array_like
+        names : N strings
+        units : str or N strings
+            Of the sinograms: "g/cm^2" for values in cm²/g, "cm" for values in 1/cm.
+        """
+        grid, table = as_grid(energies, repeats=True), as_finite(values, "values")
+        names = [names] if isinstance(names, str) else [str(name) for name in names]
+        units = [units] * len(names) if isinstance(units, str) else [str(unit) for unit in units]
+        if table.shape != (len(names), len(grid)):
+            raise ValueError(
+                f"expected values of shape {(len(names), len(grid))}, a row for each name and a column "
+                f"for each energy, got {table.shape}"
+            )
+        if len(units) != len(names):
+            raise ValueError(f"expected {len(names)} units, one for each name, got {len(units)}")
+        basis = cls.__new__(cls)
+        basis._define(names, Table(grid, table, tuple(units)))
+        return basis
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Basis) or self.names != other.names:
+            return False
+        if self._table is None or other._table is None:
+            return self._table is other._table
+        ours, theirs = self._table, other._table
+        return ours.units == theirs.units and all(map(np.array_equal, ours[:2], theirs[:2]))
+
+    def __hash__(self) -> int:
+        return hash(self.names)
+
+    def __call__(self, energies: ArrayLike) -> Floats:
+        """The functions' values, `(N, *energies.shape)`, at energies in keV."""
+        keV = as_energies(energies)
+        if self._table is not None:
+            return self._table.interpolate(keV)
+        return np.array(
+            [AM_FUNCTIONS[n](keV) if n in AM_FUNCTIONS else mass_attenuation(n, keV) for n in self.names]
+        )
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The unit of each sinogram; "1" is dimensionless."""
+        if self._table is not None:
+            return self._table.units
+        return tuple("1" if name in AM_FUNCTIONS else "g/cm^2" for name in self.names)
+
+    @property
+    def image_units(self) -> tuple[str, ...]:
+        """The unit of each image: the sinogram's, per cm."""
+        per_cm = {"g/cm^2": "g/cm^3", "cm": "1"}
+        return tuple(per_cm.get(unit, f"{unit}/cm") for unit in self.units)
+
+    def fit(
+        self, material: Material, *, density: float | None = None, system: System | None = None
+    ) -> Floats:
+        """A material's N coefficients per cm.
+
+        Parameters
+        ----------
+        material, density
+            As for `attenuation`.
+        system : System, optional
+            Without one, the fit has the least relative error over 20 to 200 keV. With one, it is what
+            that system measures for a piece that passes 5% of the signal. The two differ where the basis
+            cannot follow the material exactly, as for iron; measured images show the second.
+        """
+        if system is not None:
+            energies, weights, _ = system.support
+            return _fit_signals(self(energies), attenuation(material, energies, density=density), weights)
+        energies = _REFERENCE_ENERGIES
+        if self._table is not None:
+            covered = (energies >= self._table.energies[0]) & (energies <= self._table.energies[-1])
+            energies = energies[covered] if covered.sum() >= len(self) else self._table.energies
+        relative = self(energies) / attenuation(material, energies, density=density)
+        return np.linalg.pinv(relative.T).sum(axis=1).astype(np.float64)
+
+
+def thickness_for(photons: Floats, mu: Floats, depth: float) -> float:
+    """The thickness of attenuation `mu` that passes exp(−depth) of `photons`, by Newton's method."""
+    thickness = 0.0
+    for _ in range(20):
+        passed = photons * np.exp(-thickness * mu)
+        thickness += (depth + np.log(passed.sum() / photons.sum())) * passed.sum() / (passed @ mu)
+    return thickness
+
+
+def _fit_signals(values: Floats, mu: Floats, weights: Floats) -> Floats:
+    """Gauss-Newton on the logs of the mean signals behind a typical piece of attenuation `mu`."""
+    if len(weights) < len(values):
+        raise ValueError(f"{len(weights)} measurements cannot determine {len(values)} coefficients")
+    length = thickness_for(weights.sum(axis=0), mu, _TYPICAL_ATTENUATION)
+    tau = length * mu
+    target = weights @ np.exp(-tau)
+    precision = np.sqrt(target)
+    sino = np.zeros(len(values))
+    for _ in range(100):
+        # Start from the true spectrum behind the piece: the first step is then nearly exact.
+        passed = weights * np.exp(-tau)
+        mean = passed.sum(axis=1)
+        slopes = passed @ values.T / mean[:, None]
+        misfit = np.log(mean / target) + passed @ (tau - sino @ values) / mean
+        step = np.linalg.lstsq(slopes * precision[:, None], misfit * precision, rcond=None)[0]
+        sino = sino + step
+        tau = sino @ values
+        if np.abs(slopes @ step).max() < 1e-11:
+            return sino / length
+    raise ValueError("no coefficients in this basis give the material's signals: it may need a K-edge basis")

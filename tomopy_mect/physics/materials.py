@@ -1,0 +1,196 @@
+"""What materials are made of, and how they attenuate, from xraydb's Elam tables."""
+
+import difflib
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import Floats, as_energies, as_finite, as_positive
+
+Material: TypeAlias = str | Mapping[str, float]
+
+# Outside this range, in keV, xraydb repeats its last value without a word.
+TABULATED = (0.1, 800.0)
+_HEAVIEST = 98
+
+# Name: (formula or mixture by mass, density in g/cm³). The tissues are those of ICRU Report 44.
+_KNOWN = {
+    "water": ("H2O", 1.0),
+    "air": ("C:0.000124+N:0.755268+O:0.231781+Ar:0.012827", 0.001205),
+    "bone": ("H:.034+C:.155+N:.042+O:.435+Na:.001+Mg:.002+P:.103+S:.003+Ca:.225", 1.92),
+    "soft tissue": ("H:.102+C:.143+N:.034+O:.708+Na:.002+P:.003+S:.003+Cl:.002+K:.003", 1.06),
+    "adipose": ("H:.114+C:.598+N:.007+O:.278+Na:.001+S:.001+Cl:.001", 0.95),
+    "muscle": ("H:.102+C:.143+N:.034+O:.71+Na:.001+P:.002+S:.003+Cl:.001+K:.004", 1.05),
+    "blood": ("H:.102+C:.11+N:.033+O:.745+Na:.001+P:.001+S:.002+Cl:.003+K:.002+Fe:.001", 1.06),
+    "brain": ("H:.107+C:.145+N:.022+O:.712+Na:.002+P:.004+S:.002+Cl:.003+K:.003", 1.04),
+    "hydroxyapatite": ("Ca10(PO4)6(OH)2", 3.16),
+    "pmma": ("C5H8O2", 1.19),
+    "delrin": ("CH2O", 1.42),
+    "pvc": ("C2H3Cl", 1.406),
+    "ptfe": ("C2F4", 2.2),
+    "polyethylene": ("C2H4", 0.94),
+    "polypropylene": ("C3H6", 0.9),
+    "polystyrene": ("C8H8", 1.06),
+    "polycarbonate": ("C16H14O3", 1.2),
+    "nylon": ("C6H11NO", 1.14),
+    "methanol": ("CH4O", 0.792),
+    "ethanol": ("C2H6O", 0.789),
+    "csi": ("CsI", 4.51),
+    "cdte": ("CdTe", 5.85),
+    "czt": ("Cd0.9Zn0.1Te", 5.78),
+    "gaas": ("GaAs", 5.32),
+    "gos": ("Gd2O2S", 7.32),
+}
+_ALIASES = {
+    "h2o": "water",
+    "cortical bone": "bone",
+    "tissue": "soft tissue",
+    "fat": "adipose",
+    "acrylic": "pmma",
+    "plexiglas": "pmma",
+    "perspex": "pmma",
+    "lucite": "pmma",
+    "pom": "delrin",
+    "acetal": "delrin",
+    "polyvinyl chloride": "pvc",
+    "teflon": "ptfe",
+    "gadox": "gos",
+    "aluminium": "aluminum",
+    "caesium": "cesium",
+    "sulphur": "sulfur",
+}
+
+
+class Composition(NamedTuple):
+    """Mass fractions by element symbol, and the usual density in g/cm³ where there is one."""
+
+    fractions: Mapping[str, float]
+    density: float | None
+
+
+def attenuation(material: Material, energies: ArrayLike, *, density: float | None = None) -> Floats:
+    """Linear attenuation coefficient µ in 1/cm, coherent scattering included.
+
+    Parameters
+    ----------
+    material : str or dict
+        A name ("water", "bone", "iodine"), a formula ("Gd", "CaCO3"), or ``{material: mass fraction}``.
+    energies : array_like
+        In keV, from 0.1 to 800. The result has their shape.
+    density : float, optional
+        In g/cm³. Names and elements have a usual density; other formulas and mixtures need one.
+    """
+    return density_of(material, density) * mass_attenuation(material, energies)
+
+
+def mass_attenuation(material: Material, energies: ArrayLike) -> Floats:
+    """µ/ρ in cm²/g, with the shape of `energies`."""
+    keV = as_energies(energies)
+    if keV.min() < TABULATED[0] or keV.max() > TABULATED[1]:
+        raise ValueError(
+            f"attenuation is tabulated from {TABULATED[0]:g} to {TABULATED[1]:g} keV, "
+            f"got {keV.min():g} to {keV.max():g}"
+        )
+    fractions = composition(material).fractions
+    total = sum(share * _element_attenuation(symbol, keV.tobytes()) for symbol, share in fractions.items())
+    return np.reshape(total, keV.shape)
+
+
+def density_of(material: Material, density: float | None = None) -> float:
+    """`density` if given, or else the material's usual one, in g/cm³."""
+    if density is not None:
+        return as_positive(density, "density")
+    usual = composition(material).density
+    if usual is None:
+        raise ValueError(f"{material!r} has no usual density: pass density= in g/cm³")
+    return usual
+
+
+def material_name(material: Material) -> str:
+    """One string for any material. A mixture becomes "water:0.99+I:0.01", which is a material too."""
+    if isinstance(material, str):
+        return material.strip()
+    if not isinstance(material, Mapping) or not material:
+        raise ValueError(f"expected a name, a formula or {{material: mass fraction}}, got {material!r}")
+    shares = as_finite(list(material.values()), "mass fractions", nonnegative=True)
+    return "+".join(f"{name}:{float(share)!r}" for name, share in zip(material, shares, strict=True))
+
+
+def composition(material: Material) -> Composition:
+    """The elements of a material."""
+    return _composition(material_name(material))
+
+
+@functools.cache
+def _composition(name: str) -> Composition:
+    if ":" in name:
+        return _mixture(name)
+    key = " ".join(name.lower().replace("_", " ").replace("-", " ").split())
+    entry = _names().get(_ALIASES.get(key, key))
+    formula = _formula(name)
+    # "PVC" is a name and "TiN" a formula, although each can be read as the other.
+    written_as_name = name in (name.lower(), name.upper(), name.capitalize())
+    if entry and (written_as_name or not formula or name == entry[0]):
+        recipe, density = entry
+        return Composition(_mixture(recipe).fractions if ":" in recipe else _formula(recipe), density)
+    if not formula:
+        near = difflib.get_close_matches(key, [*_names(), *_ALIASES], n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise ValueError(
+            f"unknown material {name!r}: expected a name like 'water' or a formula like 'CaCO3'.{hint}"
+        )
+    return Composition(formula, _xraydb().atomic_density(name) if name in formula else None)
+
+
+def _mixture(recipe: str) -> Composition:
+    try:
+        parts = [(name, float(share)) for name, share in (part.split(":") for part in recipe.split("+"))]
+    except ValueError:
+        raise ValueError(f"expected a mixture like 'water:0.99+I:0.01', got {recipe!r}") from None
+    total = as_finite([share for _, share in parts], "mass fractions", nonnegative=True).sum()
+    if abs(total - 1) > 0.005:
+        raise ValueError(f"expected mass fractions that sum to 1, got {total:g} in {recipe!r}")
+    fractions: dict[str, float] = {}
+    for name, share in parts:
+        for symbol, fraction in composition(name).fractions.items():
+            fractions[symbol] = fractions.get(symbol, 0.0) + fraction * share / total
+    return Composition(fractions, composition(parts[0][0]).density if len(parts) == 1 else None)
+
+
+def _formula(text: str) -> dict[str, float]:
+    """Mass fractions of a chemical formula, or nothing if `text` is none."""
+    xraydb = _xraydb()
+    try:
+        masses = {symbol: n * xraydb.atomic_mass(symbol) for symbol, n in xraydb.chemparse(text).items()}
+    except ValueError:
+        return {}
+    total = sum(masses.values())
+    if total <= 0 or any(xraydb.atomic_number(symbol) > _HEAVIEST for symbol in masses):
+        return {}
+    return {symbol: mass / total for symbol, mass in masses.items()}
+
+
+@functools.cache
+def _names() -> dict[str, tuple[str, float]]:
+    xraydb = _xraydb()
+    theirs = {name.lower(): (entry.formula, entry.density) for name, entry in xraydb.get_materials().items()}
+    elements = {
+        xraydb.atomic_name(z).lower(): (xraydb.atomic_symbol(z), xraydb.atomic_density(z))
+        for z in range(1, _HEAVIEST + 1)
+    }
+    return theirs | elements | _KNOWN
+
+
+@functools.lru_cache(maxsize=256)
+def _element_attenuation(symbol: str, keV: bytes) -> Floats:
+    return np.asarray(_xraydb().mu_elam(symbol, 1000 * np.frombuffer(keV)), dtype=np.float64)
+
+
+def _xraydb() -> Any:
+    """xraydb takes a second to import, and the photoelectric, Compton and Rayleigh basis never needs it."""
+    import xraydb
+
+    return xraydb

@@ -1,0 +1,117 @@
+"""X-ray source spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import Floats, as_finite, as_grid, as_positive
+from .materials import Material, attenuation
+
+# A sample further than this from its neighbours, in keV, is a line and not a piece of a continuum.
+_LINE_GAP = 10.0
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Spectrum:
+    """Photons per ray and exposure, at each of K energies.
+
+    Parameters
+    ----------
+    energies : (K,) array_like
+        Rising, in keV. Each sample reaches halfway to its neighbours. One that has no neighbour within
+        10 keV is a monochromatic line.
+    photons : (K,) array_like
+        The photons in each sample, not a density.
+    """
+
+    energies: Floats
+    photons: Floats
+
+    def __init__(self, energies: ArrayLike, photons: ArrayLike) -> None:
+        object.__setattr__(self, "energies", as_grid(energies))
+        object.__setattr__(self, "photons", as_finite(photons, "photons", nonnegative=True))
+        if self.photons.shape != self.energies.shape:
+            raise ValueError(
+                f"expected photons of shape {self.energies.shape}, like energies, got {self.photons.shape}"
+            )
+        if not self.photons.any():
+            raise ValueError("expected some photons in the spectrum, got only zeros")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Spectrum: {self.photons.sum():.4g} photons, {len(self.energies)} samples from "
+            f"{self.energies[0]:g} to {self.energies[-1]:g} keV, mean {self.mean_energy:.1f} keV>"
+        )
+
+    @property
+    def mean_energy(self) -> float:
+        """The mean photon energy in keV."""
+        return float(np.average(self.energies, weights=self.photons))
+
+    def filtered(self, material: Material, thickness: float, *, density: float | None = None) -> Spectrum:
+        """What is left behind `thickness` cm of a material."""
+        cm = as_finite(thickness, "thickness", nonnegative=True)
+        if cm.ndim:
+            raise ValueError(
+                f"expected one thickness, got shape {cm.shape}. System.filtered takes one for each pixel."
+            )
+        mu = attenuation(material, self.energies, density=density)
+        return Spectrum(self.energies, self.photons * np.exp(-mu * cm))
+
+    def scaled(self, photons: float) -> Spectrum:
+        """The same shape with `photons` photons in all."""
+        return Spectrum(self.energies, self.photons * (as_positive(photons, "photons") / self.photons.sum()))
+
+
+def sample_limits(energies: Floats) -> tuple[Floats, Floats]:
+    """Where each sample starts and ends, in keV. A line starts and ends at its own energy."""
+    gaps = np.concatenate([[np.inf], np.diff(energies), [np.inf]])
+    below, above = gaps[:-1], gaps[1:]
+    nearest = np.minimum(below, above)
+    own = np.where(nearest > _LINE_GAP, 0.0, nearest)
+    below, above = (np.where(gap > _LINE_GAP, own, gap) for gap in (below, above))
+    return energies - below / 2, energies + above / 2
+
+
+def tube_spectrum(
+    kvp: float,
+    *,
+    filters_mm: Mapping[str, float] | None = None,
+    anode_angle_deg: float = 12.0,
+    target: str = "W",
+    photons: float = 1.0,
+    step: float = 1.0,
+) -> Spectrum:
+    """The spectrum of an X-ray tube, from SpekPy (the `tube` extra).
+
+    Parameters
+    ----------
+    kvp : float
+        The tube voltage in kV.
+    filters_mm : dict, optional
+        Millimetres of each material, such as ``{"Al": 2.5}``. No filter is assumed.
+    anode_angle_deg, target
+        The anode's angle and element.
+    photons : float
+        The total behind the filters.
+    step : float
+        The width of a sample in keV.
+    """
+    try:
+        import spekpy
+    except ImportError:
+        raise ImportError("tube_spectrum needs SpekPy, the 'tube' extra: pip install spekpy") from None
+    kvp, step = as_positive(kvp, "kvp"), as_positive(step, "step")
+    angle = as_positive(anode_angle_deg, "anode_angle_deg")
+    try:
+        energies, per_keV = spekpy.Spek(kvp=kvp, th=angle, dk=step, targ=target).get_spectrum()
+    except Exception as error:  # SpekPy raises nothing narrower.
+        raise ValueError(f"SpekPy has no spectrum for kvp={kvp:g} and target={target!r}: {error}") from None
+    spectrum = Spectrum(energies, per_keV * step)
+    for material, mm in (filters_mm or {}).items():
+        spectrum = spectrum.filtered(material, mm / 10)
+    return spectrum.scaled(photons)
