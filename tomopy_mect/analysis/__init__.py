@@ -1,1 +1,15 @@
 """Invertibility, uncertainty and detector design."""
+
+from .bound import crlb, fisher_information, monochromatic_std
+from .invertibility import check_invertibility
+from .report import Invertibility
+from .thresholds import optimize_thresholds
+
+__all__ = [
+    "Invertibility",
+    "check_invertibility",
+    "crlb",
+    "fisher_information",
+    "monochromatic_std",
+    "optimize_thresholds",
+]

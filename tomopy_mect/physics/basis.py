@@ -171,6 +171,13 @@ class Basis:
         per_cm = {"g/cm^2": "g/cm^3", "cm": "1"}
         return tuple(per_cm.get(unit, f"{unit}/cm") for unit in self.units)
 
+    def _reach(self, energies: Floats) -> Floats:
+        """Those of `energies` that a table covers, or its own energies if that leaves too few."""
+        if self._table is None:
+            return energies
+        covered = (energies >= self._table.energies[0]) & (energies <= self._table.energies[-1])
+        return energies[covered] if covered.sum() >= len(self) else self._table.energies
+
     def fit(
         self, material: Material, *, density: float | None = None, system: System | None = None
     ) -> Floats:
@@ -188,10 +195,7 @@ class Basis:
         if system is not None:
             energies, weights, _ = system.support
             return _fit_signals(self(energies), attenuation(material, energies, density=density), weights)
-        energies = _REFERENCE_ENERGIES
-        if self._table is not None:
-            covered = (energies >= self._table.energies[0]) & (energies <= self._table.energies[-1])
-            energies = energies[covered] if covered.sum() >= len(self) else self._table.energies
+        energies = self._reach(_REFERENCE_ENERGIES)
         relative = self(energies) / attenuation(material, energies, density=density)
         return np.linalg.pinv(relative.T).sum(axis=1).astype(np.float64)
 

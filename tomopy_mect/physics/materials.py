@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -109,6 +110,25 @@ def density_of(material: Material, density: float | None = None) -> float:
     return usual
 
 
+def element(atomic_number: int) -> str:
+    return str(_xraydb().atomic_symbol(int(atomic_number)))
+
+
+def electrons_per_gram(material: Material) -> float:
+    """In moles."""
+    xraydb = _xraydb()
+    fractions = composition(material).fractions
+    return sum(
+        share * xraydb.atomic_number(name) / xraydb.atomic_mass(name) for name, share in fractions.items()
+    )
+
+
+def k_edges(material: Material) -> list[tuple[str, float]]:
+    """Each element of a material that has a K-edge, with its energy in keV."""
+    edges = {symbol: _xraydb().xray_edge(symbol, "K") for symbol in composition(material).fractions}
+    return [(symbol, edge.energy / 1000) for symbol, edge in edges.items() if edge]
+
+
 def material_name(material: Material) -> str:
     """One string for any material. A mixture becomes "water:0.99+I:0.01", which is a material too."""
     if isinstance(material, str):
@@ -189,8 +209,11 @@ def _element_attenuation(symbol: str, keV: bytes) -> Floats:
     return np.asarray(_xraydb().mu_elam(symbol, 1000 * np.frombuffer(keV)), dtype=np.float64)
 
 
+@functools.cache
 def _xraydb() -> Any:
     """xraydb takes a second to import, and the photoelectric, Compton and Rayleigh basis never needs it."""
-    import xraydb
+    # Its import would set every warning in the process to show only once.
+    with warnings.catch_warnings():
+        import xraydb
 
     return xraydb

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -108,7 +109,8 @@ def tube_spectrum(
     kvp, step = as_positive(kvp, "kvp"), as_positive(step, "step")
     angle = as_positive(anode_angle_deg, "anode_angle_deg")
     try:
-        energies, per_keV = spekpy.Spek(kvp=kvp, th=angle, dk=step, targ=target).get_spectrum()
+        with warnings.catch_warnings():  # SpekPy changes the filters.
+            energies, per_keV = spekpy.Spek(kvp=kvp, th=angle, dk=step, targ=target).get_spectrum()
     except Exception as error:  # SpekPy raises nothing narrower.
         raise ValueError(f"SpekPy has no spectrum for kvp={kvp:g} and target={target!r}: {error}") from None
     spectrum = Spectrum(energies, per_keV * step)

@@ -1,1 +1,19 @@
 """From sinograms to images."""
+
+from .backprojection import fbp
+from .center import find_center
+from .fan import FanBeam, fan_to_parallel
+from .images import recon
+from .noise import noise_covariance, quiet_combination
+from .tomopy_bridge import per_bin
+
+__all__ = [
+    "FanBeam",
+    "fan_to_parallel",
+    "fbp",
+    "find_center",
+    "noise_covariance",
+    "per_bin",
+    "quiet_combination",
+    "recon",
+]

@@ -1,0 +1,6 @@
+"""A detector's response, measured on slabs of known thickness."""
+
+from .fitting import calibrate
+from .model import Calibration
+
+__all__ = ["Calibration", "calibrate"]

@@ -1,0 +1,132 @@
+"""Elementary functions and small linear algebra on `Lanes`. Matrices are row-major stacks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .compiling import inlined
+from .lanes import Vector, add_to_exponent, exponent, full, mantissa, where
+
+LN2 = float(np.log(2))
+
+
+def _approximation(function: Callable[..., Any], degree: int, low: float, high: float) -> tuple[float, ...]:
+    """A near-minimax polynomial, highest power first."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=(low, high))
+    return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef[::-1]))
+
+
+_EXP2_SINGLE = _approximation(np.exp2, 5, -0.5, 0.5)  # to 1e-7
+_EXP2_DOUBLE = _approximation(np.exp2, 8, -0.5, 0.5)  # to 1e-12
+_LOG2_ROUGH = _approximation(lambda x: np.log2(1 + x), 5, 0.0, 1.0)  # to 2e-5
+_ATANH_TAIL = tuple(1 / n for n in range(13, 1, -2))  # (atanh x − x) / x³ in x², to 1e-11 for |x| < 0.18
+
+
+@inlined
+def at_least(x: Vector, low: Vector) -> Vector:
+    """The larger, and `low` for NaN."""
+    return where(x > low, x, low)
+
+
+@inlined
+def at_most(x: Vector, high: Vector) -> Vector:
+    """The smaller, and `high` for NaN."""
+    return where(x < high, x, high)
+
+
+@inlined
+def _horner(x: Vector, coefficients: tuple[float, ...]) -> Vector:
+    value = full(x, coefficients[0])
+    for i in range(1, len(coefficients)):
+        value = value * x + coefficients[i]
+    return value
+
+
+@inlined
+def exp2_single(x: Vector) -> Vector:
+    """2ˣ in float32. Meaningless above x = 127, which the tuned kernels never vouch for."""
+    x = at_least(x, -100.0)
+    rounded = x + 1.5 * 2.0**23
+    return add_to_exponent(_horner(x - (rounded - 1.5 * 2.0**23), _EXP2_SINGLE), rounded)
+
+
+@inlined
+def exp2_double(x: Vector) -> Vector:
+    """2ˣ in float64, held within a range where its square is finite."""
+    x = at_most(at_least(x, -400.0), 400.0)
+    rounded = x + 1.5 * 2.0**52
+    return add_to_exponent(_horner(x - (rounded - 1.5 * 2.0**52), _EXP2_DOUBLE), rounded)
+
+
+@inlined
+def rough_log2(x: Vector) -> Vector:
+    return exponent(x) + _horner(mantissa(x) - 1.0, _LOG2_ROUGH)
+
+
+@inlined
+def log(x: Vector) -> Vector:
+    centred = mantissa(x * 2.0**0.5) * 2.0**-0.5
+    s = (centred - 1.0) / (centred + 1.0)
+    return exponent(x * 2.0**0.5) * LN2 + 2.0 * s * (1.0 + s * s * _horner(s * s, _ATANH_TAIL))
+
+
+@inlined
+def poisson_deviance(count: Vector, mean: Vector) -> Vector:
+    """2 (g ln(g/I) − (g − I)), without the cancellation where g is near I."""
+    excess = count - mean
+    s = excess / at_least(count + mean, 1e-30)
+    near = excess * s + 2.0 * count * s * s * s * _horner(s * s, _ATANH_TAIL)
+    far = count * log(at_least(count / mean, 1e-30)) - excess
+    return 2.0 * where(abs(s) < 0.17, near, far)
+
+
+@inlined
+def fill(n: int, values: Vector, value: Vector) -> None:
+    for i in range(n):
+        values[i] = value
+
+
+@inlined
+def dot(n: int, a: Vector, b: Vector) -> Vector:
+    total = a[0] * b[0]
+    for i in range(1, n):
+        total += a[i] * b[i]
+    return total
+
+
+@inlined
+def symmetrize(n: int, matrix: Vector) -> None:
+    """Copy the lower triangle to the upper."""
+    for i in range(n):
+        for j in range(n):
+            if j < i:
+                matrix[j * n + i] = matrix[i * n + j]
+
+
+@inlined
+def solve(n: int, matrix: Vector, x: Vector) -> Vector:
+    """Gaussian elimination without pivoting: `x` is the right-hand side and becomes the solution.
+
+    It spoils `matrix`. Returns whether every pivot was positive: for a symmetric matrix, definiteness.
+    The inner loops run over all n and test the index, since LLVM unrolls only constant bounds early.
+    """
+    positive = matrix[0] > 0.0
+    for k in range(n):
+        positive &= matrix[k * n + k] > 0.0
+        inverse = 1.0 / matrix[k * n + k]
+        x[k] *= inverse
+        for j in range(n):
+            if j > k:
+                matrix[k * n + j] *= inverse
+        for i in range(n):
+            if i > k:
+                x[i] -= matrix[i * n + k] * x[k]
+                for j in range(n):
+                    if j > k:
+                        matrix[i * n + j] -= matrix[i * n + k] * matrix[k * n + j]
+    for k in range(n):
+        for j in range(n):
+            if j > n - 1 - k:
+                x[n - 1 - k] -= matrix[(n - 1 - k) * n + j] * x[j]
+    return positive

@@ -1,0 +1,278 @@
+"""A SIMD type for Numba: one value for each ray in a group.
+
+Code on `Lanes` reads like code on floats, with `where` in place of `if`. It becomes LLVM vector
+instructions, which LLVM maps to whatever the processor has, so nothing rests on its auto-vectoriser.
+No lane can see another, so a ray's bits never depend on its neighbours or on the width.
+
+Arrays are read and written along their last axis, which must be contiguous.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# For annotations: a value that exists only in compiled code.
+Vector: TypeAlias = Any
+
+# Two registers at a time hide the latency of the long dependent chains in the float32 kernels.
+SINGLES = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+DOUBLES = 8
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        self.width = SINGLES if dtype == types.float32 else DOUBLES
+        super().__init__(f"Lanes({dtype}, {self.width})")
+
+
+class Mask(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Mask({width})")
+
+
+class Stack(types.Type):
+    """A small array of `Lanes`. With constant indices LLVM keeps it in registers."""
+
+    def __init__(self, item: Lanes) -> None:
+        self.item = item
+        super().__init__(f"Stack({item})")
+
+
+def _llvm(kind: types.Type) -> Any:
+    if isinstance(kind, Stack):
+        return _llvm(kind.item).as_pointer()
+    if isinstance(kind, Lanes):
+        return ir.VectorType(ir.FloatType() if kind.dtype == types.float32 else ir.DoubleType(), kind.width)
+    assert isinstance(kind, Mask)
+    return ir.VectorType(ir.IntType(1), kind.width)
+
+
+@register_model(Lanes)
+@register_model(Mask)
+@register_model(Stack)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: types.Type) -> None:
+        super().__init__(manager, kind, _llvm(kind))
+
+
+class _Call:
+    """One operation being compiled. `args` are LLVM values, with numbers spread over the lanes."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, raw: Any) -> None:
+        self.context, self.builder, self.raw = context, builder, raw
+        self.kinds, self.result = signature.args, signature.return_type
+
+    @property
+    def args(self) -> list[Any]:
+        lanes = _first(Lanes, *self.kinds)
+        return [
+            self.spread(self.context.cast(self.builder, value, kind, lanes.dtype), lanes)
+            if isinstance(kind, types.Number)
+            else value
+            for value, kind in zip(self.raw, self.kinds, strict=True)
+        ]
+
+    def spread(self, value: Any, lanes: Lanes) -> Any:
+        one = self.builder.insert_element(_llvm(lanes)(ir.Undefined), value, ir.IntType(32)(0))
+        return self.builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), lanes.width)(None))
+
+    def address(self, item: Any) -> Any:
+        """Of `array[row, column]`, the first three arguments, as a pointer to `item`."""
+        array = self.context.make_array(self.kinds[0])(self.context, self.builder, self.raw[0])
+        index = [self.context.cast(self.builder, self.raw[i], self.kinds[i], types.intp) for i in (1, 2)]
+        pointer = cgutils.get_item_pointer(self.context, self.builder, self.kinds[0], array, index)
+        return self.builder.bitcast(pointer, item.as_pointer())
+
+    def intrinsic(self, name: str) -> Any:
+        vector = _llvm(self.result)
+        name = f"llvm.{name}.v{vector.count}f{self.result.dtype.bitwidth}"
+        kind = ir.FunctionType(vector, [vector] * len(self.raw))
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), self.args)
+
+    def integers(self, value: int = 0) -> Any:
+        """A constant vector of integers as wide as the result's floats."""
+        return ir.VectorType(ir.IntType(self.result.dtype.bitwidth), self.result.width)(value)
+
+
+def _first(kind: type, *arguments: Any) -> Any:
+    return next((argument for argument in arguments if isinstance(argument, kind)), None)
+
+
+def _define(function: Any, forms: list[tuple], result: Callable, emit: Callable[[_Call], Any]) -> Any:
+    """Teach Numba `function` for arguments of these `forms`, with its `result` type and its code."""
+
+    def typed(*arguments: Any) -> Any:
+        fits = (len(form) == len(arguments) and all(map(isinstance, arguments, form)) for form in forms)
+        return result(*arguments) if any(fits) else None
+
+    typers = (lambda a: typed(a), lambda a, b: typed(a, b), lambda a, b, c: typed(a, b, c))
+    typer = (*typers, lambda a, b, c, d: typed(a, b, c, d))[len(forms[0]) - 1]
+    type_callable(function)(lambda context: typer)
+    for form in forms:
+        lower_builtin(function, *form)(lambda *call: emit(_Call(*call)))
+    return function
+
+
+def _primitive(forms: list[tuple], result: Callable) -> Callable[[Callable[[_Call], Any]], Any]:
+    """Decorate a function that emits code, to make it callable from compiled code."""
+    return lambda emit: _define(emit, forms, result, emit)
+
+
+def _same(*arguments: Any) -> Any:
+    return _first(Lanes, *arguments) or arguments[0]
+
+
+def _nothing(*arguments: Any) -> Any:
+    return types.none
+
+
+_PAIRS: list[tuple] = [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]
+
+
+def _define_operators() -> None:
+    def instruction(name: str, **options: Any) -> Callable[[_Call], Any]:
+        return lambda call: getattr(call.builder, name)(*call.args, **options)
+
+    def comparison(symbol: str) -> Callable[[_Call], Any]:
+        return lambda call: call.builder.fcmp_ordered(symbol, *call.args)
+
+    # "contract" allows fused multiply-adds, and no reordering.
+    for name, code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+        for prefix in ("", "i"):
+            _define(getattr(operator, prefix + name), _PAIRS, _same, instruction(code, flags=["contract"]))
+    for name, code in {"and_": "and_", "iand": "and_", "or_": "or_", "ior": "or_"}.items():
+        _define(getattr(operator, name), [(Mask, Mask)], _same, instruction(code))
+    for name, code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+        _define(getattr(operator, name), _PAIRS, lambda *pair: Mask(_same(*pair).width), comparison(code))
+    _define(operator.invert, [(Mask,)], _same, instruction("not_"))
+    _define(operator.neg, [(Lanes,)], _same, instruction("fneg"))
+    _define(abs, [(Lanes,)], _same, lambda call: call.intrinsic("fabs"))
+
+    def slot(call: _Call) -> Any:
+        return call.builder.gep(call.raw[0], [call.raw[1]])
+
+    def put(call: _Call) -> Any:
+        call.builder.store(call.raw[2], slot(call))
+        return call.context.get_dummy_value()
+
+    _define(
+        operator.getitem, [(Stack, types.Integer)], lambda s, i: s.item, lambda c: c.builder.load(slot(c))
+    )
+    _define(operator.setitem, [(Stack, types.Integer, Lanes)], _nothing, put)
+
+
+_define_operators()
+
+
+def _allocate(call: _Call, count: int) -> Any:
+    item = _llvm(call.result.item)
+    room = cgutils.alloca_once(call.builder, ir.ArrayType(item, count), zfill=False)
+    return call.builder.bitcast(room, item.as_pointer())
+
+
+@_primitive([(types.UniTuple, Lanes)], lambda size, like: Stack(like))
+def vector(call: _Call) -> Any:
+    """`vector(size, like)`: room for `len(size)` values, not initialised."""
+    return _allocate(call, len(call.kinds[0]))
+
+
+@_primitive([(types.UniTuple, Lanes)], lambda size, like: Stack(like))
+def matrix(call: _Call) -> Any:
+    """`matrix(size, like)`: room for `len(size)` squared."""
+    return _allocate(call, len(call.kinds[0]) ** 2)
+
+
+@_primitive([(Lanes, types.Number)], _same)
+def full(call: _Call) -> Any:
+    """`full(like, number)`."""
+    return call.args[1]
+
+
+@_primitive([(Mask, *pair) for pair in _PAIRS], _same)
+def where(call: _Call) -> Any:
+    """`where(mask, a, b)`."""
+    return call.builder.select(*call.args)
+
+
+@_primitive([(Mask,)], lambda mask: types.boolean)
+def some(call: _Call) -> Any:
+    """`some(mask)`: whether any lane is true."""
+    word = ir.IntType(call.kinds[0].width)
+    return call.builder.icmp_unsigned("!=", call.builder.bitcast(call.raw[0], word), word(0))
+
+
+@_primitive([(Lanes,)], _same)
+def sqrt(call: _Call) -> Any:
+    """`sqrt(x)`."""
+    return call.intrinsic("sqrt")
+
+
+@_primitive([(Lanes,)], _same)
+def floor(call: _Call) -> Any:
+    """`floor(x)`."""
+    return call.intrinsic("floor")
+
+
+@_primitive([(types.Array, types.Integer, types.Integer)], lambda array, *index: Lanes(array.dtype))
+def load(call: _Call) -> Any:
+    """`load(array, row, column)`: `array[row, column : column + width]`."""
+    return call.builder.load(call.address(_llvm(call.result)), align=1)
+
+
+@_primitive([(types.Array, types.Integer, types.Integer, Lanes)], _nothing)
+def store(call: _Call) -> Any:
+    """`store(array, row, column, x)`. An array of integers gets whole numbers."""
+    value, dtype = call.raw[3], call.kinds[0].dtype
+    if isinstance(dtype, types.Integer):
+        value = call.builder.fptoui(value, ir.VectorType(ir.IntType(dtype.bitwidth), value.type.count))
+    call.builder.store(value, call.address(value.type), align=1)
+    return call.context.get_dummy_value()
+
+
+@_primitive([(types.Array, Lanes)], _same)
+def gather(call: _Call) -> Any:
+    """`gather(table, index)`: `table[index]`, unchecked, for a contiguous table."""
+    builder, result = call.builder, call.raw[1]
+    table = call.context.make_array(call.kinds[0])(call.context, builder, call.raw[0]).data
+    index = builder.fptosi(call.raw[1], call.integers().type)
+    for lane in map(ir.IntType(32), range(call.result.width)):
+        entry = builder.load(builder.gep(table, [builder.extract_element(index, lane)]))
+        result = builder.insert_element(result, entry, lane)
+    return result
+
+
+def _mantissa_bits(call: _Call) -> Any:
+    return call.integers(23 if call.result.dtype == types.float32 else 52)
+
+
+@_primitive([(Lanes, Lanes)], _same)
+def add_to_exponent(call: _Call) -> Any:
+    """`add_to_exponent(x, y)`: x · 2ⁿ, where n is the integer in the lowest bits of y."""
+    builder = call.builder
+    x, y = (builder.bitcast(value, call.integers().type) for value in call.raw)
+    return builder.bitcast(builder.add(x, builder.shl(y, _mantissa_bits(call))), _llvm(call.result))
+
+
+@_primitive([(Lanes,)], _same)
+def exponent(call: _Call) -> Any:
+    """`exponent(x)`: ⌊log₂ x⌋, for positive x."""
+    builder = call.builder
+    field = builder.lshr(builder.bitcast(call.raw[0], call.integers().type), _mantissa_bits(call))
+    bias = call.integers(127 if call.result.dtype == types.float32 else 1023)
+    return builder.sitofp(builder.sub(field, bias), _llvm(call.result))
+
+
+@_primitive([(Lanes,)], _same)
+def mantissa(call: _Call) -> Any:
+    """`mantissa(x)`: x / 2^exponent(x), from 1 up to 2."""
+    builder, one = call.builder, call.integers(1)
+    keep = builder.sub(builder.shl(one, _mantissa_bits(call)), one)
+    bits, unit = (builder.bitcast(value, one.type) for value in (call.raw[0], _llvm(call.result)(1.0)))
+    return builder.bitcast(builder.or_(builder.and_(bits, keep), unit), _llvm(call.result))

@@ -1,0 +1,289 @@
+"""The tuned solvers: a fitted first guess and Newton steps on a few energy nodes, in float32.
+
+They work in coordinates z in which the problem is nearly linear and well scaled, and in powers of two.
+A ray is vouched for only if its last step leaves a small error and it ends in a cell of coefficient
+space where the nodes are known to be good enough for its flux. `plan` prepares all of that.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arithmetic import (
+    LN2,
+    at_least,
+    at_most,
+    dot,
+    exp2_single,
+    fill,
+    poisson_deviance,
+    rough_log2,
+    solve,
+    symmetrize,
+)
+from .compiling import inlined, kernel, size
+from .lanes import (
+    SINGLES,
+    Vector,
+    exponent,
+    floor,
+    full,
+    gather,
+    load,
+    mantissa,
+    matrix,
+    some,
+    store,
+    vector,
+    where,
+)
+
+Singles = NDArray[np.float32]
+
+MAX_STEPS = 4
+MAX_SQUARE_NODES = 128
+_NODES = size(MAX_SQUARE_NODES)
+# Added to a ray's number of steps where one of its counts is zero.
+HAS_ZERO = 128
+# With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
+LEAST_FLUX = 30.0
+# In σ: what the last step may leave. The nodes and float32 have a budget of their own.
+_STEP_ERROR = 0.004
+# In σ: a Newton step this short leaves less than that on any ray that is not close to running away.
+_LAST_STEP = 0.04
+
+
+class Plan(NamedTuple):
+    """All that the tuned solvers know about a system."""
+
+    ends: NDArray[np.int64]  # (M,): where each bin's nodes end
+    nodes: Singles  # a row for each: log₂ weight, filter, f (N), then f fᵀ (N²)
+    linear: Singles  # (M, N): from log₂ transmission to the guess's variables
+    cubic: Singles  # (terms, N): the guess
+    to_basis: Singles  # (N, N): from z to the user's coefficients
+    filter_shift: Singles  # (N,): the coefficients of one unit of the per-pixel filter
+    cell_scale: Singles  # (N,): see `_cell`
+    cell_layout: Singles  # cells in an octave, cells below zero, cells along an axis
+    flux_limit: Singles  # for each cell, the most air counts at which the nodes will do
+
+    layout = "C"  # type: ignore[misc]
+
+
+class Rays(NamedTuple):
+    """R rays, at least a group's worth. Ray r belongs to pixel (first + r) mod P."""
+
+    counts: Singles  # (M, R)
+    air: Singles  # (M, P + SINGLES), the end repeating the start
+    first: int
+    sino: Singles  # (N, R), out
+    steps: NDArray[np.uint8]  # (1, R), out: 0 for a ray that is not vouched for
+
+
+@inlined
+def _first_guess(n: int, plan: Plan, u: Vector, z: Vector) -> None:
+    for a in range(n):
+        z[a] = full(u[0], plan.cubic[0, a])
+    term = 1
+    for i in range(n):
+        term = _add_term(n, plan, term, u[i], z)
+        for j in range(n):
+            if j <= i:
+                term = _add_term(n, plan, term, u[i] * u[j], z)
+                for k in range(n):
+                    if k <= j:
+                        term = _add_term(n, plan, term, u[i] * u[j] * u[k], z)
+
+
+@inlined
+def _add_term(n: int, plan: Plan, term: int, monomial: Vector, z: Vector) -> int:
+    for a in range(n):
+        z[a] += plan.cubic[term, a] * monomial
+    return term + 1
+
+
+@inlined
+def _transmitted(n: int, plan: Plan, k: int, z: Vector, thickness: Any) -> Vector:
+    """Node k's share of its bin's air signal behind z."""
+    power = plan.nodes[k, 0] - z[0] * plan.nodes[k, 2]
+    for i in range(1, n):
+        power -= z[i] * plan.nodes[k, 2 + i]
+    if thickness is not None:
+        power -= thickness * plan.nodes[k, 1]
+    return exp2_single(power)
+
+
+@inlined
+def _cell(plan: Plan, i: int, coefficient: Vector) -> Vector:
+    """The cell along axis i. Cells double in size each octave away from zero."""
+    size = abs(coefficient) * plan.cell_scale[i] + 1.0
+    distance = (exponent(size) + mantissa(size) - 1.0) * plan.cell_layout[0]
+    position = where(coefficient < 0.0, -distance, distance) + plan.cell_layout[1]
+    return floor(at_most(at_least(position, 0.0), plan.cell_layout[2] - 1.0))
+
+
+@inlined
+def _finish(n: int, plan: Plan, rays: Rays, r: int, z: Vector, thickness: Any, flux: Vector) -> Vector:
+    """Store the coefficients, and return whether the nodes hold there."""
+    cell = full(flux, 0.0)
+    for i in range(n):
+        coefficient = plan.to_basis[i, 0] * z[0]
+        for j in range(1, n):
+            coefficient += plan.to_basis[i, j] * z[j]
+        cell = cell * plan.cell_layout[2] + _cell(plan, i, coefficient)
+        if thickness is not None:
+            coefficient -= thickness * plan.filter_shift[i]
+        store(rays.sino, i, r, coefficient)
+    return (flux <= gather(plan.flux_limit, cell)) & (flux >= LEAST_FLUX)
+
+
+@inlined
+def _filter_at(filtration: Singles | None, pixel: int) -> Any:
+    if filtration is None:
+        return None
+    return load(filtration, 0, pixel)
+
+
+@inlined
+def next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
+    """The next group's first ray and pixel. The last group overlaps the one before, so all are whole."""
+    advance = min(SINGLES, rays - SINGLES - r)
+    pixel += advance
+    return r + advance, pixel if pixel < pixels else pixel % pixels
+
+
+@kernel
+def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | None) -> None:
+    """As many bins as bases: the optimum is where every mean equals its count."""
+    n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
+    r, pixel = 0, rays.first % pixels
+    zero = full(load(rays.counts, 0, 0), 0.0)
+    measured, scale, row = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    u, z, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    jacobian, shares = matrix(bases, zero), vector(_NODES, zero)
+    for _ in range(-(-count // SINGLES)):
+        thickness, flux, live = _filter_at(filtration, pixel), zero, zero <= 0.0
+        for m in range(n):
+            air = load(rays.air, m, pixel)
+            measured[m] = load(rays.counts, m, r) / air
+            live &= (measured[m] > 1e-18) & (measured[m] < 1e3)
+            u[m] = rough_log2(measured[m])
+            flux += air
+        _first_guess(n, plan, u, z)
+        steps = zero
+        for attempt in range(1, MAX_STEPS + 1):
+            k = 0
+            for m in range(n):
+                mean = zero
+                fill(n, row, zero)
+                while k < plan.ends[m]:
+                    share = shares[k] = _transmitted(n, plan, k, z, thickness)
+                    mean += share
+                    for i in range(n):
+                        row[i] += share * plan.nodes[k, 2 + i]
+                    k += 1
+                for i in range(n):
+                    jacobian[m * n + i] = row[i]
+                # 2 (a − b) / (a + b) is ln(a / b) to third order, and bounds a step from far away.
+                scale[m] = 1.0 / (mean + measured[m])
+                step[m] = (mean - measured[m]) * scale[m] * mean * (2.0 / LN2)
+            solve(n, jacobian, step)
+            # What a Newton step leaves is its second-order term. This is its square in σ, over ln⁴ 2.
+            error, k = zero, 0
+            for m in range(n):
+                bend = zero
+                while k < plan.ends[m]:
+                    change = step[0] * plan.nodes[k, 2]
+                    for i in range(1, n):
+                        change += step[i] * plan.nodes[k, 2 + i]
+                    bend += shares[k] * change * change
+                    k += 1
+                bend *= scale[m]
+                error += bend * bend * load(rays.counts, m, r)
+            for i in range(n):
+                z[i] = where(live, z[i] + step[i], z[i])
+            done = live & (error < (_STEP_ERROR / LN2**2) ** 2)
+            steps = where(done, attempt, steps)
+            live &= ~done
+            if not some(live):
+                break
+        store(rays.steps, 0, r, where(_finish(n, plan, rays, r, z, thickness, flux), steps, 0.0))
+        r, pixel = next_group(r, pixel, count, pixels)
+
+
+@inlined
+def _bin_moments(
+    n: int, plan: Plan, m: int, z: Vector, thickness: Any, first: Vector, second: Vector
+) -> Vector:
+    """Bin m's transmission, with the sums of f and of f fᵀ (lower triangle) over what is transmitted."""
+    total = full(z[0], 0.0)
+    fill(n, first, total)
+    fill(n * n, second, total)
+    for k in range(plan.ends[m - 1] if m else 0, plan.ends[m]):
+        share = _transmitted(n, plan, k, z, thickness)
+        total += share
+        for i in range(n):
+            first[i] += share * plan.nodes[k, 2 + i]
+            for j in range(n):
+                if j <= i:
+                    second[i * n + j] += share * plan.nodes[k, 2 + n + i * n + j]
+    return total
+
+
+@kernel
+def solve_poisson(
+    bases: tuple, plan: Plan, rays: Rays, filtration: Singles | None, deviance: Singles, means: Singles
+) -> None:
+    """More bins than bases: Newton's method on the Poisson likelihood. `means` is (M, SINGLES) of scratch."""
+    n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
+    r, pixel, bins = 0, rays.first % pixels, len(plan.ends)
+    zero = full(load(rays.counts, 0, 0), 0.0)
+    u, z, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    first, second, hessian = vector(bases, zero), matrix(bases, zero), matrix(bases, zero)
+    for _ in range(-(-count // SINGLES)):
+        thickness, flux, live, least = _filter_at(filtration, pixel), zero, zero <= 0.0, zero + 1.0
+        fill(n, u, zero)
+        for m in range(bins):
+            air, counts = load(rays.air, m, pixel), load(rays.counts, m, r)
+            live &= (counts >= 0.0) & (counts < 1e3 * air)
+            least = at_most(least, counts)
+            flux += air
+            logarithm = rough_log2(at_least(counts, 0.5) / air)
+            for i in range(n):
+                u[i] += logarithm * plan.linear[m, i]
+        _first_guess(n, plan, u, z)
+        steps, gained = zero, zero
+        for attempt in range(1, MAX_STEPS + 1):
+            fill(n, score, zero)
+            fill(n * n, hessian, zero)
+            for m in range(bins):
+                total = _bin_moments(n, plan, m, z, thickness, first, second)
+                mean, counts = total * load(rays.air, m, pixel), load(rays.counts, m, r)
+                store(means, m, 0, where(live, mean, load(means, m, 0)))
+                inverse = 1.0 / total
+                excess = (mean - counts) * inverse
+                for i in range(n):
+                    score[i] += excess * first[i]
+                    slope = first[i] * inverse * counts * inverse
+                    for j in range(n):
+                        if j <= i:
+                            hessian[i * n + j] += slope * first[j] + excess * second[i * n + j]
+            symmetrize(n, hessian)
+            for i in range(n):
+                step[i] = score[i]
+            live &= solve(n, hessian, step)
+            for i in range(n):
+                z[i] = where(live, z[i] + step[i] * (1.0 / LN2), z[i])
+            decrement = dot(n, score, step)
+            done = live & (decrement < _LAST_STEP**2)
+            steps, gained = where(done, attempt, steps), where(done, decrement, gained)
+            live &= ~done
+            if not some(live):
+                break
+        misfit = -gained
+        for m in range(bins):
+            misfit += poisson_deviance(load(rays.counts, m, r), load(means, m, 0))
+        store(deviance, 0, r, at_least(misfit, 0.0))
+        vouched = _finish(n, plan, rays, r, z, thickness, flux) & (steps > 0.0)
+        store(rays.steps, 0, r, where(vouched, where(least > 0.0, steps, steps + HAS_ZERO), 0.0))
+        r, pixel = next_group(r, pixel, count, pixels)

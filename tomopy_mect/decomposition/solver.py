@@ -1,0 +1,161 @@
+"""Solve a run of rays: the tuned path first, and the safeguarded one for what it does not vouch for."""
+
+from __future__ import annotations
+
+import functools
+import threading
+import weakref
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..physics import System
+from ..physics.checks import Floats
+from . import careful, folds
+from .kernels import tuned
+from .kernels.compiling import size
+from .kernels.lanes import SINGLES
+from .kernels.tuned import Singles
+from .plan import make_plan
+from .problem import Problem
+from .status import Flags, Status, flag
+
+# The safeguarded solver takes this many counts at a time, which bounds its memory.
+_BATCH_VALUES = 1 << 16
+_ABSURD_TRANSMISSION = 1e3
+
+
+class Results(NamedTuple):
+    """For R rays: `(N, R)` coefficients, and the rest `(R,)`."""
+
+    sino: Singles
+    status: Flags
+    deviance: Singles
+    iterations: NDArray[np.uint8]
+
+
+def wrapped(field: NDArray[Any]) -> Singles:
+    """`(rows, P)` in float32 with its start repeated, so that a group of rays can begin at any pixel."""
+    whole = np.empty((len(field), field.shape[1] + SINGLES), np.float32)
+    whole[:, :-SINGLES], whole[:, -SINGLES:] = field, field[:, np.arange(SINGLES) % field.shape[1]]
+    return whole
+
+
+def one_group(values: NDArray[Any]) -> NDArray[Any]:
+    """`(rows, R)` with contiguous rows, and padded if there are fewer rays than the kernels take at once."""
+    if values.shape[1] < SINGLES:
+        return np.pad(values, ((0, 0), (0, SINGLES - values.shape[1])), mode="edge")
+    return values if values.strides[1] == values.itemsize else np.ascontiguousarray(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """What falls on each of P pixels, in counts. A dead bin has no air."""
+
+    air: Floats  # (M, P), before the per-pixel filter
+    lit_air: Floats  # (M, P), behind it
+    filter_cm: Floats | None  # (1, P)
+
+    @functools.cached_property
+    def for_kernels(self) -> tuple[Singles, Singles | None]:
+        return wrapped(self.air), None if self.filter_cm is None else wrapped(self.filter_cm)
+
+
+@dataclass(frozen=True)
+class Method:
+    """Which estimate to find, and how. `estimate` describes the options."""
+
+    solver: str = "tuned"
+    nonnegative: bool = False
+    bias_correction: bool = False
+
+    def __post_init__(self) -> None:
+        if self.solver not in ("tuned", "safeguarded"):
+            raise ValueError(f"expected solver 'tuned' or 'safeguarded', got {self.solver!r}")
+        if self.nonnegative and self.bias_correction:
+            raise ValueError(
+                "a non-negative estimate is biased by design: leave out bias_correction or nonnegative"
+            )
+
+
+class Solver:
+    """All that is prepared once for a system."""
+
+    _known: weakref.WeakKeyDictionary[System, Solver] = weakref.WeakKeyDictionary()
+    _lock = threading.Lock()
+
+    def __init__(self, system: System) -> None:
+        self.problem = problem = Problem.of(system)
+        self.can_fold = folds.can_fold(problem)
+        self.plan = make_plan(problem, functools.partial(folds.near_fold, problem) if self.can_fold else None)
+
+    @classmethod
+    def of(cls, system: System) -> Solver:
+        with cls._lock:
+            if system not in cls._known:
+                cls._known[system] = cls(system)
+            return cls._known[system]
+
+    def solve(self, counts: NDArray[Any], beam: Beam, first: int, method: Method, results: Results) -> None:
+        """Fill `results` for `counts` `(M, R)`, whose first ray falls on pixel `first`.
+
+        `results.status` comes with the flags of bins that the readout has set to NaN.
+        """
+        if self.plan is None or method.solver != "tuned" or method.bias_correction:
+            remaining = np.arange(counts.shape[1])
+        else:
+            self._solve_tuned(counts, beam, first, results)
+            if method.nonnegative:
+                results.iterations[(results.sino < 0).any(axis=0)] = 0
+            remaining = np.flatnonzero(results.iterations == 0)
+        step = max(64, _BATCH_VALUES // len(counts))
+        for start in range(0, len(remaining), step):
+            index = careful.whole_groups(remaining[start : start + step])
+            self._solve_carefully(counts, beam, first, method, results, index)
+
+    def _solve_tuned(self, counts: NDArray[Any], beam: Beam, first: int, results: Results) -> None:
+        problem, (air, filtration), rays = self.problem, beam.for_kernels, counts.shape[1]
+        outputs = results.sino, results.iterations[None], results.deviance[None]
+        sino, steps, deviance = padded = tuple(map(one_group, outputs))
+        group = tuned.Rays(one_group(counts.astype(np.float32, copy=False)), air, first, sino, steps)
+        if problem.bins == problem.bases:
+            tuned.solve_square(size(problem.bases), self.plan, group, filtration)
+        else:
+            means = np.zeros((problem.bins, SINGLES), np.float32)
+            tuned.solve_poisson(size(problem.bases), self.plan, group, filtration, deviance, means)
+        if rays < SINGLES:
+            for output, result in zip(outputs, padded, strict=True):
+                output[:] = result[:, :rays]
+        if results.iterations.max() >= tuned.HAS_ZERO:
+            results.status[:] |= flag(results.iterations >= tuned.HAS_ZERO, Status.ZERO_COUNT)
+            results.iterations[:] %= tuned.HAS_ZERO
+
+    def _solve_carefully(
+        self, all_counts: NDArray[Any], beam: Beam, first: int, method: Method, results: Results, index: Any
+    ) -> None:
+        pixel = (first + index) % beam.air.shape[1]
+        counts = np.ascontiguousarray(all_counts[:, index], dtype=np.float64)
+        air, lit_air = beam.air.take(pixel, axis=1), beam.lit_air.take(pixel, axis=1)
+        dead, finite = air == 0, np.isfinite(counts)
+        absurd = finite & ~dead & (counts > _ABSURD_TRANSMISSION * air)
+        used = finite & ~dead & ~absurd
+        status = results.status[index]
+        status |= (
+            flag((~finite & ~dead).any(axis=0) & (status == 0), Status.NOT_FINITE)
+            | flag(dead.any(axis=0), Status.DEAD_PIXEL)
+            | flag(absurd.any(axis=0), Status.SATURATED)
+            | flag((used & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
+            | flag((used & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
+        )
+        filter_cm = np.zeros(len(index)) if beam.filter_cm is None else beam.filter_cm[0, pixel]
+        counts = np.where(used & (counts > 0), counts, 0.0)
+        batch, factor = careful.make_batch(self.problem, counts, air * used, lit_air * used, filter_cm)
+        outcome = careful.solve(batch, nonnegative=method.nonnegative, bias_correction=method.bias_correction)
+        if self.can_fold:
+            status |= flag(folds.at_fold(batch, outcome.sino), Status.FOLD)
+        results.sino[:, index] = outcome.sino
+        results.status[index] = status | outcome.status
+        results.deviance[index] = np.minimum(outcome.deviance / factor, np.finfo(np.float32).max)
+        results.iterations[index] = np.minimum(outcome.iterations, 255)

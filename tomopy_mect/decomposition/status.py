@@ -1,0 +1,108 @@
+"""What can be wrong with a ray, and the warnings that sum it up."""
+
+from __future__ import annotations
+
+import enum
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Flags = NDArray[np.uint16]
+
+
+class Status(enum.IntFlag):
+    """The flags of one ray. A sound ray has none, and every ray's value is finite.
+
+    The value is the maximum-likelihood estimate unless `REGULARIZED` or `FILLED` is set.
+    """
+
+    ZERO_COUNT = 1
+    """A bin counted nothing."""
+    NEGATIVE_COUNT = 2
+    """A bin is below its dark field, or below the next cumulative counter. It is taken as zero."""
+    NOT_FINITE = 4
+    """A bin is NaN or infinite, and is left out."""
+    DEAD_PIXEL = 8
+    """A bin has no usable flat field or calibration at this pixel, and is left out."""
+    MASKED = 16
+    """A bin is masked or holds a sentinel value, and is left out."""
+    SATURATED = 32
+    """A bin is at its integer type's limit, beyond dead-time correction or absurdly bright, and is left out."""
+    RUNAWAY = 64
+    """The likelihood has no optimum, or one far out on a plateau where the counts say almost nothing."""
+    REGULARIZED = 128
+    """The value is a bounded estimate under a weak prior, in place of the optimum."""
+    FILLED = 256
+    """The value is interpolated from the neighbours in its row."""
+    FOLD = 512
+    """Another object gives nearly the same signals: the system folds near here."""
+    EXTRAPOLATED = 1024
+    """The ray lies outside the calibrated range."""
+
+
+LEFT_OUT = Status.NOT_FINITE | Status.DEAD_PIXEL | Status.MASKED | Status.SATURATED
+
+_WORDS = {
+    Status.ZERO_COUNT: "have a zero count",
+    Status.NEGATIVE_COUNT: "have a negative count",
+    Status.NOT_FINITE: "have a NaN or infinite count",
+    Status.DEAD_PIXEL: "fall on dead pixels of the flat field",
+    Status.MASKED: "are masked",
+    Status.SATURATED: "are saturated",
+    Status.RUNAWAY: "are starved and have a runaway optimum (bias_correction=True tames them all)",
+    Status.REGULARIZED: "were given a regularized value",
+    Status.FILLED: "were filled from their neighbours",
+    Status.FOLD: "lie at a fold, where the system is not invertible (see check_invertibility)",
+    Status.EXTRAPOLATED: "lie outside the calibrated range",
+}
+# A single noisy flat frame already doubles the deviance of rays through air.
+_MISFIT = 3.0
+
+
+def flag(condition: NDArray[np.bool_], status: Status) -> Flags:
+    return condition * np.uint16(status)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts over some rays. Tallies of chunks add up to that of the whole."""
+
+    rays: int = 0
+    flagged: int = 0
+    flags: Counter[Status] = field(default_factory=Counter)
+    deviance: float = 0.0
+    freedom: int = 0
+    """The degrees of freedom in `deviance`, which is then also its expected value."""
+
+    @classmethod
+    def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int) -> Tally:
+        """From per-ray results, with `freedom` more bins than bases."""
+        raised = status[status != 0] if status.any() else np.empty(0, np.uint16)
+        flags = Counter({s: int(np.count_nonzero(raised & np.uint16(s))) for s in Status if raised.size})
+        if not freedom:
+            return cls(status.size, raised.size, +flags)
+        fitted = deviance[status <= Status.ZERO_COUNT] if raised.size else deviance
+        return cls(status.size, raised.size, +flags, float(fitted.sum()), freedom * fitted.size)
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(**{name: value + vars(other)[name] for name, value in vars(self).items()})
+
+    def complaints(self) -> list[str]:
+        """One message for all flagged rays, and one if the model does not fit."""
+        messages = []
+        if self.flagged:
+            causes = "; ".join(f"{self.flags[s]} {words}" for s, words in _WORDS.items() if self.flags[s])
+            messages.append(f"{self.flagged} of {self.rays} rays are flagged in their status: {causes}.")
+        if self.freedom and self.deviance > _MISFIT * self.freedom + 8 * np.sqrt(2 * self.freedom):
+            messages.append(
+                f"the model does not fit: the deviance is {self.deviance / self.freedom:.3g} times what "
+                "noise would give. Check the spectrum, thresholds, basis and gain, or use calibrate."
+            )
+        return messages
+
+    def warn(self, stacklevel: int) -> None:
+        for message in self.complaints():
+            warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)

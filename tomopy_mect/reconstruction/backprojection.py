@@ -1,0 +1,145 @@
+"""Filtered back-projection that is to scale: a spatial Ram-Lak kernel, and one non-uniform FFT a slice."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+from ..physics.checks import Floats, as_finite
+from .angles import as_theta, missing_wedge, ray_weights
+from .nufft import RealTransform
+
+Singles = NDArray[np.float32]
+
+# Of f, in cycles per column up to 0.5, under TomoPy's names.
+_WINDOWS: dict[str, Callable[[Floats], Any]] = {
+    "ramlak": np.ones_like,
+    "shepp": np.sinc,
+    "cosine": lambda f: np.cos(np.pi * f),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
+    "hann": lambda f: np.cos(np.pi * f) ** 2,
+    "parzen": lambda f: np.where(f < 0.25, 1 - 24 * f**2 * (1 - 2 * f), 2 * (1 - 2 * f) ** 3),
+}
+FILTERS = (*_WINDOWS, "butterworth")
+_BUTTERWORTH = (0.25, 2.0)
+
+
+def fbp(tomo: Singles, center: ArrayLike, recon: Singles, theta: ArrayLike, **kwargs: Any) -> None:
+    """An ``algorithm=`` for `tomopy.recon`, whose values are per pixel as TomoPy's own are.
+
+    It takes any centre, half and full turns, an axis near the detector's edge, and uneven or repeated
+    angles. The axis is at the image's middle, (n − 1) / 2.
+
+    Parameters
+    ----------
+    tomo : (rows, theta, x) ndarray
+    center : (rows,) array_like
+        The detector column of the axis.
+    recon : (rows, height, width) ndarray
+        Receives the result.
+    theta : array_like
+        In radians.
+    filter_name : {"ramlak", "shepp", "cosine", "hamming", "hann", "parzen", "butterworth"}, optional
+    filter_par : (cutoff, order), optional
+        For "butterworth", with the cutoff in cycles per column; (0.25, 2) by default.
+    """
+    options = {**(kwargs.pop("options", None) or {}), **kwargs}
+    for name in ("num_gridx", "num_gridy"):  # They are in the shape of `recon`.
+        options.pop(name, None)
+    if np.ndim(tomo) != 3 or np.ndim(recon) != 3 or len(tomo) != len(recon):
+        raise ValueError(
+            f"expected tomo (rows, theta, x) and recon (rows, height, width), got {np.shape(tomo)} "
+            f"and {np.shape(recon)}"
+        )
+    angles = as_theta(theta, tomo.shape[1])
+    warn_if_incomplete(angles)
+    projector = BackProjector(angles, tomo.shape[2], recon.shape[1:], **options)
+    for sinogram, axis, image in zip(tomo, as_centers(center, len(tomo), tomo.shape[2]), recon, strict=True):
+        image[:] = projector(sinogram, axis)
+
+
+def as_centers(center: ArrayLike | None, rows: int, columns: int) -> Floats:
+    centers = as_finite((columns - 1) / 2 if center is None else center, "center")
+    if centers.size not in (1, rows) or centers.min() < -0.5 or centers.max() > columns - 0.5:
+        raise ValueError(
+            f"expected center as one column from 0 to {columns - 1}, or {rows} of them, got {center}"
+        )
+    return np.broadcast_to(centers.ravel(), rows)
+
+
+def warn_if_incomplete(theta: Floats) -> None:
+    if wedge := missing_wedge(theta):
+        warnings.warn(
+            f"theta misses {np.degrees(wedge):.0f}° of a half turn: the image is not to scale", stacklevel=3
+        )
+
+
+def check_finite(sinogram: NDArray[Any]) -> None:
+    if not np.isfinite(sinogram).all():
+        bad = np.count_nonzero(~np.isfinite(sinogram))
+        raise ValueError(
+            f"the sinogram has {bad} NaN or infinite values, and one would spoil its whole slice"
+        )
+
+
+class BackProjector:
+    """Reconstructs slices of one geometry, on one thread, with one FINUFFT plan for them all."""
+
+    def __init__(
+        self,
+        theta: Floats,
+        columns: int,
+        shape: tuple[int, ...],
+        filter_name: str = "ramlak",
+        filter_par: Sequence[float] = _BUTTERWORTH,
+        **unknown: Any,
+    ) -> None:
+        if unknown:
+            raise ValueError(f"fbp takes filter_name and filter_par, got {', '.join(unknown)}")
+        if filter_name not in FILTERS:
+            raise ValueError(f"expected filter_name to be one of {', '.join(FILTERS)}, got {filter_name!r}")
+        self.theta, self.columns, self.shape, self.length = theta, columns, shape, 0
+        cutoff, order = filter_par
+        self.window = _WINDOWS.get(filter_name, lambda f: 1 / (1 + (f / cutoff) ** (2 * order)))
+
+    def __call__(self, sinogram: NDArray[Any], center: float) -> Singles:
+        check_finite(sinogram)
+        # Long enough that no column wraps around onto a pixel within the image's circle.
+        reach = max(center, self.columns - 1 - center) + max(self.shape) / 2
+        length = 2 * scipy.fft.next_fast_len(int(max(self.columns, np.ceil(reach))), real=True)
+        if length != self.length:
+            self._plan(length)
+        shares, blend = ray_weights(self.theta, center, self.columns)
+        weighted = np.multiply(sinogram, shares[:, None].astype(np.float32), dtype=np.float32)
+        weighted *= blend.astype(np.float32)
+        spectrum = scipy.fft.rfft(weighted, length)
+        spectrum *= (self.response * np.exp(1j * self.frequencies * center)).astype(np.complex64)
+        if self.recentre is not None:
+            spectrum *= self.recentre
+        return self.transform(spectrum.ravel())
+
+    def _plan(self, length: int) -> None:
+        # The ramp's own samples would be 0 at zero frequency, and put an offset on the whole image.
+        distance = np.abs(np.fft.fftfreq(length, 1 / length)).round()
+        kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.25 * (distance == 0))
+        cycles = np.fft.rfftfreq(length)
+        # The real part stands for the negative frequencies too.
+        both_signs = np.where((cycles > 0) & (cycles < 0.5), 2, 1)
+        self.response = np.fft.rfft(kernel).real * self.window(cycles) * both_signs / length
+        self.frequencies, self.length = 2 * np.pi * cycles, length
+
+        down, right = (
+            np.outer(direction.astype(np.float32), self.frequencies.astype(np.float32))
+            for direction in (-np.sin(self.theta), np.cos(self.theta))
+        )
+        self.transform = RealTransform(self.shape, down.ravel(), right.ravel())
+        # The transform's origin is a pixel, and the middle of an even side lies half a pixel before it.
+        shift = [0.5 * (side % 2 == 0) for side in self.shape]
+        self.recentre = None
+        if any(shift):
+            phase = shift[0] * down + shift[1] * right
+            self.recentre = np.empty(phase.shape, np.complex64)
+            self.recentre.real, self.recentre.imag = np.cos(phase), np.sin(phase)

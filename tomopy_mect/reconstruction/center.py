@@ -1,0 +1,72 @@
+"""Find the detector column of the rotation axis."""
+
+import dataclasses
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from ..physics.checks import Floats
+from .angles import as_sinograms, as_theta, is_full_turn
+from .fan import FanBeam, fan_angles, view_taps
+from .noise import quiet_combination
+from .tomopy_bridge import import_tomopy
+
+
+def find_center(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = None) -> float:
+    """The column of the axis, from the quiet combination of the middle rows of `sino` `(N, theta, y, x)`.
+
+    For a full turn or a fan, it is where each ray best matches its opposite. For half a turn, it follows
+    from the object's centre of mass; if the object leaves the field, `tomopy.find_center_vo` finds it.
+    """
+    stack = as_sinograms(sino)
+    angles, middle = as_theta(theta, stack.shape[1]), stack.shape[2] // 2
+    sinogram = quiet_combination(stack[:, :, max(0, middle - 2) : middle + 3].mean(axis=2)).astype(np.float64)
+    if not np.ptp(sinogram):
+        raise ValueError("the middle rows of sino are blank: there is no object to find the centre from")
+    if geometry is not None or is_full_turn(angles):
+        return _match_opposites(sinogram, angles, geometry)
+    edges = scipy.ndimage.uniform_filter1d(sinogram[:, [0, -1]], 9, axis=0)
+    if np.abs(edges).max() > 0.05 * np.quantile(sinogram, 0.99):
+        tomopy = import_tomopy("the centre of an object wider than the detector, over half a turn,")
+        return float(tomopy.find_center_vo(sinogram[np.argsort(angles), None].astype(np.float32)))
+    centroid = sinogram @ np.arange(sinogram.shape[1]) / sinogram.sum(axis=1)
+    orbit = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
+    return float(np.linalg.lstsq(orbit, centroid, rcond=None)[0][0])
+
+
+def _match_opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None) -> float:
+    columns = np.arange(sinogram.shape[1])
+    views = np.arange(0, len(theta), max(1, len(theta) // 180))
+    # Interpolation smooths noise, and so would favour half columns, unless the noise is smooth already.
+    smooth = scipy.ndimage.gaussian_filter1d(sinogram, 1.5, axis=1, mode="nearest")
+
+    def mismatch(center: float, stride: int = 1) -> float:
+        own = columns[np.abs(columns - center) <= min(center, columns[-1] - center)][::stride]
+        gamma = (
+            0 * own
+            if geometry is None
+            else fan_angles(dataclasses.replace(geometry, center=center), len(columns))[own]
+        )
+        view, weight, confidence = view_taps(theta, theta[views, None] + np.pi - 2 * gamma)
+        mirrored = np.broadcast_to(2 * center - own, view.shape)
+        opposite = (
+            weight * scipy.ndimage.map_coordinates(smooth, [view, mirrored], order=1, mode="nearest")
+        ).sum(0)
+        direct = smooth[views[:, None], own]
+        if not confidence.any():
+            return np.inf
+        # Against the contrast that is there, or air would match air anywhere.
+        contrast = np.average((direct - np.average(direct, weights=confidence)) ** 2, weights=confidence)
+        return float(np.average((direct - opposite) ** 2, weights=confidence) + floor) / (contrast + floor)
+
+    floor, stride = 1e-3 * smooth.var(), max(1, len(columns) // 128)
+    candidates = np.arange(0.04 * columns[-1], 0.96 * columns[-1], stride)
+    scores = [mismatch(center, stride) for center in candidates]
+    if not np.isfinite(scores).any():
+        raise ValueError("no ray has its opposite in theta: a fan needs more than half a turn")
+    best = candidates[np.argmin(scores)]
+    bounds = max(best - stride, 0), min(best + stride, columns[-1])
+    return float(
+        scipy.optimize.minimize_scalar(mismatch, bounds=bounds, method="bounded", options={"xatol": 0.01}).x
+    )

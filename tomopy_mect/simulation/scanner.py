@@ -1,0 +1,109 @@
+"""Scans of phantoms, from tabulated attenuation and never from the basis."""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..physics import Spectrum, System
+from ..physics.checks import Floats, as_positive
+from ..reconstruction import FanBeam
+from ..reconstruction.angles import as_theta
+from ..reconstruction.fan import fan_angles
+from .phantom import Phantom
+
+PAPER_VIEWS, PAPER_COLUMNS = 360, 245
+_PAPER_FAN = np.radians(62)
+
+
+def paper_spectrum(photons: float = 1e7) -> Spectrum:
+    """A tungsten tube at 160 kVp behind 2.5 mm of aluminium, which stands in for the paper's source."""
+    with (files(__package__) / "tube_160kVp.csv").open() as table:
+        return Spectrum(*np.loadtxt(table, delimiter=",").T).scaled(photons)
+
+
+def paper_system(photons: float = 1e7) -> System:
+    return System.binned(paper_spectrum(photons), [30, 75, 100, 160])
+
+
+def paper_fan(source_to_axis: float, columns: int = PAPER_COLUMNS) -> FanBeam:
+    """The paper's 62° fan, on an arc twice as far from the source as the axis is."""
+    return FanBeam(source_to_axis, 2 * source_to_axis, 2 * source_to_axis * _PAPER_FAN / columns, curved=True)
+
+
+def simulate(
+    phantom: Phantom,
+    system: System,
+    theta: ArrayLike,
+    geometry: FanBeam | float,
+    columns: int,
+    *,
+    rows: int = 1,
+    noise: bool = True,
+    seed: int | None = None,
+) -> NDArray[Any]:
+    """The signals `(M, theta, rows, columns)` behind a phantom, with one exact ray through each pixel.
+
+    Parameters
+    ----------
+    phantom : Phantom
+    system : System
+        Its weights give the flux. Its basis plays no part.
+    theta : array_like
+        In radians.
+    geometry : FanBeam or float
+        A number is the pixel size in cm of a parallel beam, whose axis is at the middle column.
+    columns, rows : int
+    noise : bool
+        With noise, counters give integers. Without, the result is the mean.
+    seed : int, optional
+    """
+    views = as_theta(theta, np.size(theta))
+    if min(columns, rows) < 1:
+        raise ValueError(f"expected at least one column and one row, got {columns} and {rows}")
+    if isinstance(geometry, FanBeam):
+        gamma = fan_angles(geometry, columns)
+        s = geometry.source_to_axis * np.sin(gamma)
+    else:
+        gamma, s = (
+            np.zeros(columns),
+            (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry"),
+        )
+    used = system.weights.any(axis=0)
+    energies, weights, gain = system.energies[used], system.weights[:, used], system.gain[:, used]
+    body = phantom.body.attenuation(energies)
+    mu = np.array([body, *(insert.attenuation(energies) - body for insert in phantom.inserts)])
+    beam = np.ones((1, 1, len(energies)))
+    if system._filtration is not None:
+        beam = np.exp(
+            -np.atleast_2d(system._filtration.thickness)[..., None] * system._filtration.attenuation[used]
+        )
+
+    rng, counter = np.random.default_rng(seed), not system.shared and (gain[weights > 0] == 1).all()
+    signals = np.empty(
+        (len(weights), len(views), rows, columns), np.int64 if noise and counter else np.float64
+    )
+    for view, beta in enumerate(views):
+        chords = np.array([part.chords(beta - gamma, s) for part in (phantom.body, *phantom.inserts)])
+        passed = beam * np.exp(-chords.T @ mu)
+        if noise and not counter:
+            drawn = _draw_photons(
+                np.broadcast_to(passed, (rows, *passed.shape[1:])), weights, gain, system.shared, rng
+            )
+        else:
+            drawn = np.broadcast_to(passed @ weights.T, (rows, columns, len(weights)))
+        signals[:, view] = np.moveaxis(rng.poisson(drawn) if noise and counter else drawn, -1, 0)
+    return signals
+
+
+def _draw_photons(
+    passed: Floats, weights: Floats, gain: Floats, shared: bool, rng: np.random.Generator
+) -> Floats:
+    """Signals `(..., M)` from a Poisson number of photons at each energy."""
+    photons = weights / np.where(gain > 0, gain, 1)
+    if shared:
+        return rng.poisson(passed * photons.max(axis=0)) @ gain.T
+    return np.stack(
+        [rng.poisson(passed * mean) @ signal for mean, signal in zip(photons, gain, strict=True)], -1
+    )
