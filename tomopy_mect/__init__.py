@@ -1,17 +1,98 @@
 """Multi-energy CT for TomoPy: from counts to quantitative sinograms, images and their uncertainty."""
 
-import importlib
-from typing import Any
-
 from ._version import __version__ as __version__
+from .analysis import (
+    Invertibility,
+    check_invertibility,
+    crlb,
+    fisher_information,
+    monochromatic_std,
+    optimize_thresholds,
+)
+from .decomposition import Calibration, Estimate, Status, calibrate, decompose, estimate
+from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
+from .maps import (
+    denoise,
+    effective_z,
+    electron_density,
+    hounsfield,
+    least_noise_energy,
+    material_maps,
+    monochromatic,
+)
+from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
+from .pipeline import (
+    convert_file,
+    decompose_file,
+    plot_image,
+    plot_sinogram,
+    plot_status,
+    plot_system,
+    recon_file,
+    write_report,
+)
+from .reconstruction import (
+    FanBeam,
+    fan_to_parallel,
+    fbp,
+    find_center,
+    noise_covariance,
+    per_bin,
+    quiet_combination,
+    recon,
+)
+from .simulation import Disc, Phantom, simulate
 
-_LAYERS = ("physics", "analysis", "decomposition", "reconstruction", "maps", "simulation", "io", "pipeline")
-
-
-def __getattr__(name: str) -> Any:
-    if not name.startswith("_") and name not in (*_LAYERS, "cli"):
-        for layer in _LAYERS:
-            module = importlib.import_module(f"{__name__}.{layer}")
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__all__ = [
+    "Basis",
+    "Calibration",
+    "Disc",
+    "Estimate",
+    "FanBeam",
+    "Invertibility",
+    "Phantom",
+    "Result",
+    "Scan",
+    "Spectrum",
+    "Status",
+    "System",
+    "attenuation",
+    "calibrate",
+    "check_invertibility",
+    "convert_file",
+    "crlb",
+    "decompose",
+    "decompose_file",
+    "denoise",
+    "effective_z",
+    "electron_density",
+    "estimate",
+    "fan_to_parallel",
+    "fbp",
+    "find_center",
+    "fisher_information",
+    "hounsfield",
+    "least_noise_energy",
+    "material_maps",
+    "monochromatic",
+    "monochromatic_std",
+    "noise_covariance",
+    "optimize_thresholds",
+    "per_bin",
+    "plot_image",
+    "plot_sinogram",
+    "plot_status",
+    "plot_system",
+    "quiet_combination",
+    "read_result",
+    "read_scan",
+    "read_spectrum",
+    "read_system",
+    "recon",
+    "recon_file",
+    "simulate",
+    "tube_spectrum",
+    "write_report",
+    "write_scan",
+    "write_system",
+]

@@ -39,6 +39,13 @@ class Estimate:
         return f"<Estimate: sino {self.sino.shape}, {np.count_nonzero(self.status)} rays flagged>"
 
 
+def prepare(system: System | Calibration) -> Solver:
+    """The system's solver, made once. It travels with the system to other machines."""
+    if not isinstance(system, System | Calibration):
+        raise ValueError(f"expected a System or a Calibration, got {type(system).__name__}")
+    return Solver.of(system.reference if isinstance(system, Calibration) else system)
+
+
 class Job:
     """Takes the arguments of `estimate`, and neither warns about rays nor judges the data unless asked."""
 
@@ -63,13 +70,11 @@ class Job:
         bias_correction: bool = False,
         solver: str = "tuned",
     ) -> None:
-        if not isinstance(system, System | Calibration):
-            raise ValueError(f"expected a System or a Calibration, got {type(system).__name__}")
+        self.method, self.solver = Method(solver, nonnegative, bias_correction), prepare(system)
         if air_counts is not None and (flat is not None or dark is not None):
             raise ValueError("air_counts= says that proj is normalised already: leave out flat and dark")
         self.calibration = system if isinstance(system, Calibration) else None
         self.physics = system.reference if isinstance(system, Calibration) else system
-        self.method, self.solver = Method(solver, nonnegative, bias_correction), Solver.of(self.physics)
         self.readout = Readout(self.solver.problem.bins, cumulative, sentinel, dead_time, paralyzable)
         self.exposure, self.fill = as_positive(exposure, "exposure"), fill
         flat_exposure = (
@@ -191,7 +196,7 @@ class Job:
         details = details or self.fill
         whole = Results(sino.reshape(problem.bases, rays), *_ray_results(rays if details else 0))
         freedom = 0 if self.physics.shared else problem.bins - problem.bases
-        prepared = None if self.calibration is None else self.calibration.prepare(self.pixels)
+        prepared = None if self.calibration is None else self.calibration._prepare(self.pixels)
         scale = problem.counts_per_signal[:, None]
 
         def solve(block: tuple[slice, slice]) -> Tally:

@@ -47,7 +47,7 @@ def as_field(values: ArrayLike, name: str, shape: tuple[int, ...], bin_axis: int
         # As many frames as bins. Frames are alike, and bins are not.
         axes.sort(key=lambda a: -np.ptp(np.median(np.moveaxis(field, a, 0).reshape(channels, -1), axis=1)))
     field = np.moveaxis(field, axes[0], 0)
-    mean = readout.mean_frame(field if field.ndim == 4 else field[:, None])
+    mean = readout.mean_frame(field.swapaxes(0, 1) if field.ndim == 4 else [field])
     if not fits(mean.shape[1:], shape[1:]):
         raise expected
     return mean

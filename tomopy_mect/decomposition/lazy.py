@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..physics import System
 from . import layout
 from .calibration import Calibration
-from .job import Job
+from .job import Job, prepare
 from .readout import Readout
 
 
@@ -51,10 +51,11 @@ def decompose_lazily(
     if data.ndim == 2 and any(np.ndim(field) > 1 for field in (*fields.values(), system.air)):
         data = data.rechunk(-1)
     options = options | {"bin_axis": 0}
+    prepare(system)
 
     def solve(block: NDArray[Any], block_info: Any) -> NDArray[np.float32]:
         rows = slice(*block_info[0]["array-location"][-2]) if block.ndim > 2 else slice(None)
-        job = Job(block, system.rows(rows), **(options | {k: rows_of(v, rows) for k, v in fields.items()}))
+        job = Job(block, system._rows(rows), **(options | {k: rows_of(v, rows) for k, v in fields.items()}))
         job.check_scale()
         result, tally = job.run(ncore or 1, details=False)
         tally.warn(stacklevel=1)

@@ -1,5 +1,6 @@
 """From what a detector stores to the signal in each bin."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,12 +86,12 @@ class Readout:
         true = -scipy.special.lambertw(-np.where(busy < 1 / np.e, busy, np.nan)).real
         return np.exp(true).astype(total.dtype)
 
-    def mean_frame(self, frames: NDArray[Any]) -> Floats:
-        """`(M, frames, ...)` averaged, one frame at a time. A pixel that is bad in any frame is NaN."""
-        total = np.zeros(frames.shape[:1] + frames.shape[2:])
-        for i in range(frames.shape[1]):
-            total += self.valid(frames[:, i])[0]
-        return total / frames.shape[1]
+    def mean_frame(self, frames: Iterable[NDArray[Any]]) -> Floats:
+        """The mean of `(M, ...)` frames, one at a time. A pixel that is bad in any frame is NaN."""
+        total: Any = 0.0
+        for count, frame in enumerate(frames, 1):  # noqa: B007
+            total = total + self.valid(frame)[0].astype(np.float64)
+        return total / count
 
 
 def _sum(signals: NDArray[Any]) -> NDArray[Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import threading
-import weakref
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -83,7 +82,6 @@ class Method:
 class Solver:
     """All that is prepared once for a system."""
 
-    _known: weakref.WeakKeyDictionary[System, Solver] = weakref.WeakKeyDictionary()
     _lock = threading.Lock()
 
     def __init__(self, system: System) -> None:
@@ -93,10 +91,11 @@ class Solver:
 
     @classmethod
     def of(cls, system: System) -> Solver:
+        whole = system._whole or system
         with cls._lock:
-            if system not in cls._known:
-                cls._known[system] = cls(system)
-            return cls._known[system]
+            if "solver" not in whole._prepared:
+                whole._prepared["solver"] = cls(whole)
+            return whole._prepared["solver"]
 
     def solve(self, counts: NDArray[Any], beam: Beam, first: int, method: Method, results: Results) -> None:
         """Fill `results` for `counts` `(M, R)`, whose first ray falls on pixel `first`.

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,6 +61,10 @@ class System:
     gain: Floats
     shared: bool
     _filtration: Filtration | None
+    # The system that this one is some rows of, and what later layers have prepared for it. Both travel
+    # with it, so that every chunk and every machine solves with the very same numbers.
+    _whole: System | None
+    _prepared: dict[str, Any]
 
     def __init__(
         self,
@@ -80,6 +84,8 @@ class System:
             gain=_as_gain(1.0 if gain is None else gain, table, shared),
             shared=bool(shared),
             _filtration=None,
+            _whole=None,
+            _prepared={},
         )
         _check_independent(self.basis, self.support.values)
 
@@ -224,14 +230,16 @@ class System:
             raise ValueError(f"expected a thickness map (y, x), got shape {filtration.thickness.shape}")
         system = copy.copy(self)
         vars(system).pop("air", None)
-        vars(system)["_filtration"] = filtration
+        vars(system).update(_filtration=filtration, _whole=None, _prepared={})
         return system
 
-    def rows(self, rows: slice) -> System:
+    def _rows(self, rows: slice) -> System:
         """The system of these detector rows. It differs only where there is a per-pixel filter."""
         if self._filtration is None or np.atleast_2d(self._filtration.thickness).shape[0] == 1:
             return self
-        return self._with_filtration(self._filtration._replace(thickness=self._filtration.thickness[rows]))
+        part = self._with_filtration(self._filtration._replace(thickness=self._filtration.thickness[rows]))
+        vars(part).update(_whole=self._whole or self, air=self.air[:, rows])
+        return part
 
     def __repr__(self) -> str:
         energies, weights, _ = self.support

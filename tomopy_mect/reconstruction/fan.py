@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from ..physics.checks import Floats, as_finite, as_positive
@@ -99,12 +98,24 @@ def fan_to_parallel(
     """
     stack = as_sinograms(sino)
     bases, views, rows, columns = stack.shape
-    matrix, angles, pixel_size = _rebinning(as_theta(theta, views), columns, geometry)
-    parallel = np.empty((bases, views, rows, matrix.shape[0] // views), np.float32)
-    for basis, row in np.ndindex(bases, rows):
-        parallel[basis, :, row] = (matrix @ stack[basis, :, row].astype(np.float32).ravel()).reshape(
-            views, -1
+    width, pixel_size = parallel_width(geometry, columns)
+    beta, angles = as_theta(theta, views), np.arange(views) * np.pi / views
+    sine = (np.arange(width) - (width - 1) / 2) * pixel_size / geometry.source_to_axis
+    gamma = np.arcsin(np.clip(sine, -1, 1))
+    # Each line may be seen from either end.
+    ends = _End(beta, angles, gamma, geometry, columns), _End(beta, angles + np.pi, -gamma, geometry, columns)
+    total = ends[0].confidence + ends[1].confidence
+    fan = fan_angles(geometry, columns)
+    if not total[:, np.abs(gamma) < min(-fan[0], fan[-1])].all():
+        raise ValueError(
+            f"theta leaves some lines unmeasured: this fan needs views over {180 + np.degrees(np.ptp(fan)):.1f}° "
+            "without a gap"
         )
+    shares = [end.confidence / np.maximum(total, 1e-30) for end in ends]
+    parallel = np.empty((bases, views, rows, width), np.float32)
+    for basis, row in np.ndindex(bases, rows):
+        sinogram = np.ascontiguousarray(stack[basis, :, row], dtype=np.float32)
+        parallel[basis, :, row] = ends[0](sinogram) * shares[0] + ends[1](sinogram) * shares[1]
     return parallel, angles, pixel_size
 
 
@@ -115,40 +126,25 @@ def parallel_width(geometry: FanBeam, columns: int) -> tuple[int, float]:
     return max(columns, 2 * int(radius) + 1 if radius > 0.55 * columns else 0), pixel_size
 
 
-def _rebinning(theta: Floats, columns: int, geometry: FanBeam) -> tuple[Any, Floats, float]:
-    """A sparse matrix from fan to parallel rays: linear between views, and cubic between columns."""
-    width, pixel_size = parallel_width(geometry, columns)
-    sine = (np.arange(width) - (width - 1) / 2) * pixel_size / geometry.source_to_axis
-    gamma, angles = np.arcsin(np.clip(sine, -1, 1)), np.arange(len(theta)) * np.pi / len(theta)
-    # Each line may be seen from either end.
-    gamma = np.stack([gamma, -gamma])
-    column = fan_column(geometry, gamma, columns)
-    seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / _FADE, 0, 1)
-    view, view_weight, confidence = view_taps(theta, angles[:, None, None] + (gamma + [[0], [np.pi]]))
-    confidence = confidence * seen
-    total = confidence.sum(axis=1, keepdims=True)
-    if (
-        total[
-            :,
-            0,
-            (seen == 1).any(axis=0)
-            & (np.abs(gamma[0]) < np.abs(fan_angles(geometry, columns)[[0, -1]]).min()),
-        ]
-        == 0
-    ).any():
-        needed = 180 + np.degrees(np.ptp(fan_angles(geometry, columns)))
-        raise ValueError(
-            f"theta leaves some lines unmeasured: this fan needs views over {needed:.1f}° without a gap"
-        )
-    view_weight = (view_weight * confidence / np.maximum(total, 1e-30)).astype(np.float32)
+class _End:
+    """Interpolates parallel rays from the fan rays that run their way: linear in view, then cubic in column."""
 
-    taps = np.floor(column)[..., None] + np.arange(-1, 3)
-    d = np.abs(taps - column[..., None])
-    cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(np.float32)
-    # (theta, x, view tap, end, column tap): 16 entries for each parallel ray.
-    weights = view_weight.transpose(1, 3, 0, 2)[..., None] * cubic.swapaxes(0, 1)[:, None]
-    index = np.clip(taps, 0, columns - 1).astype(np.int32).swapaxes(0, 1)[:, None]
-    index = (view * columns).astype(np.int32).transpose(1, 3, 0, 2)[..., None] + index
-    starts = np.arange(0, weights.size + 1, 16, dtype=np.int32 if weights.size < 2**31 else np.int64)
-    shape = len(theta) * width, len(theta) * columns
-    return scipy.sparse.csr_array((weights.ravel(), index.ravel(), starts), shape=shape), angles, pixel_size
+    def __init__(self, beta: Floats, angles: Floats, gamma: Floats, geometry: FanBeam, columns: int) -> None:
+        view, weights, confidence = view_taps(beta, angles[:, None] + fan_angles(geometry, columns))
+        self.rays, self.weights = (
+            (view * columns + np.arange(columns)).astype(np.uint32),
+            weights.astype(np.float32),
+        )
+        column = fan_column(geometry, gamma, columns)
+        taps = np.floor(column) + np.arange(-1, 3)[:, None]
+        d = np.abs(taps - column)
+        self.cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(
+            np.float32
+        )
+        self.taps = np.clip(taps, 0, columns - 1).astype(np.intp)
+        seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / _FADE, 0, 1)
+        self.confidence = (confidence[:, self.taps[1]] * seen).astype(np.float32)
+
+    def __call__(self, sinogram: NDArray[np.float32]) -> Any:
+        turned = (sinogram.take(self.rays) * self.weights).sum(axis=0)
+        return sum(turned[:, taps] * weights for taps, weights in zip(self.taps, self.cubic, strict=True))

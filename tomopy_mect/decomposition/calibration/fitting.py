@@ -147,7 +147,7 @@ def _read_slabs(raw: np.ndarray, flat: ArrayLike | None, dark: ArrayLike | None,
     def field(values: ArrayLike, name: str) -> Floats:
         array = as_real(values, name)
         if array.ndim == raw.ndim:  # Frames stand where counts has its slabs.
-            array = readout.mean_frame(array)
+            array = readout.mean_frame(array.swapaxes(0, 1))
         mean = layout.as_field(array, name, (len(raw), *pixels), 0, readout)
         return np.broadcast_to(layout.per_pixel(mean, pixels), (len(raw), int(np.prod(pixels))))[:, None]
 

@@ -81,14 +81,16 @@ class Calibration:
         """The variance of each signal, `(M, ...)`: its mean times the gain."""
         return (self.forward(sino).T * self.reference.gain.max(axis=1)).T
 
-    def rows(self, rows: slice) -> Calibration:
+    def _rows(self, rows: slice) -> Calibration:
         """The calibration of these detector rows."""
         if self.level.ndim < 3 or self.level.shape[1] == 1:
             return self
         own = dataclasses.replace(
             self.corrections[0], coefficients=self.corrections[0].coefficients[:, :, rows]
         )
-        return dataclasses.replace(self, level=self.level[:, rows], corrections=(own, *self.corrections[1:]))
+        part = dataclasses.replace(self, level=self.level[:, rows], corrections=(own, *self.corrections[1:]))
+        vars(part)["air"] = self.air[:, rows]
+        return part
 
     def _aligned(self, sino: ArrayLike) -> Floats:
         rays = as_coefficients(sino, self.basis.names)
@@ -113,7 +115,7 @@ class Calibration:
     def _applied(self) -> dict[tuple[int, ...], Applied]:
         return {}
 
-    def prepare(self, pixels: tuple[int, ...]) -> Applied:
+    def _prepare(self, pixels: tuple[int, ...]) -> Applied:
         """For the kernels, on a detector of this shape."""
         if pixels not in self._applied:
             stages = tuple(_stage(stage, pixels) for stage in self.corrections)

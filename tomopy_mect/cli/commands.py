@@ -1,0 +1,98 @@
+"""Each command: its units converted, one call, and what it prints."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import io, pipeline
+from ..analysis import check_invertibility
+from ..io.files import check_output
+from ..io.systems import system_files
+from ..pipeline import scenes
+from ..pipeline.calibrating import calibrate_files
+from ..reconstruction import FanBeam
+from ..reconstruction.tomopy_bridge import import_tomopy
+from ..simulation.scanner import paper_system
+from .describing import describe
+
+
+def _reading(options: dict[str, Any]) -> dict[str, Any]:
+    return options | (
+        {"reader_options": dict(options["reader_options"])} if "reader_options" in options else {}
+    )
+
+
+def demo(output: str, overwrite: bool) -> None:
+    """Simulate, decompose and reconstruct the paper's resolution phantom."""
+    phantom, true, measured = scenes.run_demo(output, overwrite=overwrite)
+    print(
+        f"µ at {scenes.DEMO_KEV} keV in 1/cm\n{'insert':10} {'cm':>4} {'true':>8} {'measured':>9} {'error':>7}"
+    )
+    for insert, mu, found in zip(phantom.inserts, true, measured, strict=True):
+        print(f"{insert.material!s:10} {insert.diameter:4.1f} {mu:8.4f} {found:9.4f} {found / mu - 1:+7.2%}")
+    print("Wrote", ", ".join(str(Path(output, name)) for name in scenes.DEMO_FILES))
+
+
+def info(source: list[str], **reading: Any) -> None:
+    """Say what a file holds, and how it is understood."""
+    for label, text in describe(source, _reading(reading)):
+        print(f"{label:13}{text}")
+
+
+def check(system: str, objects_cm: Any = None, lower: Any = None, upper: Any = None) -> int:
+    """Say whether a system can be inverted. The exit status is 0 if that is proved, and otherwise 1."""
+    if objects_cm and (lower or upper):
+        raise ValueError("expected either --objects-cm, or --lower and --upper")
+    model = io.read_system(system)
+    box = lower or np.zeros(len(model.basis)), upper or np.full(len(model.basis), np.inf)
+    report = check_invertibility(model, dict(objects_cm) if objects_cm else box if lower or upper else None)
+    print(report)
+    return 0 if report.verdict == "invertible" else 1
+
+
+def decompose(source: list[str], system: str, output: str, **options: Any) -> None:
+    """Turn a scan into basis sinograms."""
+    pipeline.decompose_file(source, system, output, progress=True, **_reading(options))
+    print(f"Wrote {output}")
+
+
+def recon(source: str, output: str, pixel_size_mm: float, fan_mm: Any = None, **options: Any) -> None:
+    """Turn sinograms into images and maps."""
+    if options.get("algorithm") == "astra":
+        options["algorithm"] = import_tomopy("astra").astra
+    fan = (fan_mm[0] / 10, fan_mm[1] / 10) if fan_mm else None
+    pipeline.recon_file(source, output, pixel_size=pixel_size_mm / 10, fan=fan, progress=True, **options)
+    print(f"Wrote {output}")
+
+
+def convert(source: list[str], output: str, **options: Any) -> None:
+    """Write any scan as Data Exchange, or a scan, sinograms or images as TIFF stacks."""
+    pipeline.convert_file(source, output, progress=True, **_reading(options))
+    print(f"Wrote {output}")
+
+
+def calibrate(**options: Any) -> None:
+    """Measure a detector's response from scans of slabs."""
+    print(repr(calibrate_files(**_reading(options))).strip("<>"))
+    print(f"Wrote {options['output']}")
+
+
+def simulate(phantom: str, output: str, overwrite: bool, system: str | None, **options: Any) -> None:
+    """Scan one of the paper's phantoms."""
+    path = check_output(output, system_files(system) if system else [], overwrite=overwrite)
+    scan, geometry = scenes.scan_phantom(
+        phantom, io.read_system(system) if system else paper_system(), **options
+    )
+    io.write_scan(path, scan)
+    if isinstance(geometry, FanBeam):
+        fan = f"--fan-mm {10 * geometry.source_to_axis:g} {10 * geometry.source_to_detector:g} --curved"
+        print(f"Wrote {output}. Its geometry is --pixel-size-mm {10 * geometry.pixel_size:.6g} {fan}")
+    else:
+        print(f"Wrote {output}. Its geometry is --pixel-size-mm {10 * geometry:.6g}")
+
+
+def report(sources: list[str], output: str, overwrite: bool) -> None:
+    """Write one HTML page on a run."""
+    pipeline.write_report(sources, output, overwrite=overwrite)
+    print(f"Wrote {output}")

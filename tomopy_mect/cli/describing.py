@@ -1,0 +1,89 @@
+"""What `info` prints."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..decomposition import Calibration
+from ..io import read_spectrum, read_system
+from ..io.results import Stored, content_of, open_result
+from ..io.scan import Source
+from ..io.scans import open_scan
+from ..physics import System
+from ..physics.checks import Floats
+from ..pipeline.report import tally_of
+
+Rows = Iterator[tuple[str, str]]
+
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".spk", ".spc", ".spec")
+
+
+def describe(paths: list[str], reading: dict[str, Any]) -> Rows:
+    if len(paths) == 1 and "reader" not in reading:
+        suffix, content = Path(paths[0]).suffix.lower(), content_of(paths[0])
+        if content == "system" or suffix == ".toml":
+            return _system(read_system(paths[0]))
+        if content in ("sinograms", "images"):
+            return _result(open_result(paths[0]))
+        if suffix in _TEXT:
+            return iter([("spectrum", repr(read_spectrum(paths[0], decimal=reading.get("decimal")))[11:-1])])
+    return _scan(open_scan(paths, **reading))
+
+
+def _angles(theta: Floats | None) -> str:
+    if theta is None:
+        return "none"
+    return f"{len(theta)}, from {np.degrees(theta[0]):g}° to {np.degrees(theta[-1]):g}°"
+
+
+def _scan(scan: Source) -> Rows:
+    yield "format", f"a scan in {scan.format}, from {len(scan.files)} file{'s' * (len(scan.files) != 1)}"
+    for name in ("proj", "flat", "dark"):
+        part = scan.volumes.get(name)
+        axes = f"(bin, {'theta' if name == 'proj' else 'frame'}, y, x)"
+        yield name, "none" if part is None else f"{part.dtype} {part.shape} as {axes}"
+    yield "angles", _angles(scan.theta)
+    yield (
+        "bins",
+        f"{scan.proj.shape[0]}, {'cumulative thresholds' if scan.cumulative else 'taken as separate'}",
+    )
+    if scan.thresholds is not None:
+        yield "thresholds", ", ".join(f"{keV:g}" for keV in scan.thresholds) + " keV"
+    if scan.mask is not None:
+        yield "masked", f"{np.count_nonzero(scan.mask.any(axis=0))} pixels"
+    yield "metadata", f"{sum('@' not in key for key in scan.metadata)} items"
+
+
+def _system(system: System | Calibration) -> Rows:
+    yield "basis", ", ".join(system.basis.names)
+    if isinstance(system, Calibration):
+        yield "calibration", repr(system)[14:-1]
+        return
+    energies, weights, _ = system.support
+    for m, row in enumerate(weights):
+        low, high = energies[np.searchsorted(row.cumsum(), row.sum() * np.array([0.001, 0.999]))]
+        yield (
+            f"bin {m}",
+            f"{row.sum():.6g} in air, {low:g} to {high:g} keV, mean {row @ energies / row.sum():.2f} keV",
+        )
+    yield "noise", "the channels share photons" if system.shared else "the channels are independent"
+
+
+def _result(result: Stored) -> Rows:
+    axes = "(basis, theta, y, x)" if result.content == "sinograms" else "(image, y, n, n)"
+    yield "format", f"{result.content} {result.volume.shape} as {axes}"
+    yield (
+        "contents",
+        ", ".join(f"{name} [{unit}]" for name, unit in zip(result.names, result.units, strict=True)),
+    )
+    if result.pixel_size is not None:
+        yield "pixel size", f"{10 * result.pixel_size:g} mm"
+    else:
+        yield "angles", _angles(result.theta)
+        yield from (("rays", text) for text in tally_of(result).complaints() or ["none is flagged"])
+    yield from _system(result.system)
+    for key, value in result.metadata.items():
+        if "/setup/" in key and np.size(value) == 1 and value not in ("[]", False):
+            yield "setting", f"{key.split('/')[1]} {key.rsplit('/', 1)[1]} = {value}"

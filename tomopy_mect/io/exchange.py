@@ -1,0 +1,167 @@
+"""Data Exchange: reading any layout of it, and the layout that we write, with one group for each bin."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._version import __version__
+from ..physics.checks import Floats
+from . import hdf5
+from .files import FORMAT_VERSION
+from .scan import Source
+from .volumes import Volume
+
+if TYPE_CHECKING:
+    import h5py
+
+SYSTEM = "process/system"
+DATASETS = {"proj": "data", "flat": "data_white", "dark": "data_dark"}
+_AXES = {"data": "theta:y:x", "data_white": "theta_white:y:x", "data_dark": "theta_dark:y:x"}
+
+
+def group_name(index: int) -> str:
+    return f"exchange_{index}" if index else "exchange"
+
+
+def groups(root: h5py.File) -> list[h5py.Group]:
+    """The exchange groups in order. dxchange's spelling, exchange1, counts where the standard one is absent."""
+    names: dict[int, str] = {}
+    for name in sorted(root):
+        if match := re.fullmatch(r"exchange_?(\d*)", name):
+            names[int(match[1] or 0)] = name
+    promised = (hdf5.text(root.get("implements")) or "").split(":") if "tomopy_mect" in root.attrs else []
+    absent = [group_name(i) for i in range(min(names, default=0), max(names, default=0)) if i not in names]
+    for name in absent + [name for name in promised if name not in root]:
+        raise ValueError(f"{root.filename} lacks the group {name}")
+    return [hdf5.find(root, names[index]) for index in sorted(names)]
+
+
+def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[Source]:
+    """One source for each exchange group."""
+    content = hdf5.text(root.attrs.get("tomopy_mect", "scan"))
+    if content != "scan":
+        raise ValueError(f"{root.filename} holds {content}, not a scan")
+    metadata = {k: v for k, v in hdf5.small_items(root, "").items() if not is_structure(k)}
+    for group in groups(root):
+        proj = hdf5.Frames(group, "data", axes)
+        own = ":".join(("bin", "theta", "y", "x")[place] for place in proj.places)
+        yield Source(
+            "Data Exchange",
+            proj,
+            field(group, "data_white", own),
+            field(group, "data_dark", own),
+            hdf5.angles(hdf5.find(group, "theta"), theta_unit),
+            bool(root.attrs.get("cumulative", False)),
+            np.atleast_1d(group["threshold"][()]) if "threshold" in group else None,
+            group["mask"][()].astype(bool) if "mask" in group else None,
+            metadata,
+        )
+
+
+def is_structure(key: str) -> bool:
+    return bool(
+        re.match(
+            r"implements|process/(system|convert)/|exchange_?\d*/(data|theta|threshold|mask)(_white|_dark)?(@|$)",
+            key,
+        )
+    )
+
+
+def field(group: h5py.Group, name: str, axes: str, *, required: bool = False) -> Volume | None:
+    """Flat or dark frames. Without axes of their own they lie as the projections do, perhaps as one frame."""
+    dataset = hdf5.find(group, name)
+    if dataset is None and required:
+        raise ValueError(f"{group.file.filename} has no dataset {name}")
+    if dataset is None or not getattr(dataset, "size", 1):
+        return None
+    one_frame = ":".join(axis for axis in axes.split(":") if axis != "theta")
+    return hdf5.Frames(
+        group, name, default=axes if getattr(dataset, "ndim", 0) > one_frame.count(":") + 1 else one_frame
+    )
+
+
+def stamp(root: h5py.File, content: str, count: int, extra: Sequence[str] = ()) -> None:
+    """Make `count` exchange groups, and say what the file is."""
+    root.attrs.update(tomopy_mect=content, format_version=FORMAT_VERSION)
+    names = [*map(group_name, range(count)), "process", *extra]
+    root["implements"] = ":".join(names)
+    for name in names:
+        root.require_group(name)
+    for index in range(1, count):
+        root[f"exchange{index}"] = hdf5.library().SoftLink("/" + group_name(index))
+
+
+def record_step(root: h5py.File, name: str, inputs: Sequence[Any], settings: Mapping[str, Any]) -> None:
+    step = root.create_group(f"process/{name}")
+    step.update(name=f"tomopy_mect {name}", version=__version__, output_data="/exchange")
+    step["input_data"] = "\n".join(map(str, inputs)).encode(errors="replace").decode()
+    setup = step.create_group("setup")
+    for key, value in settings.items():
+        if value is not None:
+            setup[key] = (
+                value
+                if isinstance(value, str | float | int | np.ndarray)
+                else json.dumps(value, default=repr)
+            )
+
+
+def reserve(
+    group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, **attributes: Any
+) -> h5py.Dataset:
+    """A contiguous dataset whose place in the file is fixed at once, and which nothing fills."""
+    h5py = hdf5.library()
+    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    kind, space = h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple(shape)
+    dataset = h5py.Dataset(h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=plan))
+    dataset.attrs.update(attributes)
+    return dataset
+
+
+def write_theta(group: h5py.Group, theta: Floats | None) -> None:
+    if theta is not None:
+        group["theta"] = np.degrees(theta)
+        group["theta"].attrs["units"] = "degrees"
+
+
+def write_metadata(root: h5py.File, metadata: Mapping[str, Any]) -> None:
+    """Each item at its own path, unless the file has something there already."""
+    kept = {key: value for key, value in metadata.items() if "@" not in key and key not in root}
+    for key, value in kept.items():
+        root[key] = value
+    for key, value in metadata.items():
+        path, _, attribute = key.partition("@")
+        if attribute and path in kept:
+            root[path].attrs[attribute] = value
+    if "measurement" in root:
+        root["implements"][()] = f"{hdf5.text(root['implements'])}:measurement"
+
+
+def lay_out_scan(root: h5py.File, source: Source) -> list[h5py.Dataset]:
+    """All of a scan but its frames. Returns their datasets: each bin's projections, then flats, then darks."""
+    bins = source.proj.shape[0]
+    stamp(root, "scan", bins)
+    root.attrs["cumulative"] = source.cumulative
+    record_step(root, "convert", source.files[:16], {"format": source.format})
+    own = [root[group_name(m)] for m in range(bins)]
+    for m, group in enumerate(own):
+        group.attrs["name"] = f"bin {m}"
+        write_theta(group, source.theta)
+        if source.thresholds is not None:
+            group["threshold"] = source.thresholds[m]
+            group["threshold"].attrs["units"] = "keV"
+        if source.mask is not None:
+            group.create_dataset("mask", data=source.mask[m].astype(np.uint8), compression="gzip")
+    datasets = [
+        reserve(group, DATASETS[name], part.shape[1:], part.dtype, axes=_AXES[DATASETS[name]], units="counts")
+        for name, part in source.volumes.items()
+        for group in own
+    ]
+    write_metadata(root, source.metadata)
+    return datasets

@@ -1,0 +1,201 @@
+"""HDF5 without its silent failures: a missing source or an unwritten chunk would read as zeros."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .files import check_version, existing
+from .tables import as_radians
+from .volumes import Permuted
+
+if TYPE_CHECKING:
+    import h5py
+
+SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SMALL = 4096
+
+
+def library() -> Any:
+    import h5py
+    import hdf5plugin  # noqa: F401  It registers the filters that detectors compress with.
+
+    return h5py
+
+
+def is_hdf5(path: Path) -> bool:
+    """Whether a file is HDF5, or is named as if it were."""
+    return path.is_file() and (path.suffix.lower() in SUFFIXES or bool(library().is_hdf5(path)))
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """A file for reading, in which any damage becomes an error that names it."""
+    existing(path)
+    try:
+        with library().File(path, "r") as root:
+            if "tomopy_mect" in root.attrs:
+                check_version(root.attrs.get("format_version"), path)
+            yield root
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, OverflowError, UnicodeError) as error:
+        cause = " ".join(str(error).split())
+        if "truncated" in cause:
+            raise ValueError(f"{path} is truncated: {cause}") from None
+        if "signature" in cause and "file signature" in cause:
+            raise ValueError(f"{path} is not an HDF5 file, or it is an unfinished one") from None
+        raise ValueError(f"{path} is damaged or cannot be read: {cause}") from None
+
+
+def created(path: Path) -> h5py.File:
+    return library().File(path, "w")
+
+
+def text(value: Any) -> str | None:
+    """A string from any of the ways in which files store one. A list of them is joined with colons."""
+    if value is None:
+        return None
+    items = np.atleast_1d(value[()] if hasattr(value, "attrs") else value).ravel().tolist()
+    return ":".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+
+
+def find(group: h5py.Group, name: str) -> Any:
+    """The object at `name`, or None. A link that leads nowhere is an error."""
+    h5py, node = library(), group.file if name.startswith("/") else group
+    for part in filter(None, name.split("/")):
+        link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+        if link is None:
+            return None
+        if (child := node.get(part)) is None:
+            here = f"{node.file.filename}: {node.name.rstrip('/')}/{part}"
+            if not isinstance(link, h5py.ExternalLink):
+                if isinstance(link, h5py.SoftLink) and link.path != name:
+                    find(node, link.path)
+                raise ValueError(f"{here} is damaged, or links to something that is absent")
+            with opened(_source(node.file, link.filename, here)):
+                raise ValueError(f"{here} links to {link.path} in {link.filename}, which does not hold it")
+        node = child
+    return node
+
+
+def _source(root: h5py.File, name: str, here: str) -> Path:
+    own = Path(root.filename)
+    if name == ".":
+        return own
+    for path in (own.parent / name, own.parent / Path(name).name, Path(name)):
+        if path.is_file():
+            return path
+    raise FileNotFoundError(f"{here} needs the file {name}, which is missing")
+
+
+def _check_stored(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
+    """The files that hold a dataset's values, all of which must be there."""
+    here, files = f"{dataset.file.filename}: {dataset.name}", [Path(dataset.file.filename).absolute()]
+    if dataset.is_virtual:
+        for source in dataset.virtual_sources():
+            if "%b" in source.file_name + source.dset_name:  # The dataset grows by what is there.
+                continue
+            with opened(_source(dataset.file, source.file_name, here)) as root:
+                part = find(root, source.dset_name)
+                if not isinstance(part, library().Dataset) or depth > 8:
+                    raise ValueError(
+                        f"{here} needs {source.dset_name} in {source.file_name}, which does not hold it"
+                    )
+                if not _covers(part.shape, source):
+                    raise ValueError(f"{here} needs more of {source.dset_name} than {source.file_name} holds")
+                files += _check_stored(part, depth + 1)
+    elif dataset.external:
+        for name, offset, size in dataset.external:
+            files.append(_source(dataset.file, name, here).absolute())
+            if files[-1].stat().st_size < offset + min(size, dataset.nbytes):
+                raise ValueError(f"{here} is stored in {name}, which is truncated")
+    elif dataset.chunks:
+        expected = math.prod(
+            math.ceil(n / chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+        )
+        if (written := dataset.id.get_num_chunks()) < expected:
+            raise ValueError(f"{here} is incomplete: only {written} of its {expected} chunks were written")
+    elif dataset.size and not dataset.id.get_storage_size():
+        raise ValueError(f"{here} was never written")
+    return files
+
+
+def _covers(shape: tuple[int, ...], source: Any) -> bool:
+    h5s = library().h5s
+    try:
+        if source.src_space.get_select_type() == h5s.SEL_ALL:
+            return math.prod(shape) >= source.vspace.get_select_npoints()
+        return all(last < n for last, n in zip(source.src_space.get_select_bounds()[1], shape, strict=True))
+    except (RuntimeError, ValueError):  # An unlimited selection has no bounds.
+        return True
+
+
+class Frames(Permuted):
+    """A dataset of frames. `axes` overrides its attribute, and `default` stands in for it."""
+
+    def __init__(
+        self, group: h5py.Group, name: str, axes: str | None = None, default: str | None = None
+    ) -> None:
+        dataset, where = (
+            find(group, name),
+            f"{group.file.filename}: {group.name.rstrip('/')}/{name.lstrip('/')}",
+        )
+        if not isinstance(dataset, library().Dataset) or dataset.shape is None:
+            raise ValueError(f"{where} is not a dataset")
+        super().__init__(
+            dataset.shape, dataset.dtype, axes or text(dataset.attrs.get("axes")) or default, where
+        )
+        self.files = tuple(dict.fromkeys([*_check_stored(dataset), Path(group.file.filename).absolute()]))
+        self.name = dataset.name
+        if dataset.chunks:
+            self.grain = self._arrange(dataset.chunks)[1:3]
+
+    def _select(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        with opened(self.files[0]) as root:
+            return root[self.name][index]
+
+
+def angles(dataset: h5py.Dataset | None, unit: str | None) -> NDArray[np.float64] | None:
+    if dataset is None:
+        return None
+    where = f"{dataset.file.filename}: {dataset.name}"
+    if not isinstance(dataset, library().Dataset) or dataset.dtype.kind not in "iuf" or dataset.size > 10**7:
+        raise ValueError(f"{where}: expected a list of angles")
+    _check_stored(dataset)
+    return as_radians(
+        np.ravel(dataset[()]), unit or text(dataset.attrs.get("units", dataset.attrs.get("unit"))), where
+    )
+
+
+def small_items(group: h5py.Group, prefix: str) -> dict[str, Any]:
+    """The strings and short arrays below a group, by path. An attribute's key is "path@name"."""
+    items: dict[str, Any] = {}
+
+    def keep(key: str, value: Any) -> None:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            items[key] = value
+        elif array.dtype.kind in "SU" or (array.size and isinstance(array.flat[0], bytes | str)):
+            items[key] = text(value) if array.size == 1 else [text(item) for item in array.flat]
+
+    def visit(name: str, node: Any) -> None:
+        if (
+            isinstance(node, library().Dataset)
+            and node.shape is not None
+            and node.size <= _SMALL
+            and node.ndim < 3
+        ):
+            keep(prefix + name, node[()])
+            for attribute, value in node.attrs.items() if prefix + name in items else ():
+                keep(f"{prefix}{name}@{attribute}", value)
+
+    group.visititems(visit)
+    return items

@@ -1,0 +1,161 @@
+"""Files of sinograms and of images."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..decomposition import Calibration, Status
+from ..physics import System
+from ..physics.checks import Floats
+from . import exchange, hdf5, system_hdf5
+from .files import PathLike, existing
+from .volumes import Bins, Volume
+
+if TYPE_CHECKING:
+    import h5py
+
+_QUALITY = {"status": np.uint16, "deviance": np.float32}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `read_result` finds in a file of sinograms or images. What the file lacks is None."""
+
+    data: NDArray[np.float32]
+    """Sinograms `(N, theta, y, x)`, or basis images `(N, y, n, n)`."""
+    maps: dict[str, NDArray[np.float32]]
+    """The other images, `(y, n, n)`, by name."""
+    units: dict[str, str]
+    """By the name of a basis function or a map."""
+    system: System | Calibration
+    theta: Floats | None
+    pixel_size: float | None
+    """Of the images, in cm."""
+    status: NDArray[np.uint16] | None
+    deviance: NDArray[np.float32] | None
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.data.shape}, {', '.join(self.units)}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A file of results, with its arrays not read yet."""
+
+    path: Path
+    content: str
+    volume: Volume
+    names: list[str]
+    units: list[str]
+    system: System | Calibration
+    theta: Floats | None
+    pixel_size: float | None
+    quality: dict[str, Volume]
+    metadata: dict[str, Any]
+
+
+def content_of(path: PathLike) -> str | None:
+    """What one of our HDF5 files says that it holds, or None for any other file."""
+    if not hdf5.is_hdf5(file := existing(path)):
+        return None
+    with hdf5.opened(file) as root:
+        return hdf5.text(root.attrs.get("tomopy_mect"))
+
+
+def open_result(path: PathLike) -> Stored:
+    file = existing(path)
+    content = content_of(file)
+    if content not in ("sinograms", "images"):
+        raise ValueError(
+            f"expected sinograms or images from tomopy-mect, but {file} holds {content or 'something else'}"
+        )
+    with hdf5.opened(file) as root:
+        groups = exchange.groups(root)
+        return Stored(
+            file,
+            content,
+            Bins([hdf5.Frames(group, "data", "theta:y:x") for group in groups], "stacks"),
+            [str(hdf5.text(group["name"])) for group in groups],
+            [str(hdf5.text(group["data"].attrs["units"])) for group in groups],
+            system_hdf5.load(root[exchange.SYSTEM]),
+            hdf5.angles(groups[0].get("theta"), None),
+            float(root.attrs["pixel_size"]) if content == "images" else None,
+            {name: hdf5.Frames(root, f"quality/{name}") for name in _QUALITY if f"quality/{name}" in root},
+            {
+                k: v
+                for k, v in hdf5.small_items(root, "").items()
+                if not exchange.is_structure(k) and k[:8] != "exchange"
+            },
+        )
+
+
+def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Result:
+    """Sinograms or images as `decompose_file` and `recon_file` write them, or `(start, stop)` rows of them."""
+    stored, cut = open_result(path), slice(*(rows or (None,)))
+    stacks = stored.volume.read(cut) if stored.content == "images" else stored.volume.read(rows=cut)
+    bases = len(stored.system.basis)
+    status, deviance = (
+        stored.quality[name].read(rows=cut)[0] if name in stored.quality else None for name in _QUALITY
+    )
+    maps = dict(zip(stored.names[bases:], stacks[bases:], strict=True))
+    units = dict(zip(stored.names, stored.units, strict=True))
+    return Result(
+        stacks[:bases], maps, units, stored.system, stored.theta, stored.pixel_size, status, deviance
+    )
+
+
+def _lay_out(
+    root: h5py.File,
+    units: Mapping[str, str],
+    shape: tuple[int, ...],
+    system: System | Calibration,
+    **attributes: Any,
+) -> list[h5py.Dataset]:
+    system_hdf5.store(root.create_group(exchange.SYSTEM), system)
+    datasets = []
+    for index, (name, unit) in enumerate(units.items()):
+        group = root[exchange.group_name(index)]
+        group["name"] = group.attrs["name"] = name
+        datasets.append(
+            exchange.reserve(group, "data", shape, np.float32, units=unit, description=name, **attributes)
+        )
+    return datasets
+
+
+def lay_out_sinograms(
+    root: h5py.File, shape: tuple[int, ...], theta: Floats | None, system: System | Calibration
+) -> list[h5py.Dataset]:
+    """Returns the datasets to fill: each basis, the status, and with more bins than bases the deviance."""
+    basis = system.basis
+    exchange.stamp(root, "sinograms", len(basis), ["quality"])
+    datasets = _lay_out(
+        root, dict(zip(basis.names, basis.units, strict=True)), shape, system, axes="theta:y:x"
+    )
+    for dataset in datasets:
+        exchange.write_theta(dataset.parent, theta)
+    for name, dtype in list(_QUALITY.items())[: 1 + (len(system.air) > len(basis))]:
+        datasets.append(exchange.reserve(root["quality"], name, shape, dtype, axes="theta:y:x"))
+    root["quality/status"].attrs.update(
+        flag_masks=[int(s) for s in Status], flag_meanings=" ".join(Status.__members__)
+    )
+    return datasets
+
+
+def lay_out_images(
+    root: h5py.File,
+    units: Mapping[str, str],
+    shape: Sequence[int],
+    pixel_size: float,
+    system: System | Calibration,
+) -> list[h5py.Dataset]:
+    """Returns a dataset to fill for each name in `units`."""
+    exchange.stamp(root, "images", len(units))
+    root.attrs["pixel_size"] = pixel_size
+    # Fiji's HDF5 plugin takes its scale from element_size_um.
+    return _lay_out(root, units, tuple(shape), system, axes="z:y:x", element_size_um=[1e4 * pixel_size] * 3)

@@ -1,0 +1,81 @@
+"""A calibration from scans of slabs on disk."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..decomposition import Calibration, calibrate
+from ..decomposition.readout import Readout
+from ..io import read_system, write_system
+from ..io.files import PathLike, check_output, existing
+from ..io.scans import open_scan
+from ..io.systems import system_files
+from ..io.tables import read_thicknesses
+from ..io.volumes import Volume
+from ..physics import System
+from ..physics.checks import Floats
+
+
+def calibrate_files(
+    sources: Sequence[PathLike],
+    thicknesses: PathLike,
+    output: PathLike,
+    *,
+    materials: Sequence[str] | None,
+    densities: Sequence[float] | None,
+    prior: PathLike | None,
+    gain: float | None,
+    cumulative: bool | None,
+    mean_pixel: bool,
+    use_flat: bool,
+    overwrite: bool,
+    **reading: Any,
+) -> Calibration:
+    """One scan with a frame for each slab, or one scan for each slab, whose frames are averaged."""
+    scans = [open_scan(source, **({"theta_unit": "degrees"} | reading)) for source in sources]
+    inputs = [existing(thicknesses), *(file for scan in scans for file in scan.files)]
+    path = check_output(output, inputs + (system_files(prior) if prior else []), overwrite=overwrite)
+    system = read_system(prior) if prior else None
+    if system is not None and not isinstance(system, System):
+        raise ValueError(f"expected a system as the prior, but {prior} is a calibration")
+    names, cm = read_thicknesses(thicknesses, materials, reading.get("decimal"))
+
+    first = scans[0]
+    for scan in scans:
+        if (scan.proj.shape[0], *scan.proj.shape[2:]) != (first.proj.shape[0], *first.proj.shape[2:]):
+            raise ValueError(
+                f"{scan.files[0]} has shape {scan.proj.shape}, but {first.files[0]} has {first.proj.shape}"
+            )
+    counts = (
+        Readout(0).valid(first.proj.read())[0]
+        if len(scans) == 1
+        else np.stack([_mean(s.proj) for s in scans], 1)
+    )
+    if first.mask is not None:
+        counts = np.where(first.mask[:, None], np.nan, counts)
+    flat, dark = (
+        None if volume is None else _mean(volume) for volume in (first.flat if use_flat else None, first.dark)
+    )
+    if mean_pixel:
+        good = np.isfinite(counts).all(axis=(0, 1)) & (
+            True if flat is None else np.isfinite(flat).all(axis=0)
+        )
+        counts, flat, dark = (None if a is None else a[..., good].mean(axis=-1) for a in (counts, flat, dark))  # type: ignore[assignment]
+    calibration = calibrate(
+        counts,
+        cm,
+        names,
+        densities=densities,
+        flat=flat,
+        dark=dark,
+        prior=system,
+        gain=gain,
+        cumulative=first.cumulative if cumulative is None else cumulative,
+    )
+    write_system(path, calibration)
+    return calibration
+
+
+def _mean(volume: Volume) -> Floats:
+    return Readout(0).mean_frame(volume.each_frame())

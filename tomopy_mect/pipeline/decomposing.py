@@ -1,0 +1,164 @@
+"""`decompose_file`: from a scan on disk to sinograms on disk."""
+
+import inspect
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..decomposition import Calibration, Status
+from ..decomposition.job import Job, prepare
+from ..decomposition.lazy import rows_of
+from ..decomposition.readout import Readout
+from ..decomposition.status import Tally
+from ..io import exchange, read_system
+from ..io.files import PathLike
+from ..io.partial import Block
+from ..io.results import lay_out_sinograms
+from ..io.scan import Source
+from ..io.scans import Paths, open_scan
+from ..io.systems import system_files
+from ..physics import System
+from ..physics.checks import as_ncore
+from . import chunks
+from .converting import scan_settings
+from .running import Run, execute
+
+_ESTIMATING = set(inspect.signature(Job).parameters) - {"proj", "system", "flat", "dark", "bin_axis"}
+_SAMPLE_FRAMES, _SAMPLE_ROWS = 4, 32
+_LOCK = threading.Lock()
+
+
+def decompose_file(
+    source: Paths,
+    system: System | Calibration | PathLike,
+    output: PathLike,
+    *,
+    memory: float | str = chunks.DEFAULT_MEMORY,
+    ncore: int | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> None:
+    """Decompose a scan of any size, chunk by chunk. The output appears only when it is whole.
+
+    Parameters
+    ----------
+    source : path, or a list with one path for each bin
+    system : System, Calibration or path
+    output : path
+    memory : float or str
+        The budget for the chunks at work, in bytes or like "2GB".
+    ncore : int, optional
+    overwrite : bool
+        Replace an existing output, or an unfinished one.
+    resume : bool
+        Go on from the finished chunks of a run that was stopped, if the input and settings are the same.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers see the same files.
+    progress : bool
+        Show a progress bar on a terminal.
+    **options
+        Those of `estimate` and of `read_scan`. A file's own mask and cumulative thresholds are applied.
+    """
+    estimating = {key: value for key, value in options.items() if key in _ESTIMATING and value is not None}
+    reading = {key: value for key, value in options.items() if key not in _ESTIMATING}
+    scan, inputs = open_scan(source, **reading), list[Path]()
+    if not isinstance(system, System | Calibration):
+        system, inputs = read_system(system), system_files(system)
+    prepare(system)
+    task = _Decompose(scan, system, {"cumulative": scan.cumulative} | estimating)
+    task.check()
+
+    channels, bases = scan.proj.shape[0], len(system.basis)
+    per_ray = channels * scan.proj.dtype.itemsize * (scan.proj.overhead + 1) + 4 * bases + 10
+    per_pixel = channels * (200 if isinstance(system, Calibration) else 80)
+    size, workers = chunks.share_of(
+        memory, as_ncore(ncore), (per_ray + per_pixel) * scan.proj.shape[3], "one row"
+    )
+    blocks = chunks.cut(scan.proj, (0, bases + 1 + (len(system.air) > bases)), size, per_ray, per_pixel)
+    settings = ("decompose", system, task.options, scan_settings(reading))
+    notes = execute(
+        task,
+        blocks,
+        workers,
+        output,
+        scan.files + inputs,
+        settings,
+        Run(overwrite, resume, scheduler, progress),
+    )
+    sum(map(_from_note, notes), Tally()).warn(stacklevel=2)
+
+
+@dataclass(frozen=True)
+class _Decompose:
+    scan: Source
+    system: System | Calibration
+    options: dict[str, Any]
+    # The fields of the band of rows at work. Chunks come band by band.
+    bands: dict[tuple[int, int], tuple[Any, dict[str, Any]]] = field(default_factory=dict)
+
+    def check(self) -> None:
+        """Judge a sample as `decompose` would, before anything is written."""
+        channels, frames, height, width = self.scan.proj.shape
+        if not Readout(len(self.system.air), self.options["cumulative"]).accepts(channels):
+            raise ValueError(
+                f"the scan has {channels} bins, with shape {self.scan.proj.shape} as (bin, theta, y, x), "
+                f"but the system has {len(self.system.air)}"
+            )
+        for name, values in (
+            ("system", self.system.air[0]),
+            *((k, self.options.get(k)) for k in ("mask", "air_counts")),
+        ):
+            if np.ndim(values) > 1 and (np.shape(values)[-2] not in (1, height) or np.ndim(values) > 3):
+                raise ValueError(
+                    f"the {name} is for pixels {np.shape(values)}, but the scan has {(height, width)}"
+                )
+        start = max(0, (height - _SAMPLE_ROWS) // 2)
+        self._job(
+            slice(None, None, -(-frames // _SAMPLE_FRAMES)), (start, min(height, start + _SAMPLE_ROWS))
+        ).check_scale()
+        self.bands.clear()
+
+    def lay_out(self, root: Any) -> list[Any]:
+        datasets = lay_out_sinograms(root, self.scan.proj.shape[1:], self.scan.theta, self.system)
+        exchange.record_step(root, "decompose", self.scan.files[:16], self.options)
+        exchange.write_metadata(
+            root, {k: v for k, v in self.scan.metadata.items() if k.startswith("measurement/")}
+        )
+        return datasets
+
+    def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:
+        result, tally = self._job(slice(*block.planes), block.rows).run(1, details=True)
+        arrays = [*result.sino, result.status, result.deviance][: block.slots[1]]
+        return arrays, vars(tally) | {"flags": {flag.name: count for flag, count in tally.flags.items()}}
+
+    def _job(self, frames: slice, rows: tuple[int, int]) -> Job:
+        with _LOCK:
+            if rows not in self.bands:
+                for stale in list(self.bands)[:-1]:
+                    del self.bands[stale]
+                self.bands[rows] = self._band(slice(*rows))
+            system, options = self.bands[rows]
+        return Job(self.scan.proj.read(frames, slice(*rows)), system, **options)
+
+    def _band(self, rows: slice) -> tuple[Any, dict[str, Any]]:
+        options = self.options | {key: rows_of(self.options.get(key), rows) for key in ("mask", "air_counts")}
+        if self.scan.mask is not None and self.scan.mask[:, rows].any():
+            own = False if options["mask"] is None else np.asarray(options["mask"], bool)
+            options["mask"] = self.scan.mask[:, rows] | own
+        readout = Readout(0, sentinel=options.get("sentinel"))
+        for name, volume in list(self.scan.volumes.items())[1:]:
+            options[name] = readout.mean_frame(volume.each_frame(rows))
+        return self.system._rows(rows), options
+
+
+def _from_note(note: dict[str, Any]) -> Tally:
+    return Tally(
+        **(note | {"flags": Counter({Status[name]: count for name, count in note["flags"].items()})})
+    )
