@@ -1,23 +1,21 @@
 """Systems and plain reference calculations that several test modules share."""
 
-from importlib.resources import files
+import warnings
 
 import numpy as np
 import scipy.io
 
 import tomopy_mect as mect
+from tomopy_mect.simulation.scanner import paper_fan as paper_fan
+from tomopy_mect.simulation.scanner import paper_spectrum
 
-
-def tube():
-    table = np.loadtxt(files("tomopy_mect") / "simulation/tube_160kVp.csv", delimiter=",")
-    return mect.Spectrum(*table.T).scaled(1e7)
+tube = paper_spectrum
 
 
 def realistic(data, edges=(29.5, 50.5, 61.5, 71.5, 82.5, 180.5), basis=None, flux=1.0):
     """The outside data's photon-counting detector, by default with its authors' five bins."""
     photons, response = (
-        scipy.io.loadmat(data / "response" / f"{name}.mat")[name]
-        for name in ("incidentSpectrum", "detectorResponse")
+        scipy.io.loadmat(data / "response" / f"{name}.mat")[name] for name in ("incidentSpectrum", "detectorResponse")
     )
     spectrum = mect.Spectrum(np.arange(1.0, 151.0), flux * photons.ravel())
     return mect.System.binned(spectrum, edges, basis, response=response)
@@ -36,3 +34,67 @@ def behind(system, layers):
     energies, weights, _ = system.support
     tau = sum(np.multiply.outer(cm, mect.attenuation(name, energies)) for name, cm in layers.items())
     return np.moveaxis(np.exp(-tau) @ weights.T, -1, 0)
+
+
+def distance_from_optimum(system, sino, counts, air=None):
+    """For each ray `(N, R)`, its Mahalanobis distance from the optimum that plain float64 scoring reaches from it."""
+    _, weights, values = system.support
+    scale = 1.0 if air is None else np.asarray(air, float) / weights.sum(axis=1)[:, None]
+    best = np.array(sino, float)
+    for _ in range(12):
+        passed = np.exp(-values.T @ best)
+        mean = scale * (weights @ passed)
+        jacobian = -np.stack([scale * (weights * row @ passed) for row in values]).T
+        whitened = jacobian / np.sqrt(mean.T)[..., None]
+        residual = ((counts - mean) / np.sqrt(mean)).T[..., None]
+        best += (np.linalg.pinv(whitened) @ residual)[..., 0].T
+    return np.linalg.norm(whitened @ (best - sino).T[..., None], axis=(1, 2))
+
+
+def noisy(mean, draws=None, seed=0):
+    """Poisson counts, with `draws` of each along a new last axis."""
+    mean = mean if draws is None else np.multiply.outer(mean, np.ones(draws))
+    return np.random.default_rng(seed).poisson(mean)
+
+
+def quietly(function, *args, **kwargs):
+    """For calls whose warnings are not what the test is about."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return function(*args, **kwargs)
+
+
+def disc_sinogram(columns, theta, center):
+    """`(theta, x)` of a unit disc of radius 0.39 n, with 1 more in a disc of radius 0.08 n at (0.2 n, 0.12 n)."""
+
+    def chords(radius, x, y):
+        s = np.arange(columns) - center - columns * (x * np.cos(theta) + y * np.sin(theta))[:, None]
+        return 2 * np.sqrt(np.maximum((radius * columns) ** 2 - s**2, 0))
+
+    return (chords(0.39, 0, 0) + chords(0.08, 0.2, 0.12)).astype(np.float32)
+
+
+def measure_disc(image):
+    """Of that image: centre, rim and insert over their true values; air; and the insert's offset in pixels."""
+    n = len(image)
+    x, y = np.meshgrid((np.arange(n) - (n - 1) / 2) / n, ((n - 1) / 2 - np.arange(n)) / n)
+    r, d = np.hypot(x, y), np.hypot(x - 0.2, y - 0.12)
+    values = image[r < 0.1].mean(), image[(abs(r - 0.34) < 0.02) & (d > 0.11)].mean(), image[d < 0.05].mean() / 2
+    mass = (image - image[abs(d - 0.11) < 0.01].mean()) * (d < 0.1)
+    offset = n * (np.array([np.average(x, weights=mass), np.average(y, weights=mass)]) - [0.2, 0.12])
+    return np.array(values), image[abs(r - 0.46) < 0.02].mean(), offset
+
+
+def small_scan(system, frames=24, rows=6, columns=40):
+    """A noisy uint32 scan of a water disc, with flats and darks."""
+    theta, rng = np.linspace(0, np.pi, frames, endpoint=False), np.random.default_rng(0)
+    phantom = mect.Phantom(mect.Disc("water", 12.0), [mect.Disc("bone", 2.0, x=3.0)])
+    proj = mect.simulate(phantom, system, theta, 16 / columns, columns, rows=rows, seed=0)
+    flat = rng.poisson(system.air.reshape(len(proj), 1, -1, 1)[:, :, :1], (len(proj), 3, rows, columns))
+    dark = rng.poisson(5, (len(proj), 2, rows, columns))
+    return mect.Scan((proj + 5).astype(np.uint32), (flat + 5).astype(np.uint32), dark.astype(np.uint32), theta)
+
+
+def wedge(first, second):
+    """`(2, slabs)`: every pair of these thicknesses."""
+    return np.array(np.meshgrid(first, second)).reshape(2, -1)

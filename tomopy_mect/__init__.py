@@ -11,15 +11,7 @@ from .analysis import (
 )
 from .decomposition import Calibration, Estimate, Status, calibrate, decompose, estimate
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
-from .maps import (
-    denoise,
-    effective_z,
-    electron_density,
-    hounsfield,
-    least_noise_energy,
-    material_maps,
-    monochromatic,
-)
+from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
 from .pipeline import (
     convert_file,

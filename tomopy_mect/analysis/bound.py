@@ -33,15 +33,11 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
         Each pixel's air signals, less the dark field; the system's own by default.
     """
     if len(system.air) < len(system.basis):
-        raise ValueError(
-            f"{len(system.air)} bins cannot determine {len(system.basis)} bases: there is no bound"
-        )
+        raise ValueError(f"{len(system.air)} bins cannot determine {len(system.basis)} bases: there is no bound")
     return _per_ray(invert, sino, system, flat)
 
 
-def monochromatic_std(
-    sino: ArrayLike, system: ForwardModel, energy: float, flat: ArrayLike | None = None
-) -> Floats:
+def monochromatic_std(sino: ArrayLike, system: ForwardModel, energy: float, flat: ArrayLike | None = None) -> Floats:
     """The least standard deviation of τ(E) for each ray, at `energy` keV. The rest is as for `crlb`."""
     values = system.basis(energy)
     if values.ndim != 1:
@@ -93,9 +89,7 @@ def _fisher(rays: Floats, system: ForwardModel, flux: Floats) -> Floats:
     if not (isinstance(system, System) and system.shared):
         return whitened.swapaxes(-2, -1) @ whitened
     size = np.sqrt(variance)
-    correlation = (
-        np.moveaxis(system.covariance(rays), (0, 1), (-2, -1)) / size[..., None] / size[..., None, :]
-    )
+    correlation = np.moveaxis(system.covariance(rays), (0, 1), (-2, -1)) / size[..., None] / size[..., None, :]
     precision = np.linalg.pinv(np.nan_to_num(correlation, posinf=0), rcond=1e-13, hermitian=True)
     return whitened.swapaxes(-2, -1) @ precision @ whitened
 
@@ -107,8 +101,7 @@ def _relative_flux(system: ForwardModel, flat: ArrayLike | None) -> Floats:
     field = as_real(flat, "flat")
     if field.shape[:1] != system.air.shape[:1] or field.ndim > 4:
         raise ValueError(
-            f"expected flat of shape (M, frames, y, x), (M, y, x) or (M,) with M = {len(system.air)}, "
-            f"got {field.shape}"
+            f"expected flat of shape (M, frames, y, x), (M, y, x) or (M,) with M = {len(system.air)}, got {field.shape}"
         )
     mean = field.mean(axis=1, dtype=np.float64) if field.ndim == 4 else field
     with np.errstate(all="ignore"):

@@ -71,9 +71,7 @@ def _check(system: System, box: Box) -> Invertibility:
     budget = _BUDGET
     for name, square in choices:
         used = square.any(axis=0)
-        test, visited = sign_test(
-            energies[used], values[:, used], square[:, used], budget / min(len(choices), 4)
-        )
+        test, visited = sign_test(energies[used], values[:, used], square[:, used], budget / min(len(choices), 4))
         tests.append(test)
         budget -= visited
         if test.passed:
@@ -101,13 +99,7 @@ def _check(system: System, box: Box) -> Invertibility:
 def _beyond_signs(system: System, box: Box, choices: list[tuple[str, Floats]]) -> _Finding:
     _, weights, values = system.support
     (bins, _), bases = weights.shape, len(values)
-    mu, depths = np.zeros(values.shape[1]), np.zeros(1)
-    if system._filtration is not None:
-        mu, thickness = (
-            system._filtration.attenuation[system.weights.any(axis=0)],
-            system._filtration.thickness,
-        )
-        depths = np.unique([thickness.min(), thickness.max()])
+    mu, depths = system._filter_on_support()
     rank = np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True))
 
     if np.isfinite(box).all() and rank >= bases:
@@ -116,9 +108,7 @@ def _beyond_signs(system: System, box: Box, choices: list[tuple[str, Floats]]) -
             return _Finding("invertible", reason)
 
     # Repeated bins say nothing new, and would hide the sign of det J.
-    independent = np.sort(
-        scipy.linalg.qr((weights.T / weights.max(axis=1)), pivoting=True, mode="r")[1][:rank]
-    )
+    independent = np.sort(scipy.linalg.qr((weights.T / weights.max(axis=1)), pivoting=True, mode="r")[1][:rank])
     searches = [find_witness(values, weights[independent] * np.exp(-mu * cm), *box) for cm in depths]
     evidence = next((found for found in searches if found.witness), searches[0])
     if rank < bases:
@@ -129,14 +119,10 @@ def _beyond_signs(system: System, box: Box, choices: list[tuple[str, Floats]]) -
     return _Finding("undecided", _describe(evidence, rank == bases))
 
 
-def _prove(
-    weights: Floats, values: Floats, lower: Floats, upper: Floats, choices: list[tuple[str, Floats]]
-) -> str:
+def _prove(weights: Floats, values: Floats, lower: Floats, upper: Floats, choices: list[tuple[str, Floats]]) -> str:
     for name, square in choices[:4]:
         used = square.any(axis=0)
-        margin = proofs.dominance_margin(
-            values[:, used], square[:, used], lower, upper, _BUDGET / min(len(choices), 4)
-        )
+        margin = proofs.dominance_margin(values[:, used], square[:, used], lower, upper, _BUDGET / min(len(choices), 4))
         if margin > 1.001:
             return (
                 f"Between any two objects in the domain{name}, the terms of one sign outweigh the others "
@@ -194,9 +180,7 @@ def _as_box(domain: Any, basis: Basis, system: System | None) -> Box:
         return np.zeros(n), np.full(n, np.inf)
     if isinstance(domain, Mapping) and domain:
         seen = system if system is not None and len(system.weights) >= n else None
-        pieces = np.array(
-            [as_positive(cm, name) * _coefficients(basis, name, seen) for name, cm in domain.items()]
-        )
+        pieces = np.array([as_positive(cm, name) * _coefficients(basis, name, seen) for name, cm in domain.items()])
         return np.minimum(pieces, 0).sum(axis=0), np.maximum(pieces, 0).sum(axis=0)
     box = as_real(domain, "domain").astype(np.float64)
     box = np.repeat(box[:, None], n, axis=1) if box.shape == (2,) else box

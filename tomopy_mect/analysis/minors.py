@@ -38,7 +38,7 @@ def column_scales(matrix: Floats) -> Floats:
 
 def terms(values: Floats, weights: Floats) -> Iterator[Terms]:
     """All terms whose det P can differ from zero, for `(N, K)` values and weights, in bounded memory."""
-    n, energies = values.shape
+    energies = values.shape[1]
     tables = np.stack([values / column_scales(values), weights / column_scales(weights)])
     # Beside each table its sizes, whose "determinant" without signs bounds the rounding error.
     tables = np.concatenate([tables, np.abs(tables)])
@@ -63,11 +63,7 @@ def _extend(tables: Floats, final: Indices, first: Indices, minors: Floats) -> I
             for place, row in enumerate(rows):
                 cofactors[:, s, :, row] = minors[:, part, subsets[rows[:place] + rows[place + 1 :]]]
                 cofactors[:2, s, :, row] *= (-1) ** (size + place)
-        grown = (
-            cofactors @ tables[:, None, :, last[0] :]
-            if last.size
-            else np.zeros((4, len(larger), len(part), 0))
-        )
+        grown = cofactors @ tables[:, None, :, last[0] :] if last.size else np.zeros((4, len(larger), len(part), 0))
         rising = last > previous[part, None]
         if size == n - 1:
             det_f, det_p = (

@@ -80,22 +80,18 @@ def interval_margin(values: Floats, weights: Floats, bases: int, lower: Floats, 
             return 0.0
         # In these coordinates the slopes at the centre have orthonormal columns.
         rotated = np.linalg.pinv(np.linalg.qr(centre[:, :bases])[1]).T @ values[:bases]
-        extents = (upper - lower) * np.sqrt(
-            (weights @ values.T**2 / weights.sum(axis=1)[:, None]).max(axis=0)
-        )
+        extents = (upper - lower) * np.sqrt((weights @ values.T**2 / weights.sum(axis=1)[:, None]).max(axis=0))
         cuts = np.ones(len(lower), int)
         while cuts.prod() * len(weights) < 4 * _CELLS:
             cuts[np.argmax(extents / cuts)] += 1
             if cuts.prod() > _CELLS:
                 break
         half = (upper - lower) / cuts / 2
-        middles = lower + half * (1 + 2 * np.indices(cuts).reshape(len(cuts), -1).T)
+        middles = lower + half * (1 + 2 * np.indices(cuts.tolist()).reshape(len(cuts), -1).T)
         low, high = np.full((len(weights), bases), np.inf), np.full((len(weights), bases), -np.inf)
         for cells in np.array_split(middles, len(middles) * values.shape[1] // (1 << 17) + 1):
             for m, row in enumerate(weights):
-                least, most = _slope_bounds(
-                    values[:, row > 0], rotated[:, row > 0], row[row > 0], cells, half
-                )
+                least, most = _slope_bounds(values[:, row > 0], rotated[:, row > 0], row[row > 0], cells, half)
                 low[m], high[m] = np.minimum(low[m], least), np.maximum(high[m], most)
         if not np.isfinite(high - low).all():
             return 0.0
@@ -110,9 +106,7 @@ def _slopes(values: Floats, weights: Floats, points: Floats) -> Floats:
     return passed @ values.T / passed.sum(axis=2, keepdims=True)
 
 
-def _slope_bounds(
-    values: Floats, rotated: Floats, row: Floats, cells: Floats, half: Floats
-) -> tuple[Floats, Floats]:
+def _slope_bounds(values: Floats, rotated: Floats, row: Floats, cells: Floats, half: Floats) -> tuple[Floats, Floats]:
     """The least and greatest mean of each `rotated` function over one bin's spectrum, within these cells."""
     depth = cells @ values
     passed = row * np.exp(depth.min(axis=1, keepdims=True) - depth)

@@ -41,28 +41,20 @@ class Invertibility:
 
     def __repr__(self) -> str:
         lower, upper = self.domain
-        limits = (
-            f"{low:.4g} ≤ {name} ≤ {up:.4g}" for low, name, up in zip(lower, self.names, upper, strict=True)
-        )
+        limits = (f"{low:.4g} ≤ {name} ≤ {up:.4g}" for low, name, up in zip(lower, self.names, upper, strict=True))
         rows = [
             ("Verdict", self.verdict.replace("_", " ")),
             ("Reason", self.reason),
-            (
-                "Domain",
-                "all coefficients ≥ 0" if not lower.any() and np.isinf(upper).all() else ", ".join(limits),
-            ),
+            ("Domain", "all coefficients ≥ 0" if not lower.any() and np.isinf(upper).all() else ", ".join(limits)),
             ("Grid", f"{len(self.energies)} energies from {self.energies[0]:g} to {self.energies[-1]:g} keV"),
             *self._sign_rows(),
         ]
         if self.witness is not None:
-            rows += [
-                (label, _vector(a, ".10g")) for label, a in zip(("Witness", ""), self.witness, strict=True)
-            ]
+            rows += [(label, _vector(a, ".10g")) for label, a in zip(("Witness", ""), self.witness, strict=True)]
         rows.append(("Condition", f"{self.condition:.3g} in air"))
         rows += [("" if i else "Advice", text) for i, text in enumerate(self.advice)]
         return "\n".join(
-            textwrap.fill(text, 100, initial_indent=f"{label:11}", subsequent_indent=" " * 11)
-            for label, text in rows
+            textwrap.fill(text, 100, initial_indent=f"{label:11}", subsequent_indent=" " * 11) for label, text in rows
         )
 
     def _sign_rows(self) -> list[tuple[str, str]]:
@@ -74,13 +66,8 @@ class Invertibility:
         rows = [("Sign test", f"{outcome}: {signs}")]
         if test.wrong:
             among = "" if test.complete else " (among those visited)"
-            rows.append(
-                ("", f"terms of the wrong sign weigh {test.wrong_share:.2g} of the rest in air{among}:")
-            )
-            rows += [
-                ("", f"  at {_vector(e, 'g')} keV, det F = {f:.3g} and det P = {p:.3g}")
-                for e, f, p in test.wrong
-            ]
+            rows.append(("", f"terms of the wrong sign weigh {test.wrong_share:.2g} of the rest in air{among}:"))
+            rows += [("", f"  at {_vector(e, 'g')} keV, det F = {f:.3g} and det P = {p:.3g}") for e, f, p in test.wrong]
         return rows
 
 

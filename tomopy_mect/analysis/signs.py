@@ -32,9 +32,10 @@ class SignTest:
 
 def sign_test(energies: Floats, values: Floats, weights: Floats, budget: float) -> tuple[SignTest, float]:
     """The test for N bins and N bases, and how many terms it visited; it gives up past `budget`."""
-    if len(energies) > len(values) and minors.in_order(weights) and (sign := minors.constant_sign(values)):
-        if np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True)) == len(weights):
-            return SignTest(frozenset({sign}), frozenset({1}), frozenset({sign}), True), 0
+    separate = len(energies) > len(values) and minors.in_order(weights)
+    independent = np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True)) == len(weights)
+    if separate and independent and (sign := minors.constant_sign(values)):
+        return SignTest(frozenset({sign}), frozenset({1}), frozenset({sign}), True), 0
 
     scale_f, scale_p = minors.column_scales(values), minors.column_scales(weights)
     seen: tuple[set[int], set[int]] = set(), set()
@@ -56,14 +57,9 @@ def sign_test(energies: Floats, values: Floats, weights: Floats, budget: float) 
             rows, columns = np.nonzero(product > 0 if sign > 0 else product < 0)
             sizes = np.abs(weight[rows, columns])
             total[sign] += sizes.sum()
-            for i in (
-                np.argpartition(-sizes, min(_EXAMPLES, len(sizes) - 1))[:_EXAMPLES] if sizes.size else ()
-            ):
+            for i in np.argpartition(-sizes, min(_EXAMPLES, len(sizes) - 1))[:_EXAMPLES] if sizes.size else ():
                 index, place = [*first[rows[i]], last[columns[i]]], (rows[i], columns[i])
-                dets = (
-                    float(det_f[place] * scale_f[index].prod()),
-                    float(det_p[place] * scale_p[index].prod()),
-                )
+                dets = (float(det_f[place] * scale_f[index].prod()), float(det_p[place] * scale_p[index].prod()))
                 heaviest[sign].append((sizes[i], (tuple(energies[index].tolist()), *dets)))
     minority = min((-1, 1), key=lambda sign: (total[sign], len(heaviest[sign])))
     test = SignTest(

@@ -92,9 +92,7 @@ def _candidates(spectrum: Spectrum, limits: Floats) -> Floats:
         raise ValueError(f"expected limits as (first edge, last edge), got {limits.tolist()}")
     inner = sample_limits(spectrum.energies)[1][:-1]
     inner = inner[(inner > limits[0]) & (inner < limits[1])]
-    return np.concatenate(
-        [limits[:1], inner[:: max(1, math.ceil(len(inner) / _MOST_CANDIDATES))], limits[1:]]
-    )
+    return np.concatenate([limits[:1], inner[:: max(1, math.ceil(len(inner) / _MOST_CANDIDATES))], limits[1:]])
 
 
 def _depths(objects: Any, basis: Basis, energies: Floats) -> Floats:
@@ -115,9 +113,7 @@ def _measure(criterion: str | float, basis: Basis) -> Callable[[Floats], Floats]
         raise ValueError(
             f"expected criterion 'determinant', 'trace', an energy or one of {basis.names}, got {criterion!r}"
         )
-    weights = (
-        np.eye(len(basis))[basis.names.index(criterion)] if isinstance(criterion, str) else basis(criterion)
-    )
+    weights = np.eye(len(basis))[basis.names.index(criterion)] if isinstance(criterion, str) else basis(criterion)
     return lambda bound: bound @ weights @ weights
 
 

@@ -83,18 +83,14 @@ def _sample(low: Floats, high: Floats, count: int) -> Floats:
     shrink = 10 ** -rng.uniform(0, 2, (count, 1)) * 10 ** -rng.exponential(0.5, uniform.shape)
     near_corner = np.where(rng.uniform(size=uniform.shape) < 0.5, low, high) * 0.98 + 0.02 * uniform
     kind = rng.uniform(size=(count, 1))
-    return np.where(
-        kind < 0.6, origin + (uniform - origin) * shrink, np.where(kind < 0.95, uniform, near_corner)
-    )
+    return np.where(kind < 0.6, origin + (uniform - origin) * shrink, np.where(kind < 0.95, uniform, near_corner))
 
 
 def _starts(signals: _Map, points: Floats, signs: Floats, condition: Floats) -> Iterator[Floats]:
     certain = np.flatnonzero(signs)
     if certain.size:
         same, other = (points[signs == sign * signs[certain[0]]] for sign in (1, -1))
-        for far in (
-            other[np.unique(np.geomspace(1, len(other), _ATTEMPTS).astype(int) - 1)] if len(other) else ()
-        ):
+        for far in other[np.unique(np.geomspace(1, len(other), _ATTEMPTS).astype(int) - 1)] if len(other) else ():
             near = same[np.argmin(np.linalg.norm(same - far, axis=1))]
             for _ in range(30):
                 middle = (near + far) / 2

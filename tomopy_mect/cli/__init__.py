@@ -13,9 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = arguments.pop("command")
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"tomopy-mect: warning: {message}", file=sys.stderr
-        )  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_, **__: print(f"tomopy-mect: warning: {message}", file=sys.stderr)
         try:
             return command(**arguments) or 0
         except (ValueError, OSError, ImportError, MemoryError) as error:

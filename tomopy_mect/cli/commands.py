@@ -18,17 +18,13 @@ from .describing import describe
 
 
 def _reading(options: dict[str, Any]) -> dict[str, Any]:
-    return options | (
-        {"reader_options": dict(options["reader_options"])} if "reader_options" in options else {}
-    )
+    return options | ({"reader_options": dict(options["reader_options"])} if "reader_options" in options else {})
 
 
 def demo(output: str, overwrite: bool) -> None:
     """Simulate, decompose and reconstruct the paper's resolution phantom."""
     phantom, true, measured = scenes.run_demo(output, overwrite=overwrite)
-    print(
-        f"µ at {scenes.DEMO_KEV} keV in 1/cm\n{'insert':10} {'cm':>4} {'true':>8} {'measured':>9} {'error':>7}"
-    )
+    print(f"µ at {scenes.DEMO_KEV} keV in 1/cm\n{'insert':10} {'cm':>4} {'true':>8} {'measured':>9} {'error':>7}")
     for insert, mu, found in zip(phantom.inserts, true, measured, strict=True):
         print(f"{insert.material!s:10} {insert.diameter:4.1f} {mu:8.4f} {found:9.4f} {found / mu - 1:+7.2%}")
     print("Wrote", ", ".join(str(Path(output, name)) for name in scenes.DEMO_FILES))
@@ -81,9 +77,7 @@ def calibrate(**options: Any) -> None:
 def simulate(phantom: str, output: str, overwrite: bool, system: str | None, **options: Any) -> None:
     """Scan one of the paper's phantoms."""
     path = check_output(output, system_files(system) if system else [], overwrite=overwrite)
-    scan, geometry = scenes.scan_phantom(
-        phantom, io.read_system(system) if system else paper_system(), **options
-    )
+    scan, geometry = scenes.scan_phantom(phantom, io.read_system(system) if system else paper_system(), **options)
     io.write_scan(path, scan)
     if isinstance(geometry, FanBeam):
         fan = f"--fan-mm {10 * geometry.source_to_axis:g} {10 * geometry.source_to_detector:g} --curved"

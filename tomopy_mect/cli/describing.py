@@ -45,10 +45,7 @@ def _scan(scan: Source) -> Rows:
         axes = f"(bin, {'theta' if name == 'proj' else 'frame'}, y, x)"
         yield name, "none" if part is None else f"{part.dtype} {part.shape} as {axes}"
     yield "angles", _angles(scan.theta)
-    yield (
-        "bins",
-        f"{scan.proj.shape[0]}, {'cumulative thresholds' if scan.cumulative else 'taken as separate'}",
-    )
+    yield ("bins", f"{scan.proj.shape[0]}, {'cumulative thresholds' if scan.cumulative else 'taken as separate'}")
     if scan.thresholds is not None:
         yield "thresholds", ", ".join(f"{keV:g}" for keV in scan.thresholds) + " keV"
     if scan.mask is not None:
@@ -74,10 +71,7 @@ def _system(system: System | Calibration) -> Rows:
 def _result(result: Stored) -> Rows:
     axes = "(basis, theta, y, x)" if result.content == "sinograms" else "(image, y, n, n)"
     yield "format", f"{result.content} {result.volume.shape} as {axes}"
-    yield (
-        "contents",
-        ", ".join(f"{name} [{unit}]" for name, unit in zip(result.names, result.units, strict=True)),
-    )
+    yield ("contents", ", ".join(f"{name} [{unit}]" for name, unit in zip(result.names, result.units, strict=True)))
     if result.pixel_size is not None:
         yield "pixel size", f"{10 * result.pixel_size:g} mm"
     else:

@@ -34,11 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         text = command.__doc__
         own = subparsers.add_parser(
-            command.__name__,
-            help=text,
-            description=text,
-            argument_default=argparse.SUPPRESS,
-            allow_abbrev=False,
+            command.__name__, help=text, description=text, argument_default=argparse.SUPPRESS, allow_abbrev=False
         )
         own.set_defaults(command=command)
         configure(own)
@@ -88,28 +84,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--dark", nargs="+", metavar="FILE", help="dark fields from other files")
     add("--theta", metavar="FILE", help="angles from a text file or another scan")
     add("--theta-unit", choices=("degrees", "radians"), help="where the file does not say")
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="the decimal mark of a text file, where it is ambiguous",
-    )
-    for name, what in (
-        ("", "projections"),
-        ("flat-", "flat fields"),
-        ("dark-", "dark fields"),
-        ("theta-", "angles"),
-    ):
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of a text file, where it is ambiguous")
+    for name, what in (("", "projections"), ("flat-", "flat fields"), ("dark-", "dark fields"), ("theta-", "angles")):
         add(f"--{name}dataset", metavar="PATH", help=f"the {what} within any HDF5 file")
     add("--axes", help="the order of the axes, like theta:bin:y:x")
     add("--entry", help="the NeXus entry, where there are several")
-    add(
-        "--channels",
-        nargs="+",
-        type=start_and_stop,
-        metavar="START:STOP",
-        help="sum ranges of channels into bins",
-    )
+    add("--channels", nargs="+", type=start_and_stop, metavar="START:STOP", help="sum ranges of channels into bins")
     add("--interleaved", type=int, metavar="K", help="the frames cycle through K spectra")
     add("--align-angles", action="store_true", help="interpolate all bins onto the first one's angles")
     add("--reader", help="one of dxchange's readers, like aps_32id")
@@ -122,9 +102,7 @@ def _sources(parser: argparse.ArgumentParser) -> None:
 
 
 def _format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--format", choices=("exchange", "tiff"), help="one HDF5 file (default), or a folder of stacks"
-    )
+    parser.add_argument("--format", choices=("exchange", "tiff"), help="one HDF5 file (default), or a folder of stacks")
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -142,9 +120,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--objects-cm", nargs="+", type=_pair(float), metavar="MATERIAL=CM", help="the greatest thicknesses"
     )
-    parser.add_argument(
-        "--lower", nargs="+", type=float, metavar="A", help="the least coefficients (default: 0)"
-    )
+    parser.add_argument("--lower", nargs="+", type=float, metavar="A", help="the least coefficients (default: 0)")
     parser.add_argument("--upper", nargs="+", type=float, metavar="A", help="the greatest coefficients")
 
 
@@ -152,18 +128,8 @@ def _decompose(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--system", required=True, help="a system or a calibration")
     _output(parser, "the HDF5 file of sinograms")
     add = parser.add_argument_group("the detector").add_argument
-    add(
-        "--cumulative",
-        action=argparse.BooleanOptionalAction,
-        help="each channel counts all above its threshold",
-    )
-    add(
-        "--air-counts",
-        nargs="+",
-        type=float,
-        metavar="COUNTS",
-        help="the scan is transmission, of these counts",
-    )
+    add("--cumulative", action=argparse.BooleanOptionalAction, help="each channel counts all above its threshold")
+    add("--air-counts", nargs="+", type=float, metavar="COUNTS", help="the scan is transmission, of these counts")
     add("--sentinel", nargs="+", type=float, metavar="VALUE", help="values that mark a bad pixel")
     add("--fill", action="store_true", help="interpolate bad pixels from their row")
     add("--exposure", type=float, metavar="TIME", help="of one projection (default: 1)")
@@ -184,44 +150,16 @@ def _recon(parser: argparse.ArgumentParser) -> None:
     _format(parser)
     add = parser.add_argument_group("geometry and algorithm").add_argument
     add("--pixel-size-mm", type=float, required=True, metavar="MM", help="at the detector")
-    add(
-        "--fan-mm",
-        nargs=2,
-        type=float,
-        metavar=("AXIS", "DETECTOR"),
-        help="a fan beam's distances from the source",
-    )
+    add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
     add("--curved", action="store_true", help="the fan's detector is an arc")
     add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
     add("--algorithm", help="one of TomoPy's, such as gridrec, sirt or astra (default: our own FBP)")
     add("--filter", dest="filter_name", choices=FILTERS)
     add("--num-iter", type=int, metavar="N", help="for an iterative algorithm")
     add = parser.add_argument_group("maps").add_argument
-    add(
-        "--denoise",
-        nargs="?",
-        type=float,
-        const=1.0,
-        metavar="STRENGTH",
-        help="remove the noise that the bases share",
-    )
-    add(
-        "--energy",
-        dest="energies",
-        nargs="+",
-        action="extend",
-        type=float,
-        metavar="KEV",
-        help="images in 1/cm",
-    )
-    add(
-        "--hounsfield",
-        nargs="+",
-        action="extend",
-        type=float,
-        metavar="KEV",
-        help="images in Hounsfield units",
-    )
+    add("--denoise", nargs="?", type=float, const=1.0, metavar="STRENGTH", help="remove the noise that the bases share")
+    add("--energy", dest="energies", nargs="+", action="extend", type=float, metavar="KEV", help="images in 1/cm")
+    add("--hounsfield", nargs="+", action="extend", type=float, metavar="KEV", help="images in Hounsfield units")
     add("--materials", nargs="+", metavar="MATERIAL", help="density maps")
     add("--material-unit", choices=("g/cm^3", "mg/ml"))
     add("--effective-z", action="store_true", help="effective atomic number and electron density")
@@ -238,12 +176,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sources", nargs="+", help="one scan with a frame for each slab, or one scan for each slab")
-    add(
-        "--thicknesses",
-        required=True,
-        metavar="FILE",
-        help="a row for each slab, under labels like Al_mm,PMMA_cm",
-    )
+    add("--thicknesses", required=True, metavar="FILE", help="a row for each slab, under labels like Al_mm,PMMA_cm")
     _output(parser, "the HDF5 file of the calibration")
     add("--materials", nargs="+", default=None, metavar="MATERIAL", help="where the table has no labels")
     add("--densities", nargs="+", type=float, default=None, metavar="G_PER_CM3")
@@ -251,13 +184,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     add("--gain", type=float, default=None, help="the signal for each photon of an integrating detector")
     add("--cumulative", action=argparse.BooleanOptionalAction, default=None, help="as for decompose")
     add("--mean-pixel", action="store_true", default=False, help="one calibration for all pixels")
-    add(
-        "--no-flat",
-        dest="use_flat",
-        action="store_false",
-        default=True,
-        help="ignore a flat that is saturated",
-    )
+    add("--no-flat", dest="use_flat", action="store_false", default=True, help="ignore a flat that is saturated")
     _reading(parser)
 
 

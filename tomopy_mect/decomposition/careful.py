@@ -13,7 +13,7 @@ from ..physics.checks import Floats
 from .kernels import safeguarded
 from .kernels.compiling import size
 from .kernels.lanes import DOUBLES
-from .kernels.safeguarded import Fit, Penalty, Signals
+from .kernels.safeguarded import Fit, Grid, Penalty, Signals
 from .kernels.tuned import LEAST_FLUX
 from .problem import Problem
 from .status import Flags, Status, flag
@@ -61,66 +61,34 @@ class Batch:
         mean[problem.softest_basis] = depth / sizes[problem.softest_basis]
         return Penalty(mean, (3 * sizes[:, None] / (np.abs(depth) + 1)) ** 2)
 
-    def minimize(
-        self,
-        start: Floats,
-        *,
-        extra: Floats | None = None,
-        penalty: Penalty | None = None,
-        nonnegative: bool = False,
-        tolerance: float = _TOLERANCE,
-    ) -> Fit:
+    def minimize(self, start: Floats, *, extra: Floats | float = 0.0, nonnegative: bool = False) -> Fit:
         """The optimum nearest to `start`, with `extra` counts added."""
-        bases, rays = start.shape
-        signals = self.signals
-        if extra is not None:
-            signals = signals._replace(counts=signals.counts + extra)
-        fit = Fit(np.array(start, order="C"), *(np.zeros((rows, rays)) for rows in (bases**2, 2, 1)))
-        penalty = penalty or Penalty(np.zeros(start.shape), np.zeros(start.shape))
-        lowest = 0.0 if nonnegative else -np.inf
-        safeguarded.minimize(
-            size(bases),
-            self.problem.grid,
-            signals,
-            penalty,
-            lowest,
-            tolerance,
-            _EVALUATIONS,
-            fit,
-            self._scratch,
-        )
-        return fit
+        none = Penalty(np.zeros(start.shape), np.zeros(start.shape))
+        return self._fit(self.problem.grid, start, extra, none, nonnegative, _TOLERANCE)
 
     def regularized(self, *, nonnegative: bool = False) -> Fit:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
         extra = (self.lit_air > 0) * (0.5 * self.problem.bases / self.problem.bins)
-        return self.minimize(
-            self.prior.mean,
-            extra=extra,
-            penalty=self.prior,
-            nonnegative=nonnegative,
-            tolerance=_ROUGH_TOLERANCE,
-        )
+        return self._fit(self.problem.coarse, self.prior.mean, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+
+    def _fit(
+        self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float
+    ) -> Fit:
+        bases, rays = start.shape
+        signals = self.signals._replace(counts=self.signals.counts + extra)
+        fit = Fit(np.array(start, order="C"), *(np.zeros((rows, rays)) for rows in (bases**2, 2, 1)))
+        lowest, scratch = 0.0 if nonnegative else -np.inf, np.empty((len(grid.values), DOUBLES))
+        safeguarded.minimize(size(bases), grid, signals, penalty, lowest, tolerance, _EVALUATIONS, fit, scratch)
+        return fit
 
     def linearize(self, sino: Floats, covariance: Floats | None = None) -> tuple[Floats, Floats, Floats]:
         """Each bin's mean `(M, R)`, tr(covariance · Cov f) `(M, R)`, and slopes −∂ ln I / ∂A `(M, N, R)`."""
         bases, rays = sino.shape
         matrix = np.zeros((bases**2, rays)) if covariance is None else covariance.reshape(-1, rays).copy()
         out = np.empty((self.problem.bins, 2 + bases, rays))
-        safeguarded.linearize(
-            size(bases),
-            self.problem.grid,
-            self.signals,
-            np.ascontiguousarray(sino),
-            matrix,
-            out,
-            self._scratch,
-        )
+        grid, scratch = self.problem.grid, np.empty((len(self.problem.energies), DOUBLES))
+        safeguarded.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), matrix, out, scratch)
         return out[:, 0], out[:, 1], out[:, 2:]
-
-    @property
-    def _scratch(self) -> Floats:
-        return np.empty((len(self.problem.energies), DOUBLES))
 
 
 def make_batch(
@@ -185,9 +153,7 @@ def _leverage(batch: Batch, sino: Floats) -> Floats:
     """Each bin's share in the estimate, `(M, R)`. The shares sum to N."""
     mean, _, slopes = batch.linearize(sino)
     covariance = _covariance(mean, slopes, np.zeros(sino.shape))
-    return np.clip(
-        mean * sum(slopes[:, i] * (slopes * row).sum(axis=1) for i, row in enumerate(covariance)), 0, 1
-    )
+    return np.clip(mean * sum(slopes[:, i] * (slopes * row).sum(axis=1) for i, row in enumerate(covariance)), 0, 1)
 
 
 def _curvature_bias(batch: Batch, sino: Floats) -> Floats:

@@ -96,9 +96,7 @@ def estimate(
     solver : {"tuned", "safeguarded"}
         The second is float64 on the full energy grid, and the first falls back on it.
     """
-    job = Job(
-        proj, system, flat, dark, air_counts=air_counts, bin_axis=bin_axis, cumulative=cumulative, **options
-    )
+    job = Job(proj, system, flat, dark, air_counts=air_counts, bin_axis=bin_axis, cumulative=cumulative, **options)
     return _run(job, ncore, out, details=True)
 
 

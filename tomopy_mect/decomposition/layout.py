@@ -11,7 +11,7 @@ from ..physics.checks import Floats, as_real
 from .readout import Readout
 
 # Enough work to hide Python's overhead, and little enough to stay in the processor's cache.
-_BLOCK_VALUES = 1 << 20
+_BLOCK_VALUES = 1 << 21
 _SMALLEST_BLOCK = 4096
 
 
@@ -55,9 +55,7 @@ def as_field(values: ArrayLike, name: str, shape: tuple[int, ...], bin_axis: int
 
 def fits(pixels: tuple[int, ...], rays: tuple[int, ...]) -> bool:
     """Whether `pixels` broadcasts against the last axes of `rays`."""
-    return len(pixels) <= len(rays) and all(
-        a in (1, b) for a, b in zip(pixels[::-1], rays[::-1], strict=False)
-    )
+    return len(pixels) <= len(rays) and all(a in (1, b) for a, b in zip(pixels[::-1], rays[::-1], strict=False))
 
 
 def per_pixel(field: NDArray[Any], pixels: tuple[int, ...]) -> NDArray[Any]:

@@ -16,9 +16,10 @@ def is_dask(array: object) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
 
 
-def rows_of(field: Any, rows: slice) -> Any:
-    """These detector rows of a field that ends in `(y, x)`, unless it is the same for all rows."""
-    return field[..., rows, :] if np.ndim(field) > 1 and np.shape(field)[-2] > 1 else field
+def rows_of(field: Any, rows: slice, name: str) -> Any:
+    """These detector rows of a field `(M, y, x)`, or of a mask, which may be `(y, x)`, if it has rows."""
+    has_rows = np.ndim(field) > (1 if name == "mask" else 2) and np.shape(field)[-2] > 1
+    return np.asarray(field)[..., rows, :] if has_rows else field
 
 
 def decompose_lazily(
@@ -39,14 +40,11 @@ def decompose_lazily(
     fields = {"flat": flat, "dark": dark, "air_counts": options["air_counts"]}
     for name, field in fields.items():
         if field is not None:
-            mean = layout.as_field(field, name, data.shape, axis, readout)
-            fields[name] = mean[:, None] if mean.ndim == 2 and data.ndim > 2 else mean
+            fields[name] = layout.as_field(field, name, data.shape, axis, readout)
     mask = options.get("mask")
     if mask is not None:
         if np.ndim(mask) >= data.ndim:
-            raise ValueError(
-                f"with a Dask array, expected mask of shape (y, x) or (M, y, x), got {np.shape(mask)}"
-            )
+            raise ValueError(f"with a Dask array, expected mask of shape (y, x) or (M, y, x), got {np.shape(mask)}")
         fields["mask"] = np.asarray(mask)
     if data.ndim == 2 and any(np.ndim(field) > 1 for field in (*fields.values(), system.air)):
         data = data.rechunk(-1)
@@ -55,7 +53,7 @@ def decompose_lazily(
 
     def solve(block: NDArray[Any], block_info: Any) -> NDArray[np.float32]:
         rows = slice(*block_info[0]["array-location"][-2]) if block.ndim > 2 else slice(None)
-        job = Job(block, system._rows(rows), **(options | {k: rows_of(v, rows) for k, v in fields.items()}))
+        job = Job(block, system._rows(rows), **(options | {k: rows_of(v, rows, k) for k, v in fields.items()}))
         job.check_scale()
         result, tally = job.run(ncore or 1, details=False)
         tally.warn(stacklevel=1)

@@ -1,13 +1,15 @@
 """Replace each bin's sum over energies by a few Gauss nodes for its own weights."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..physics.checks import Floats
 
-_MOST_NODES = 10
+_MOST_NODES = 12
 
 
 class Nodes(NamedTuple):
@@ -16,28 +18,44 @@ class Nodes(NamedTuple):
 
 
 def choose_nodes(
-    energies: Floats, weights: Floats, values: Floats, objects: Floats, tolerance: float
+    energies: Floats, weights: Floats, values: Floats, objects: Floats, tolerance: float, share: float
 ) -> list[Nodes]:
-    """For each bin, the fewest nodes with |ΔT| / √T under `tolerance` behind most of `objects`, `(N, S)`."""
+    """For each bin, the fewest nodes with |ΔT| / √T under `tolerance` behind `share` of `objects`, `(N, S)`."""
     passed = np.exp(np.minimum(-values.T @ objects, 300))
-    pieces = np.split(np.arange(len(energies)), _edges(energies, values))
     chosen = []
-    for row in weights:
-        spans = [used for piece in pieces if (used := piece[row[piece] > 1e-20]).size]
+    for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True):
         exact = [row[span] @ passed[span] for span in spans]
         allowed = tolerance * np.sqrt(sum(exact) / len(spans))
         rules = []
         for span, target in zip(spans, exact, strict=True):
             for rule in _gauss_rules(1 / energies[span], row[span], values[:, span]):
                 error = rule.weights @ np.exp(np.minimum(-rule.values.T @ objects, 300)) - target
-                if np.mean(np.abs(error) <= allowed) >= 0.9:
+                if np.mean(np.abs(error) <= allowed) >= share:
                     break
             rules.append(rule)
-        chosen.append(Nodes(*(np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True))))
+        chosen.append(joined(rules))
     return chosen
 
 
-def _edges(energies: Floats, values: Floats) -> list[int]:
+def fixed_nodes(energies: Floats, weights: Floats, values: Floats, count: int) -> list[Nodes]:
+    """For each bin, up to `count` nodes between any two edges."""
+    return [
+        joined([[*islice(_gauss_rules(1 / energies[s], row[s], values[:, s]), count)][-1] for s in spans])
+        for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True)
+    ]
+
+
+def joined(rules: list[Nodes]) -> Nodes:
+    return Nodes(*(np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True)))
+
+
+def _smooth_spans(energies: Floats, weights: Floats, values: Floats) -> list[list[NDArray[np.intp]]]:
+    """For each bin, its energies from one edge to the next."""
+    pieces = np.split(np.arange(len(energies)), _edges(values))
+    return [[span for piece in pieces if (span := piece[row[piece] > 1e-20]).size] for row in weights]
+
+
+def _edges(values: Floats) -> list[int]:
     """Where a function jumps up, as at a K-edge, or drops to nothing."""
     size = np.abs(values)
     before, after = size[:, :-1], size[:, 1:]

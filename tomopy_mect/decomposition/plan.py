@@ -6,51 +6,74 @@ what else is in the array.
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.checks import Floats
 from .kernels.tuned import MAX_SQUARE_NODES, Plan
-from .nodes import Nodes, choose_nodes
+from .nodes import Nodes, choose_nodes, joined
 from .problem import Problem, with_products
 
 # In σ: what the nodes and float32 rounding together may cost a ray.
-_NODE_ERROR = 0.004
+_NODE_ERROR = 0.005
 # The relative error of a float32 transmission, and what each unit of |A·f| adds to it.
 _ROUNDING = 1.5e-7, 0.6e-7
-# The cells cover A·f̄ from −4 to 64: four octaves below zero and eight above, the first a quarter wide.
-_FIRST_OCTAVE = 0.25
-_OCTAVES = 4, 8
-# With more bases than this, a table of a useful resolution would take seconds.
-_CELLS_PER_OCTAVE = {1: 4, 2: 4, 3: 2, 4: 1, 5: 0.75}
 _SAMPLES = 1500
+
+
+class _Cells(NamedTuple):
+    """How the table divides each axis of A·f̄. Cells double in size every octave away from zero."""
+
+    first_octave: float
+    octaves_below: int
+    octaves_above: int
+    per_octave: float
+
+
+# By the number of bases. With more than five, a table of a useful resolution would take seconds.
+_CELLS = {
+    1: _Cells(1 / 4, 4, 8, 4),
+    2: _Cells(1 / 4, 4, 8, 4),
+    3: _Cells(1 / 4, 6, 8, 2),
+    4: _Cells(1 / 16, 5, 8, 1),
+    5: _Cells(1 / 16, 4, 8, 0.75),
+}
 
 Exclusion = Callable[[Floats], NDArray[np.bool_]]
 
 
-def make_plan(problem: Problem, excluded: Exclusion | None = None) -> Plan | None:
-    """The plan, or None if the tuned solvers cannot serve this system.
+def make_plan(problem: Problem, heavy: bool, excluded: Exclusion | None) -> Plan | None:
+    """The plan for light or for `heavy` objects, or None if the tuned solvers cannot serve this system.
 
     They vouch for no ray near coefficients `(N, S)` for which `excluded` is true.
     """
-    if problem.bases not in _CELLS_PER_OCTAVE:
+    if problem.bases not in _CELLS:
         return None
     # The filter's part within the basis merely shifts the coefficients. The nodes carry the rest.
     root = np.sqrt(problem.air @ problem.weights)
     shift = np.linalg.lstsq((problem.values * root).T, problem.filter * root, rcond=None)[0]
     flux = float(np.clip(problem.air.sum(), 1e7, 1e8))
-    objects = _likely_objects(problem, flux, shift * problem.thickest_filter)
+    objects = _likely_objects(problem, heavy, flux, shift * problem.thickest_filter)
 
-    filters = np.random.default_rng(1).uniform(0, problem.thickest_filter, (1, _SAMPLES))
+    rng = np.random.default_rng(1)
+    filters = rng.uniform(0, problem.thickest_filter, (1, _SAMPLES))
+    # The nodes are judged at the corners of the cells, so they are chosen there.
+    ticks = _ticks(problem)
+    corners = [
+        row[np.clip(np.searchsorted(row, a) - rng.integers(2, size=_SAMPLES), 0, len(row) - 1)]
+        for row, a in zip(ticks, objects, strict=True)
+    ]
     rules = choose_nodes(
         problem.energies,
         problem.weights,
         np.vstack([problem.values, problem.filter]),
-        np.vstack([objects - shift[:, None] * filters, filters]),
-        _NODE_ERROR / np.sqrt(flux) / 4,
+        np.vstack([corners - shift[:, None] * filters, filters]),
+        _NODE_ERROR / np.sqrt(flux) / (20 if heavy else 2),
+        0.99 if heavy else 0.95,
     )
-    weights, values = (np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True))
+    weights, values = joined(rules)
     if problem.bins == problem.bases and len(weights) > MAX_SQUARE_NODES:
         return None
 
@@ -58,15 +81,15 @@ def make_plan(problem: Problem, excluded: Exclusion | None = None) -> Plan | Non
     linear, cubic = _fit_guess(problem, objects, to_basis)
     rest = (values[-1] - shift @ values[:-1]) / np.log(2)
     rows = with_products(rest, to_basis.T @ values[:-1] / np.log(2))
-    per_octave = _CELLS_PER_OCTAVE[problem.bases]
+    first, below, above, per_octave = _cells(problem)
     tables = (
-        np.column_stack([np.log2(np.maximum(weights, 1e-30)), rows]),
+        np.column_stack([np.log2(np.maximum(weights, 1e-30)), rows, values[:-1].T / np.log(2)]),
         linear,
         cubic,
         to_basis,
         shift,
-        problem.typical / _FIRST_OCTAVE,
-        np.array([1, _OCTAVES[0], sum(_OCTAVES)]) * per_octave + [0, 1, 2],
+        problem.typical / first,
+        np.array([1, below, below + above]) * per_octave + [0, 1, 2],
         _flux_limits(problem, rules, shift, excluded).ravel(),
     )
     ends = np.cumsum([len(rule.weights) for rule in rules], dtype=np.int64)
@@ -81,24 +104,25 @@ def _coordinates(problem: Problem) -> Floats:
     return np.linalg.inv(np.linalg.qr(problem.slopes * shares[:, None])[1])
 
 
-def _likely_objects(problem: Problem, flux: float, filter_shift: Floats) -> Floats:
-    """`(N, S)` estimates that scans are likely to give: mostly light matter, some heavy, with noise."""
+def _likely_objects(problem: Problem, heavy: bool, flux: float, filter_shift: Floats) -> Floats:
+    """`(N, S)` estimates that scans are likely to give: light matter with more or less of the rest, and noise."""
     rng = np.random.default_rng(0)
-    shares = 10 ** rng.uniform(-2.2, -0.3, (problem.bases, _SAMPLES))
+    shares = 10 ** rng.uniform(*((-1.5, 0.5) if heavy else (-2.2, -0.3)), (problem.bases, _SAMPLES))
     shares[problem.softest_basis] = 1
-    depth = 8.5 * rng.uniform(size=_SAMPLES) ** 1.3
-    objects = depth * shares / shares.sum(axis=0) / problem.typical[:, None]
+    objects = shares / problem.typical[:, None]
+    sizes = np.sqrt(problem.typical * problem.hardest) if heavy else problem.typical
+    objects *= (14 if heavy else 8.5) * rng.uniform(size=_SAMPLES) ** 1.3 / (sizes @ objects)
     objects += filter_shift[:, None] * rng.uniform(size=_SAMPLES)
 
     total, slopes = problem.transmission(objects)
     root = np.sqrt(flux / problem.air.sum() * problem.air * total.T)
     noise = np.linalg.pinv(slopes * root[..., None]) @ rng.normal(size=(_SAMPLES, problem.bins, 1))
     size = np.abs(noise[..., 0]) @ problem.typical
-    return objects + 2 * noise[..., 0].T / np.hypot(1, size)
+    return objects + (8 if heavy else 2) * noise[..., 0].T / np.hypot(1, size)
 
 
 def _fit_guess(problem: Problem, objects: Floats, to_basis: Floats) -> tuple[Floats, Floats]:
-    """A cubic from N combinations of log₂ transmission to z, most accurate where there are most counts."""
+    """A cubic from N combinations of log₂ transmission to A, most accurate where there are most counts."""
     total, slopes = problem.transmission(objects)
     counts = problem.air[:, None] * total
     linear = np.eye(problem.bases)
@@ -119,16 +143,29 @@ def _fit_guess(problem: Problem, objects: Floats, to_basis: Floats) -> tuple[Flo
         # Give up on the outliers, rather than let them cost every other ray a second step.
         error = np.linalg.norm(design @ cubic - z, axis=1) * importance
         weight = importance / np.hypot(1, error / (3 * np.median(error) + 1e-300))
-    return linear, cubic
+    return linear, to_basis @ cubic.T
+
+
+def _cells(problem: Problem) -> _Cells:
+    cells = _CELLS[problem.bases]
+    if problem.bins == problem.bases:
+        return cells
+    # With more bins than bases a runaway ray can be an ordinary optimum, but for a coefficient far below
+    # zero. Ending the table at A·f̄ = −2 leaves it to the safeguarded solver, which judges it.
+    return cells._replace(octaves_below=min(cells.octaves_below, round(np.log2(2 / cells.first_octave))))
+
+
+def _ticks(problem: Problem) -> Floats:
+    """`(N, cells + 1)`: the edges of the cells along each axis."""
+    first, below, above, per_octave = _cells(problem)
+    octaves = np.arange(-below * per_octave, above * per_octave + 1) / per_octave
+    whole, part = np.divmod(np.abs(octaves), 1)
+    return np.sign(octaves) * (2**whole * (1 + part) - 1) * first / problem.typical[:, None]
 
 
 def _flux_limits(problem: Problem, rules: list[Nodes], shift: Floats, excluded: Exclusion | None) -> Floats:
     """For each cell, the air counts up to which the nodes cost less than `_NODE_ERROR` at all its corners."""
-    per_octave = _CELLS_PER_OCTAVE[problem.bases]
-    octaves = np.arange(-_OCTAVES[0] * per_octave, _OCTAVES[1] * per_octave + 1) / per_octave
-    whole, part = np.divmod(np.abs(octaves), 1)
-    ticks = np.sign(octaves) * (2**whole * (1 + part) - 1) * _FIRST_OCTAVE
-    corners = np.stack(np.meshgrid(*(ticks / size for size in problem.typical), indexing="ij"))
+    corners = np.stack(np.meshgrid(*_ticks(problem), indexing="ij"))
     points = corners.reshape(problem.bases, -1)
 
     error = np.full(points.shape[1], np.inf)
@@ -145,9 +182,8 @@ def _flux_limits(problem: Problem, rules: list[Nodes], shift: Floats, excluded: 
         )
     if excluded is not None:
         error[wanted[excluded(points[:, wanted])]] = np.inf
-    error = error.reshape(corners.shape[1:])
     ends = itertools.product((slice(None, -1), slice(1, None)), repeat=problem.bases)
-    worst = np.max([error[corner] for corner in ends], axis=0)
+    worst = np.max([error.reshape(corners.shape[1:])[corner] for corner in ends], axis=0)
     # A border of zeros catches every ray beyond the table.
     return np.pad(np.minimum((_NODE_ERROR / worst) ** 2, 1e30), 1)
 
@@ -174,4 +210,4 @@ def _node_error(problem: Problem, rules: list[Nodes], points: Floats, thickness:
     fisher, spoilt = (a.transpose(2, 1, 0) @ a.transpose(2, 0, 1) for a in (slopes, wrong))
     fisher += 1e-13 * fisher * np.eye(problem.bases)
     relative = np.trace(np.linalg.solve(fisher + 1e-300 * np.eye(problem.bases), spoilt), axis1=1, axis2=2)
-    return np.where(np.abs(relative) < (_NODE_ERROR / 3) ** 2, error, np.inf)
+    return np.where(np.abs(relative) < (_NODE_ERROR / 4) ** 2, error, np.inf)

@@ -9,6 +9,9 @@ import numpy as np
 from ..physics import System
 from ..physics.checks import Floats
 from .kernels.safeguarded import Grid
+from .nodes import fixed_nodes, joined
+
+_COARSE_NODES = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Problem:
     hardest: Floats  # (N,): its size in the bin that it attenuates least
     softest_basis: int  # the function that varies least with energy, as Compton's or water's does
     grid: Grid
+    coarse: Grid  # a few nodes: good enough for a start, and for a ray that has hardly any counts
 
     @classmethod
     def of(cls, system: System) -> Problem:
@@ -45,12 +49,12 @@ class Problem:
                 f"the system's bins cannot tell {', '.join(system.basis.names)} apart: their responses "
                 "to them are linearly dependent. See check_invertibility."
             )
-        mu, thickest = np.zeros_like(energies), 0.0
-        if system._filtration is not None:
-            mu = system._filtration.attenuation[system.weights.any(axis=0)]
-            thickest = float(system._filtration.thickness.max())
-        seen = shapes > 0
-        spans = np.stack([seen.argmax(axis=1), len(energies) - seen[:, ::-1].argmax(axis=1)], axis=1)
+        mu, depths = system._filter_on_support()
+        grid = coarse = _grid(shapes, mu, values)
+        if 2 * _COARSE_NODES * bins < len(energies):
+            rules = fixed_nodes(energies, shapes, np.vstack([mu, values]), _COARSE_NODES)
+            nodes, owners = joined(rules), np.repeat(np.arange(bins), [len(rule.weights) for rule in rules])
+            coarse = _grid(nodes.weights * (owners == np.arange(bins)[:, None]), nodes.values[0], nodes.values[1:])
         hardest = np.maximum(sizes.min(axis=0), 1e-3 * typical)
         scale = _counts_per_signal(system)
         return cls(
@@ -58,14 +62,15 @@ class Problem:
             weights=shapes,
             values=values,
             filter=mu,
-            thickest_filter=thickest,
+            thickest_filter=float(depths[-1]),
             counts_per_signal=scale,
             air=air * scale,
             slopes=slopes,
             typical=typical,
             hardest=hardest,
             softest_basis=int(np.argmin(sizes.max(axis=0) / hardest)),
-            grid=Grid(np.ascontiguousarray(shapes), spans, with_products(mu, values)),
+            grid=grid,
+            coarse=coarse,
         )
 
     @property
@@ -83,6 +88,12 @@ class Problem:
         return total, np.stack([self.weights * row @ passed / total for row in self.values]).T
 
 
+def _grid(weights: Floats, mu: Floats, values: Floats) -> Grid:
+    seen = weights > 0
+    spans = np.stack([seen.argmax(axis=1), len(mu) - seen[:, ::-1].argmax(axis=1)], axis=1)
+    return Grid(np.ascontiguousarray(weights), spans, with_products(mu, values))
+
+
 def with_products(mu: Floats, values: Floats) -> Floats:
     """A row for each energy: the filter, f, and f fᵀ."""
     products = (values[:, None] * values).reshape(-1, len(mu))
@@ -93,7 +104,7 @@ def _counts_per_signal(system: System) -> Floats:
     variance = (system.weights * system.gain).sum(axis=1)
     scale = system.weights.sum(axis=1) / variance
     if not system.shared:
-        return scale
+        return scale.round(12) if np.allclose(scale, 1, rtol=1e-12) else scale
     # Noise cancels in the differences of correlated channels, so σ is smaller there: solve more finely.
     correlation = system.weights @ system.gain.T / np.sqrt(np.outer(variance, variance))
     return scale / max(np.linalg.eigvalsh(correlation)[0], 1e-6)

@@ -33,13 +33,20 @@ class Readout:
         return channels == self.bins or (self.cumulative and channels == self.bins + 1)
 
     def signals(
-        self, raw: NDArray[Any], dark: Floats | None, exposure: float, mask: NDArray[np.bool_] | None = None
+        self,
+        raw: NDArray[Any],
+        dark: Floats | None,
+        exposure: float,
+        mask: NDArray[np.bool_] | None = None,
+        scale: Floats | None = None,
     ) -> tuple[NDArray[Any], Flags | None]:
         """Each bin's signal, NaN where it must be left out, and the rays' flags that say why, if any.
 
-        Clean float32 data is not copied. What float32 cannot hold exactly is read as float64.
+        `scale` turns transmission into counts. Clean float32 data is not copied. What float32 cannot hold exactly is read as float64.
         """
         signals, flags = self.valid(raw, mask)
+        if scale is not None:
+            signals = signals * scale.astype(signals.dtype)
         if dark is not None:
             signals = signals - dark.astype(signals.dtype)
         if self.dead_time:
@@ -48,9 +55,7 @@ class Readout:
             signals, flags = signals * factor, beyond if flags is None else flags | beyond
         return self.differences(signals), flags
 
-    def valid(
-        self, raw: NDArray[Any], mask: NDArray[np.bool_] | None = None
-    ) -> tuple[NDArray[Any], Flags | None]:
+    def valid(self, raw: NDArray[Any], mask: NDArray[np.bool_] | None = None) -> tuple[NDArray[Any], Flags | None]:
         """`raw` as floats, with NaN for what is masked or saturated."""
         exact = raw.dtype.itemsize <= (4 if raw.dtype.kind == "f" else 2)
         values = raw.astype(np.float32 if exact else np.float64, copy=False)

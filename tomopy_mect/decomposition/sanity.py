@@ -24,9 +24,7 @@ def check_scale(problem: Problem, raw: Floats, signals: Floats, air: Floats, sou
     level = float(np.median(air.sum(axis=0)))
     noise = 5 / np.sqrt(max(level * problem.counts_per_signal.min(), LEAST_FLUX))
     brightness = np.quantile(signals.sum(axis=0) / air.sum(axis=0), 0.9, method="lower")
-    bright = (
-        f"proj is up to {brightness:.3g} times as bright as air, going by {source} ({level:.4g} in all). "
-    )
+    bright = f"proj is up to {brightness:.3g} times as bright as air, going by {source} ({level:.4g} in all). "
     bright += {
         "the system": "Pass a flat, or scale the spectrum to the photons per ray.",
         "the flat": "Was the flat taken at another exposure? Then pass flat_exposure=.",
@@ -43,13 +41,13 @@ def check_scale(problem: Problem, raw: Floats, signals: Floats, air: Floats, sou
         if top < min(30, 0.01 * level) and _softest_is_larger(problem, raw):
             raise ValueError(f"{dark}, and its softest bin is the largest: it looks already −log. {_WAY_IN}")
     if brightness > 1.2 + noise:
-        warnings.warn(bright, UserWarning, stacklevel=5)
+        warnings.warn(bright, UserWarning, stacklevel=6)
     elif _softest_is_larger(problem, signals / air):
         warnings.warn(
             "the softest bin passes more than the hardest in most rays, which no object does. "
             "Is proj already −log, or are its bins in another order than the system's?",
             UserWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

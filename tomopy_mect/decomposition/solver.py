@@ -1,4 +1,8 @@
-"""Solve a run of rays: the tuned path first, and the safeguarded one for what it does not vouch for."""
+"""Solve a run of rays: each solver takes those that the one before it does not vouch for.
+
+First comes the tuned solver with few nodes, for light objects, then the same with more nodes, and last
+the safeguarded one.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from numpy.typing import NDArray
 from ..physics import System
 from ..physics.checks import Floats
 from . import careful, folds
+from .careful import Index
 from .kernels import tuned
 from .kernels.compiling import size
 from .kernels.lanes import SINGLES
@@ -35,6 +40,11 @@ class Results(NamedTuple):
     iterations: NDArray[np.uint8]
 
 
+def blank_results(rays: int, *, deviance: bool = True) -> tuple[Flags, Singles, NDArray[np.uint8]]:
+    """The status, deviance and iterations of `Results`. A square system's deviance is never written."""
+    return np.zeros(rays, np.uint16), (np.zeros if deviance else np.empty)(rays, np.float32), np.zeros(rays, np.uint8)
+
+
 def wrapped(field: NDArray[Any]) -> Singles:
     """`(rows, P)` in float32 with its start repeated, so that a group of rays can begin at any pixel."""
     whole = np.empty((len(field), field.shape[1] + SINGLES), np.float32)
@@ -42,10 +52,15 @@ def wrapped(field: NDArray[Any]) -> Singles:
     return whole
 
 
+def _columns(values: NDArray[Any], index: Index) -> NDArray[Any]:
+    """`values[:, index]` in C order. NumPy's `take` would first copy a strided array whole."""
+    return np.array([row[index] for row in values])
+
+
 def one_group(values: NDArray[Any]) -> NDArray[Any]:
     """`(rows, R)` with contiguous rows, and padded if there are fewer rays than the kernels take at once."""
     if values.shape[1] < SINGLES:
-        return np.pad(values, ((0, 0), (0, SINGLES - values.shape[1])), mode="edge")
+        return values.take(np.arange(SINGLES), axis=1, mode="clip")
     return values if values.strides[1] == values.itemsize else np.ascontiguousarray(values)
 
 
@@ -74,9 +89,7 @@ class Method:
         if self.solver not in ("tuned", "safeguarded"):
             raise ValueError(f"expected solver 'tuned' or 'safeguarded', got {self.solver!r}")
         if self.nonnegative and self.bias_correction:
-            raise ValueError(
-                "a non-negative estimate is biased by design: leave out bias_correction or nonnegative"
-            )
+            raise ValueError("a non-negative estimate is biased by design: leave out bias_correction or nonnegative")
 
 
 class Solver:
@@ -87,7 +100,8 @@ class Solver:
     def __init__(self, system: System) -> None:
         self.problem = problem = Problem.of(system)
         self.can_fold = folds.can_fold(problem)
-        self.plan = make_plan(problem, functools.partial(folds.near_fold, problem) if self.can_fold else None)
+        excluded = functools.partial(folds.near_fold, problem) if self.can_fold else None
+        self.light, self.heavy = (make_plan(problem, heavy, excluded) for heavy in (False, True))
 
     @classmethod
     def of(cls, system: System) -> Solver:
@@ -102,40 +116,62 @@ class Solver:
 
         `results.status` comes with the flags of bins that the readout has set to NaN.
         """
-        if self.plan is None or method.solver != "tuned" or method.bias_correction:
-            remaining = np.arange(counts.shape[1])
-        else:
-            self._solve_tuned(counts, beam, first, results)
-            if method.nonnegative:
-                results.iterations[(results.sino < 0).any(axis=0)] = 0
+        if self.light is not None and method.solver == "tuned" and not method.bias_correction:
+            self._solve_tuned(self.light, counts, *beam.for_kernels, first, results)
             remaining = np.flatnonzero(results.iterations == 0)
+            if self.heavy is not None and remaining.size:
+                self._solve_heavy(self.heavy, counts, beam, first, results, remaining)
+                remaining = remaining[results.iterations[remaining] == 0]
+            if len(counts) > len(results.sino) and results.iterations.max() >= tuned.HAS_ZERO:
+                results.status[:] |= flag(results.iterations >= tuned.HAS_ZERO, Status.ZERO_COUNT)
+                results.iterations[:] %= tuned.HAS_ZERO
+            if method.nonnegative:
+                remaining = np.union1d(remaining, np.flatnonzero((results.sino < 0).any(axis=0)))
+        else:
+            remaining = np.arange(counts.shape[1])
         step = max(64, _BATCH_VALUES // len(counts))
         for start in range(0, len(remaining), step):
             index = careful.whole_groups(remaining[start : start + step])
             self._solve_carefully(counts, beam, first, method, results, index)
 
-    def _solve_tuned(self, counts: NDArray[Any], beam: Beam, first: int, results: Results) -> None:
-        problem, (air, filtration), rays = self.problem, beam.for_kernels, counts.shape[1]
-        outputs = results.sino, results.iterations[None], results.deviance[None]
-        sino, steps, deviance = padded = tuple(map(one_group, outputs))
+    def _solve_tuned(
+        self,
+        plan: tuned.Plan,
+        counts: NDArray[Any],
+        air: Singles,
+        filtration: Singles | None,
+        first: int,
+        results: Results,
+    ) -> None:
+        problem, rays = self.problem, counts.shape[1]
+        outputs: list[NDArray[Any]] = [results.sino, results.iterations[None], results.deviance[None]]
+        sino, steps, deviance = padded = [one_group(output) for output in outputs]
         group = tuned.Rays(one_group(counts.astype(np.float32, copy=False)), air, first, sino, steps)
         if problem.bins == problem.bases:
-            tuned.solve_square(size(problem.bases), self.plan, group, filtration)
+            tuned.solve_square(size(problem.bases), plan, group, filtration)
         else:
             means = np.zeros((problem.bins, SINGLES), np.float32)
-            tuned.solve_poisson(size(problem.bases), self.plan, group, filtration, deviance, means)
+            tuned.solve_poisson(size(problem.bases), plan, group, filtration, deviance, means)
         if rays < SINGLES:
             for output, result in zip(outputs, padded, strict=True):
                 output[:] = result[:, :rays]
-        if results.iterations.max() >= tuned.HAS_ZERO:
-            results.status[:] |= flag(results.iterations >= tuned.HAS_ZERO, Status.ZERO_COUNT)
-            results.iterations[:] %= tuned.HAS_ZERO
 
-    def _solve_carefully(
-        self, all_counts: NDArray[Any], beam: Beam, first: int, method: Method, results: Results, index: Any
+    def _solve_heavy(
+        self, plan: tuned.Plan, counts: NDArray[Any], beam: Beam, first: int, results: Results, index: Index
     ) -> None:
         pixel = (first + index) % beam.air.shape[1]
-        counts = np.ascontiguousarray(all_counts[:, index], dtype=np.float64)
+        air, filtration = (None if field is None else wrapped(field.take(pixel, axis=1)) for field in beam.for_kernels)
+        assert air is not None
+        own = Results(np.empty((len(results.sino), len(index)), np.float32), *blank_results(len(index)))
+        self._solve_tuned(plan, _columns(counts, index), air, filtration, 0, own)
+        for row, values in zip((*results.sino, *results[2:]), (*own.sino, *own[2:]), strict=True):
+            row[index] = values
+
+    def _solve_carefully(
+        self, all_counts: NDArray[Any], beam: Beam, first: int, method: Method, results: Results, index: Index
+    ) -> None:
+        pixel = (first + index) % beam.air.shape[1]
+        counts = _columns(all_counts, index).astype(np.float64)
         air, lit_air = beam.air.take(pixel, axis=1), beam.lit_air.take(pixel, axis=1)
         dead, finite = air == 0, np.isfinite(counts)
         absurd = finite & ~dead & (counts > _ABSURD_TRANSMISSION * air)

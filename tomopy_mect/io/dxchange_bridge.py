@@ -47,9 +47,7 @@ def _resolve(reader: Reader) -> Callable[..., Any]:
     return readers[name]
 
 
-def read(
-    path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, theta_unit: str | None
-) -> Source:
+def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, theta_unit: str | None) -> Source:
     """What `reader` finds at `path`, cut to these rows, in memory."""
     function = _resolve(reader)
     label = getattr(function, "__name__", "the reader")
@@ -63,7 +61,7 @@ def read(
         raise
     except Exception as error:  # A reader can fail in any way.
         raise ValueError(f"{label} cannot read {path}: {error!r}") from None
-    parts = [*found, None, None, None][:4] if isinstance(found, tuple | list) else [found, None, None, None]
+    parts: list[Any] = [*found, None, None, None][:4] if isinstance(found, tuple | list) else [found, None, None, None]
     if np.ndim(parts[0]) != 3:
         raise ValueError(f"{label} found no (theta, y, x) projections in {path}")
     # The readers return their angles second or fourth, or something else in that place.
@@ -76,15 +74,13 @@ def read(
     proj, flat, dark = (np.asarray(p) if np.ndim(p) in (2, 3) else None for p in parts[:3])
     for name, stack in (("projection", proj), ("flat", flat)):
         if stack is not None and stack.ndim == 3 and (blank := np.flatnonzero(~stack.any(axis=(1, 2)))).size:
-            raise ValueError(
-                f"{path}: {name} {blank[0]} is all zeros, as dxchange leaves a file that is missing"
-            )
+            raise ValueError(f"{path}: {name} {blank[0]} is all zeros, as dxchange leaves a file that is missing")
     assert proj is not None
     cut = np.s_[..., slice(None) if passes_rows else rows, :]
-    fields = (None if stack is None else InMemory(stack[cut], None, str(path)) for stack in (flat, dark))
+    white, black = (None if stack is None else InMemory(stack[cut], None, str(path)) for stack in (flat, dark))
     theta = None if theta is None else np.asarray(theta, np.float64)
     projections = InMemory(proj[cut], None, str(path))
-    return Source(f"dxchange's {label}", projections, *fields, theta, other_files=(path,) * path.exists())  # type: ignore[arg-type, misc]
+    return Source(f"dxchange's {label}", projections, white, black, theta, other_files=(path,) * path.exists())
 
 
 def _exchange_angles(path: Path, rank: int, unit: str | None) -> tuple[Any, bool]:
@@ -96,7 +92,5 @@ def _exchange_angles(path: Path, rank: int, unit: str | None) -> tuple[Any, bool
         if rank >= len(groups) or hdf5.find(groups[rank], "data") is None:
             return None, False
         if hdf5.Frames(groups[rank], "data").places != [1, 2, 3]:
-            raise ValueError(
-                f"{path} is not theta:y:x, and dxchange would cut the wrong axis: leave out reader"
-            )
+            raise ValueError(f"{path} is not theta:y:x, and dxchange would cut the wrong axis: leave out reader")
         return hdf5.angles(hdf5.find(groups[rank], "theta"), unit), True

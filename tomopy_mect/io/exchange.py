@@ -66,8 +66,7 @@ def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[
 def is_structure(key: str) -> bool:
     return bool(
         re.match(
-            r"implements|process/(system|convert)/|exchange_?\d*/(data|theta|threshold|mask)(_white|_dark)?(@|$)",
-            key,
+            r"implements|process/(system|convert)/|exchange_?\d*/(data|theta|threshold|mask)(_white|_dark)?(@|$)", key
         )
     )
 
@@ -103,16 +102,10 @@ def record_step(root: h5py.File, name: str, inputs: Sequence[Any], settings: Map
     setup = step.create_group("setup")
     for key, value in settings.items():
         if value is not None:
-            setup[key] = (
-                value
-                if isinstance(value, str | float | int | np.ndarray)
-                else json.dumps(value, default=repr)
-            )
+            setup[key] = value if isinstance(value, str | float | int | np.ndarray) else json.dumps(value, default=repr)
 
 
-def reserve(
-    group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, **attributes: Any
-) -> h5py.Dataset:
+def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, **attributes: Any) -> h5py.Dataset:
     """A contiguous dataset whose place in the file is fixed at once, and which nothing fills."""
     h5py = hdf5.library()
     plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

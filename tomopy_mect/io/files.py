@@ -4,17 +4,25 @@ import contextlib
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Paths: TypeAlias = PathLike | Sequence[PathLike]
 
 FORMAT_VERSION = 1
 # Marks a folder as one that we wrote, and may therefore replace.
 MANIFEST = "contents.json"
+
+
+def as_paths(paths: Paths) -> list[PathLike]:
+    listed = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
+    if not listed:
+        raise ValueError("expected a path or a list of paths, got an empty list")
+    return listed
 
 
 def existing(path: PathLike) -> Path:
@@ -35,9 +43,7 @@ def check_version(version: object, path: Path) -> None:
         )
 
 
-def check_output(
-    path: PathLike, inputs: Iterable[PathLike], *, overwrite: bool, folder: bool = False
-) -> Path:
+def check_output(path: PathLike, inputs: Iterable[PathLike], *, overwrite: bool, folder: bool = False) -> Path:
     """The output's path, if writing there destroys no input, and nothing else without leave."""
     output = Path(path).expanduser()
     if not output.parent.is_dir():
@@ -46,13 +52,9 @@ def check_output(
         return output
     for source in map(Path, inputs):
         if output.samefile(source) or output.resolve() in source.resolve().parents:
-            raise ValueError(
-                f"the output {output} is or holds the input {source}, and inputs are never overwritten"
-            )
+            raise ValueError(f"the output {output} is or holds the input {source}, and inputs are never overwritten")
     if output.is_dir() != folder or not (folder or output.is_file()):
-        raise ValueError(
-            f"expected the output to be a {'folder' if folder else 'plain file'}, but {output} is not"
-        )
+        raise ValueError(f"expected the output to be a {'folder' if folder else 'plain file'}, but {output} is not")
     if folder and not any(output.iterdir()):
         return output
     if not overwrite:

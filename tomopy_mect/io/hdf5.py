@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..physics.checks import Floats
 from .files import check_version, existing
 from .tables import as_radians
 from .volumes import Permuted
@@ -106,9 +107,7 @@ def _check_stored(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
             with opened(_source(dataset.file, source.file_name, here)) as root:
                 part = find(root, source.dset_name)
                 if not isinstance(part, library().Dataset) or depth > 8:
-                    raise ValueError(
-                        f"{here} needs {source.dset_name} in {source.file_name}, which does not hold it"
-                    )
+                    raise ValueError(f"{here} needs {source.dset_name} in {source.file_name}, which does not hold it")
                 if not _covers(part.shape, source):
                     raise ValueError(f"{here} needs more of {source.dset_name} than {source.file_name} holds")
                 files += _check_stored(part, depth + 1)
@@ -118,9 +117,7 @@ def _check_stored(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
             if files[-1].stat().st_size < offset + min(size, dataset.nbytes):
                 raise ValueError(f"{here} is stored in {name}, which is truncated")
     elif dataset.chunks:
-        expected = math.prod(
-            math.ceil(n / chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-        )
+        expected = math.prod(math.ceil(n / chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
         if (written := dataset.id.get_num_chunks()) < expected:
             raise ValueError(f"{here} is incomplete: only {written} of its {expected} chunks were written")
     elif dataset.size and not dataset.id.get_storage_size():
@@ -141,18 +138,11 @@ def _covers(shape: tuple[int, ...], source: Any) -> bool:
 class Frames(Permuted):
     """A dataset of frames. `axes` overrides its attribute, and `default` stands in for it."""
 
-    def __init__(
-        self, group: h5py.Group, name: str, axes: str | None = None, default: str | None = None
-    ) -> None:
-        dataset, where = (
-            find(group, name),
-            f"{group.file.filename}: {group.name.rstrip('/')}/{name.lstrip('/')}",
-        )
+    def __init__(self, group: h5py.Group, name: str, axes: str | None = None, default: str | None = None) -> None:
+        dataset, where = (find(group, name), f"{group.file.filename}: {group.name.rstrip('/')}/{name.lstrip('/')}")
         if not isinstance(dataset, library().Dataset) or dataset.shape is None:
             raise ValueError(f"{where} is not a dataset")
-        super().__init__(
-            dataset.shape, dataset.dtype, axes or text(dataset.attrs.get("axes")) or default, where
-        )
+        super().__init__(dataset.shape, dataset.dtype, axes or text(dataset.attrs.get("axes")) or default, where)
         self.files = tuple(dict.fromkeys([*_check_stored(dataset), Path(group.file.filename).absolute()]))
         self.name = dataset.name
         if dataset.chunks:
@@ -163,16 +153,21 @@ class Frames(Permuted):
             return root[self.name][index]
 
 
-def angles(dataset: h5py.Dataset | None, unit: str | None) -> NDArray[np.float64] | None:
+def angles(dataset: h5py.Dataset | None, unit: str | None) -> Floats | None:
     if dataset is None:
         return None
     where = f"{dataset.file.filename}: {dataset.name}"
     if not isinstance(dataset, library().Dataset) or dataset.dtype.kind not in "iuf" or dataset.size > 10**7:
         raise ValueError(f"{where}: expected a list of angles")
     _check_stored(dataset)
-    return as_radians(
-        np.ravel(dataset[()]), unit or text(dataset.attrs.get("units", dataset.attrs.get("unit"))), where
-    )
+    return as_radians(np.ravel(dataset[()]), unit or text(dataset.attrs.get("units", dataset.attrs.get("unit"))), where)
+
+
+def list_stacks(root: h5py.File) -> list[str]:
+    """The path and shape of each dataset that could be frames."""
+    nodes: dict[str, Any] = {}
+    root.visititems(nodes.__setitem__)
+    return [f"/{name} {node.shape}" for name, node in nodes.items() if getattr(node, "ndim", 0) > 2]
 
 
 def small_items(group: h5py.Group, prefix: str) -> dict[str, Any]:
@@ -187,12 +182,7 @@ def small_items(group: h5py.Group, prefix: str) -> dict[str, Any]:
             items[key] = text(value) if array.size == 1 else [text(item) for item in array.flat]
 
     def visit(name: str, node: Any) -> None:
-        if (
-            isinstance(node, library().Dataset)
-            and node.shape is not None
-            and node.size <= _SMALL
-            and node.ndim < 3
-        ):
+        if isinstance(node, library().Dataset) and node.shape is not None and node.size <= _SMALL and node.ndim < 3:
             keep(prefix + name, node[()])
             for attribute, value in node.attrs.items() if prefix + name in items else ():
                 keep(f"{prefix}{name}@{attribute}", value)

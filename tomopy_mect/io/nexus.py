@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,7 @@ if TYPE_CHECKING:
     import h5py
 
 _PROJECTION, _FLAT, _DARK, _INVALID = range(4)
-_ANGLES = (
-    "sample/rotation_angle",
-    "data/rotation_angle",
-    "sample/transformations/omega",
-    "sample/goniometer/omega",
-)
+_ANGLES = ("sample/rotation_angle", "data/rotation_angle", "sample/transformations/omega", "sample/goniometer/omega")
 
 
 def _first(group: h5py.Group, names: tuple[str, ...]) -> Any:
@@ -34,20 +30,18 @@ def _metadata(entry: h5py.Group) -> dict[str, Any]:
 def read(root: h5py.File, axes: str | None, theta_unit: str | None, entry: str | None) -> Source | None:
     """The scan in a NeXus file, or None if it holds none."""
     names = [entry] if entry else [name for name in root if isinstance(root.get(name), hdf5.library().Group)]
-    found = []
+    readers = {}
     for name in names:
         group = hdf5.find(root, name)
-        if group is None:
+        if not isinstance(group, hdf5.library().Group):
             raise ValueError(f"{root.filename} has no entry {name!r}, only {', '.join(root)}")
         if key := _find_image_key(group):
-            found.append((name, lambda key=key, group=group: _read_tomo(group, key, axes, theta_unit)))
-        elif "data" in group and ("data/channel" in group or "data_000001" in group["data"].keys()):  # noqa: SIM118
-            found.append((name, lambda group=group: _read_dectris(group, theta_unit)))
-    if len(found) > 1:
-        raise ValueError(
-            f"{root.filename} holds several scans: pass entry, one of {', '.join(n for n, _ in found)}"
-        )
-    return found[0][1]() if found else None
+            readers[name] = functools.partial(_read_tomo, group, key, axes)
+        elif "data/channel" in group or "data/data_000001" in group:
+            readers[name] = functools.partial(_read_dectris, group)
+    if len(readers) > 1:
+        raise ValueError(f"{root.filename} holds several scans: pass entry, one of {', '.join(readers)}")
+    return next((reader(theta_unit) for reader in readers.values()), None)
 
 
 def _find_image_key(entry: h5py.Group) -> str | None:
@@ -63,9 +57,7 @@ def _find_image_key(entry: h5py.Group) -> str | None:
                 keys.append(path + name)
 
     walk(entry, "")
-    return min(
-        keys, key=lambda key: (not key.endswith("instrument/detector/image_key"), len(key)), default=None
-    )
+    return min(keys, key=lambda key: (not key.endswith("instrument/detector/image_key"), len(key)), default=None)
 
 
 def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: str | None) -> Source:
@@ -94,9 +86,7 @@ def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: s
 
 def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> Source:
     data, where = entry["data"], entry.file.filename
-    names = (
-        ["data"] if "data" in list(data) else sorted(name for name in data if re.fullmatch(r"data_\d+", name))
-    )
+    names = ["data"] if "data" in list(data) else sorted(name for name in data if re.fullmatch(r"data_\d+", name))
     for number, name in enumerate(names if names != ["data"] else (), 1):
         if int(name.removeprefix("data_")) != number:
             raise ValueError(f"{where} lacks data_{number:06d}")
@@ -114,17 +104,11 @@ def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> Source:
     measured = [i for i, name in enumerate(channels) if name != "difference"]
     if not measured:
         raise ValueError(f"{where} holds only a difference channel, and no threshold of its own")
-    settings = [
-        hdf5.find(entry, "instrument/detector/" + (channels[i] and f"{channels[i]}_channel"))
-        for i in measured
-    ]
-    energies = [None if group is None else hdf5.find(group, "threshold_energy") for group in settings]
+    settings = [hdf5.find(entry, "instrument/detector/" + (channels[i] and f"{channels[i]}_channel")) for i in measured]
+    energies: list[Any] = [None if group is None else hdf5.find(group, "threshold_energy") for group in settings]
     thresholds, order = None, np.arange(len(measured))
     if all(energy is not None for energy in energies):
-        keV = [
-            float(np.ravel(e[()])[0]) / (1 if hdf5.text(e.attrs.get("units")) == "keV" else 1000)
-            for e in energies
-        ]  # type: ignore[index, union-attr]
+        keV = [float(np.ravel(e[()])[0]) / (1 if hdf5.text(e.attrs.get("units")) == "keV" else 1000) for e in energies]
         thresholds, order = np.sort(keV), np.argsort(keV)
     masks = [None if group is None else hdf5.find(group, "pixel_mask") for group in settings]
     mask = None

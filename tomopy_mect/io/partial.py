@@ -115,8 +115,7 @@ class Partial:
         # The run's digest is in the name, so that a worker left over from another run cannot write here.
         path = self.output.with_name(f"{self.output.name}.{self.header['run'][:8]}.partial")
         return Target(
-            path,
-            tuple(Slot(offset, tuple(shape), dtype) for offset, shape, dtype in self.header.get("slots", ())),
+            path, tuple(Slot(offset, tuple(shape), dtype) for offset, shape, dtype in self.header.get("slots", ()))
         )
 
     def discard(self) -> None:
@@ -167,11 +166,7 @@ def claim(output: Path) -> Iterator[Partial]:
     path = output.with_name(output.name + ".progress")
     with path.open("a+b", buffering=0) as journal:
         # The holder before us may have removed the file between our opening and our locking it.
-        if (
-            not _lock(journal)
-            or not path.exists()
-            or not os.path.samestat(path.stat(), os.fstat(journal.fileno()))
-        ):
+        if not _lock(journal) or not path.exists() or not os.path.samestat(path.stat(), os.fstat(journal.fileno())):
             raise FileExistsError(f"another run is writing {output}")
         partial = Partial(output.absolute(), journal)
         try:
@@ -198,7 +193,5 @@ def _lock(file: IO[bytes]) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     except OSError as error:
-        raise OSError(
-            f"{file.name} cannot be locked ({error}): write to a file system that has locks"
-        ) from None
+        raise OSError(f"{file.name} cannot be locked ({error}): write to a file system that has locks") from None
     return True

@@ -100,31 +100,21 @@ def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Resul
     stored, cut = open_result(path), slice(*(rows or (None,)))
     stacks = stored.volume.read(cut) if stored.content == "images" else stored.volume.read(rows=cut)
     bases = len(stored.system.basis)
-    status, deviance = (
-        stored.quality[name].read(rows=cut)[0] if name in stored.quality else None for name in _QUALITY
-    )
+    status, deviance = (stored.quality[name].read(rows=cut)[0] if name in stored.quality else None for name in _QUALITY)
     maps = dict(zip(stored.names[bases:], stacks[bases:], strict=True))
     units = dict(zip(stored.names, stored.units, strict=True))
-    return Result(
-        stacks[:bases], maps, units, stored.system, stored.theta, stored.pixel_size, status, deviance
-    )
+    return Result(stacks[:bases], maps, units, stored.system, stored.theta, stored.pixel_size, status, deviance)
 
 
 def _lay_out(
-    root: h5py.File,
-    units: Mapping[str, str],
-    shape: tuple[int, ...],
-    system: System | Calibration,
-    **attributes: Any,
+    root: h5py.File, units: Mapping[str, str], shape: tuple[int, ...], system: System | Calibration, **attributes: Any
 ) -> list[h5py.Dataset]:
     system_hdf5.store(root.create_group(exchange.SYSTEM), system)
     datasets = []
     for index, (name, unit) in enumerate(units.items()):
         group = root[exchange.group_name(index)]
         group["name"] = group.attrs["name"] = name
-        datasets.append(
-            exchange.reserve(group, "data", shape, np.float32, units=unit, description=name, **attributes)
-        )
+        datasets.append(exchange.reserve(group, "data", shape, np.float32, units=unit, description=name, **attributes))
     return datasets
 
 
@@ -134,25 +124,17 @@ def lay_out_sinograms(
     """Returns the datasets to fill: each basis, the status, and with more bins than bases the deviance."""
     basis = system.basis
     exchange.stamp(root, "sinograms", len(basis), ["quality"])
-    datasets = _lay_out(
-        root, dict(zip(basis.names, basis.units, strict=True)), shape, system, axes="theta:y:x"
-    )
+    datasets = _lay_out(root, dict(zip(basis.names, basis.units, strict=True)), shape, system, axes="theta:y:x")
     for dataset in datasets:
         exchange.write_theta(dataset.parent, theta)
     for name, dtype in list(_QUALITY.items())[: 1 + (len(system.air) > len(basis))]:
         datasets.append(exchange.reserve(root["quality"], name, shape, dtype, axes="theta:y:x"))
-    root["quality/status"].attrs.update(
-        flag_masks=[int(s) for s in Status], flag_meanings=" ".join(Status.__members__)
-    )
+    root["quality/status"].attrs.update(flag_masks=[int(s) for s in Status], flag_meanings=" ".join(Status.__members__))
     return datasets
 
 
 def lay_out_images(
-    root: h5py.File,
-    units: Mapping[str, str],
-    shape: Sequence[int],
-    pixel_size: float,
-    system: System | Calibration,
+    root: h5py.File, units: Mapping[str, str], shape: Sequence[int], pixel_size: float, system: System | Calibration
 ) -> list[h5py.Dataset]:
     """Returns a dataset to fill for each name in `units`."""
     exchange.stamp(root, "images", len(units))

@@ -44,9 +44,7 @@ class Scan:
                 frames = as_real(own[name], name)
                 own[name] = frames[:, None] if frames.ndim == 3 else frames
                 if own[name].ndim != 4:
-                    raise ValueError(
-                        f"expected {name} of shape (M, frames, y, x) or (M, y, x), got {frames.shape}"
-                    )
+                    raise ValueError(f"expected {name} of shape (M, frames, y, x) or (M, y, x), got {frames.shape}")
         for name in ("theta", "thresholds"):
             own[name] = None if own[name] is None else np.array(as_finite(own[name], name))
         own["mask"] = None if self.mask is None else np.asarray(self.mask).astype(bool)
@@ -77,27 +75,18 @@ class Source:
         channels, frames, *pixels = self.proj.shape
         where = f"{self.proj.files[-1]}: " if self.proj.files else ""
         if channels > MAX_BINS:
-            raise ValueError(
-                f"{where}expected at most {MAX_BINS} channels, got {channels}: are the axes right?"
-            )
+            raise ValueError(f"{where}expected at most {MAX_BINS} channels, got {channels}: are the axes right?")
         for name, part in (("flat", self.flat), ("dark", self.dark)):
             if part is not None and (part.shape[0], *part.shape[2:]) != (channels, *pixels):
                 raise ValueError(
                     f"{where}the {name} has shape {part.shape}, which does not go with proj {self.proj.shape}"
                 )
-        for name, values, count in (
-            ("angles", self.theta, frames),
-            ("thresholds", self.thresholds, channels),
-        ):
+        for name, values, count in (("angles", self.theta, frames), ("thresholds", self.thresholds, channels)):
             if values is not None and values.shape != (count,):
-                raise ValueError(
-                    f"{where}expected {count} {name} for proj {self.proj.shape}, got {values.size}"
-                )
+                raise ValueError(f"{where}expected {count} {name} for proj {self.proj.shape}, got {values.size}")
         if self.mask is not None:
             if self.mask.shape not in (tuple(pixels), (channels, *pixels)):
-                raise ValueError(
-                    f"{where}expected a mask for {channels} × {pixels} pixels, got {self.mask.shape}"
-                )
+                raise ValueError(f"{where}expected a mask for {channels} × {pixels} pixels, got {self.mask.shape}")
             vars(self)["mask"] = np.broadcast_to(self.mask, (channels, *pixels))
 
     @classmethod
@@ -112,14 +101,11 @@ class Source:
 
     @property
     def files(self) -> list[Path]:
-        return list(
-            dict.fromkeys([*(f for part in self.volumes.values() for f in part.files), *self.other_files])
-        )
+        return list(dict.fromkeys([*(f for part in self.volumes.values() for f in part.files), *self.other_files]))
 
     def load(self, frames: slice, rows: slice) -> Scan:
         flat, dark = (
-            None if part is None else np.ascontiguousarray(part.read(rows=rows))
-            for part in (self.flat, self.dark)
+            None if part is None else np.ascontiguousarray(part.read(rows=rows)) for part in (self.flat, self.dark)
         )
         return Scan(
             np.ascontiguousarray(self.proj.read(frames, rows)),

@@ -12,12 +12,10 @@ from ..physics.checks import Floats, as_finite
 from ..reconstruction.angles import is_full_turn
 from ..reconstruction.fan import view_taps
 from . import dxchange_bridge, exchange, hdf5, nexus, tiff
-from .files import PathLike, existing, replacing
+from .files import PathLike, Paths, as_paths, existing, replacing
 from .scan import Scan, Source
 from .tables import as_radians, read_angles
 from .volumes import ALL, Bins, Npy, Picked, Resampled, Summed, Volume
-
-Paths = PathLike | Sequence[PathLike]
 
 # In radians: angles that differ by less are the same but for an encoder's jitter.
 _SAME_ANGLE = 2e-5
@@ -80,14 +78,8 @@ def write_scan(path: PathLike, scan: Scan) -> None:
     """Save as Data Exchange, with one group for each bin. An existing file is replaced."""
     if not isinstance(scan, Scan):
         raise ValueError(f"expected a Scan, got {type(scan).__name__}")
-    if (
-        scan.theta is not None
-        and np.abs(scan.theta).max() > 4.1 * np.pi
-        and np.ptp(scan.theta) in range(170, 361)
-    ):
-        raise ValueError(
-            f"theta runs to {scan.theta.max():g}, which looks like degrees: pass np.radians(theta)"
-        )
+    if scan.theta is not None and np.abs(scan.theta).max() > 4.1 * np.pi and np.ptp(scan.theta) in range(170, 361):
+        raise ValueError(f"theta runs to {scan.theta.max():g}, which looks like degrees: pass np.radians(theta)")
     source = Source.of(scan)
     with replacing(path) as temporary, hdf5.created(temporary) as root:
         stacks = (stack for volume in source.volumes.values() for stack in volume.read())
@@ -119,9 +111,8 @@ def open_scan(
     for name, paths in (("flat", flat), ("dark", dark)):
         if paths is not None:
             own = {"axes": how.get("axes"), "dataset": how.get(f"{name}_dataset") or how.get("dataset")}
-            whole = dataclasses.replace(
-                whole, **{name: _field(paths, name, whole.proj.shape, interleaved, own)}
-            )  # type: ignore[arg-type]
+            field: dict[str, Any] = {name: _field(paths, name, whole.proj.shape, interleaved, own)}
+            whole = dataclasses.replace(whole, **field)
     if channels is not None:
         if whole.cumulative:
             raise ValueError("the channels are cumulative thresholds, which must not be summed")
@@ -136,17 +127,12 @@ def _as_slice(cut: Sequence[int] | None, name: str) -> slice:
         return ALL
     whole = isinstance(cut, Sequence) and all(n is None or isinstance(n, int | np.integer) for n in cut)
     if not whole or len(cut) not in (2, 3) or (len(cut) == 3 and cut[2] is not None and cut[2] < 1):
-        raise ValueError(
-            f"expected {name} as (start, stop) or (start, stop, step) with step ≥ 1, got {cut!r}"
-        )
+        raise ValueError(f"expected {name} as (start, stop) or (start, stop, step) with step ≥ 1, got {cut!r}")
     return slice(*cut)
 
 
 def _open_all(source: Paths, **how: Any) -> list[Source]:
-    paths = list(source) if isinstance(source, list | tuple) else [source]
-    if not paths:
-        raise ValueError("expected a path, or a list with one path for each bin, got an empty list")
-    return [part for path in paths for part in _open_one(path, **how)]
+    return [part for path in as_paths(source) for part in _open_one(path, **how)]
 
 
 def _open_one(
@@ -173,9 +159,7 @@ def _open_one(
     if file.suffix.lower() == ".npy":
         return [Source("NumPy", Npy(file, axes))]
     if not hdf5.is_hdf5(file):
-        raise ValueError(
-            f"{file} is not HDF5, TIFF or .npy, or it is unfinished. For another format, pass reader."
-        )
+        raise ValueError(f"{file} is not HDF5, TIFF or .npy, or it is unfinished. For another format, pass reader.")
     with hdf5.opened(file) as root:
         if dataset is not None:
             flat, dark = (_named(root, name, axes) for name in (flat_dataset, dark_dataset))
@@ -191,15 +175,8 @@ def _open_one(
             return list(exchange.read(root, axes, theta_unit))
         if (found := nexus.read(root, axes, theta_unit, entry)) is not None:
             return [found]
-        stacks: list[str] = []
-        root.visititems(
-            lambda name, node: (
-                stacks.append(f"/{name} {node.shape}") if getattr(node, "ndim", 0) > 2 else None
-            )
-        )
-        raise ValueError(
-            f"{file} is not Data Exchange, NXtomo or Dectris: pass dataset. It has {', '.join(stacks[:8]) or 'no stacks'}."
-        )
+        stacks = ", ".join(hdf5.list_stacks(root)[:8]) or "no stacks"
+        raise ValueError(f"{file} is not Data Exchange, NXtomo or Dectris: pass dataset. It has {stacks}.")
 
 
 def _named(root: Any, name: str | None, axes: str | None) -> Volume | None:
@@ -212,17 +189,13 @@ def _angles(theta: Any, unit: str | None, decimal: str | None) -> tuple[Floats, 
     file = existing(theta)
     if file.suffix.lower() == ".npy":
         return as_radians(as_finite(np.load(file), "theta").ravel(), unit, str(file)), (file,)
-    angles = (
-        _open_one(file, theta_unit=unit)[0].theta if hdf5.is_hdf5(file) else read_angles(file, unit, decimal)
-    )
+    angles = _open_one(file, theta_unit=unit)[0].theta if hdf5.is_hdf5(file) else read_angles(file, unit, decimal)
     if angles is None:
         raise ValueError(f"{file} holds no angles")
     return angles, (file,)
 
 
-def _field(
-    paths: Paths, name: str, shape: tuple[int, ...], interleaved: int | None, how: dict[str, Any]
-) -> Volume:
+def _field(paths: Paths, name: str, shape: tuple[int, ...], interleaved: int | None, how: dict[str, Any]) -> Volume:
     """Another file's own flat or dark field, or else all of its frames."""
     volumes = [getattr(part, name) or part.proj for part in _open_all(paths, theta_unit="degrees", **how)]
     whole: Volume = Bins(volumes, f"{name} fields")
@@ -246,9 +219,7 @@ def _deinterleave(part: Source, count: int) -> list[Source]:
     projections = _dealt(part.proj, count, "projections")
     flats = [None] * count if part.flat is None else _dealt(part.flat, count, "flat frames")
     return [
-        dataclasses.replace(
-            part, proj=proj, flat=flat, theta=None if part.theta is None else part.theta[i::count]
-        )
+        dataclasses.replace(part, proj=proj, flat=flat, theta=None if part.theta is None else part.theta[i::count])
         for i, (proj, flat) in enumerate(zip(projections, flats, strict=True))
     ]
 
@@ -260,9 +231,7 @@ def _aligned(parts: list[Source]) -> list[Source]:
         raise ValueError("angles cannot be aligned without any: pass theta")
     theta = angles[0]
     if not all(map(is_full_turn, angles)):
-        theta = theta[
-            (theta >= max(map(min, angles)) - _SAME_ANGLE) & (theta <= min(map(max, angles)) + _SAME_ANGLE)
-        ]
+        theta = theta[(theta >= max(map(min, angles)) - _SAME_ANGLE) & (theta <= min(map(max, angles)) + _SAME_ANGLE)]
     if not theta.size:
         raise ValueError("the bins have no range of angles in common")
     return [
@@ -284,23 +253,20 @@ def _join(parts: list[Source]) -> Source:
             own = [getattr(part, name) for part in parts]
             joined[name] = np.concatenate(own) if name == "thresholds" else Bins(own, f"{name} fields")
     for i, part in enumerate(parts):
-        if part.theta is not None and (gap := np.abs(part.theta - first.theta).max()) > _SAME_ANGLE:  # type: ignore[operator]
+        gap = 0 if part.theta is None or first.theta is None else np.abs(part.theta - first.theta).max()
+        if gap > _SAME_ANGLE:
             raise ValueError(
                 f"the angles of bin {i} differ from those of bin 0 by up to {np.degrees(gap):.3g}°: "
                 "pass align_angles to interpolate them"
             )
     if any(part.mask is not None for part in parts):
         blank = [np.zeros((part.proj.shape[0], *part.proj.shape[2:]), bool) for part in parts]
-        joined["mask"] = np.concatenate(
-            [b if p.mask is None else p.mask for p, b in zip(parts, blank, strict=True)]
-        )
+        joined["mask"] = np.concatenate([b if p.mask is None else p.mask for p, b in zip(parts, blank, strict=True)])
     if first.cumulative:
         # One threshold in each of several exposures is no ladder of thresholds.
         steps = np.diff(joined.get("thresholds", np.arange(len(parts))))
         if (steps <= 0).any() and steps.any():
-            raise ValueError(
-                f"expected rising thresholds from file to file, got {joined['thresholds'].tolist()} keV"
-            )
+            raise ValueError(f"expected rising thresholds from file to file, got {joined['thresholds'].tolist()} keV")
         joined["cumulative"] = bool(steps.all())
     files = tuple(file for part in parts for file in part.other_files)
     return dataclasses.replace(first, other_files=files, **joined)

@@ -47,9 +47,7 @@ def read_spectrum(
     energies, upper = table.energies, table.columns[0] * table.keV_per_unit
     if len(table.columns) > 1 and len(energies) > 2 and np.allclose(upper[:-1], energies[1:]):
         # Each row has its lower and its upper edge.
-        table = table._replace(
-            columns=table.columns[1:], names=table.names[1:], energies=(energies + upper) / 2
-        )
+        table = table._replace(columns=table.columns[1:], names=table.names[1:], energies=(energies + upper) / 2)
     chosen = _choose_column(table, column)
     energies, values = table.energies, table.columns[chosen]
     if len(values) > 2 and values[-1] < 0 <= values[:-1].min():
@@ -67,9 +65,7 @@ def read_spectrum(
         return Spectrum(energies, values)
     widths = np.gradient(energies) if len(energies) > 1 else np.ones(1)
     per_keV = {
-        "density": 1e3
-        if given is None and re.search(r"(?i)(?<![km])ev", label) and table.keV_per_unit < 1
-        else 1.0,
+        "density": 1e3 if given is None and re.search(r"(?i)(?<![km])ev", label) and table.keV_per_unit < 1 else 1.0,
         "power": 1 / (energies * scipy.constants.e),
         "bandwidth": 1e3 / energies,
     }
@@ -89,20 +85,14 @@ def _choose_column(table: EnergyTable, column: int | str | None) -> int:
     known = "spekpy" in " ".join(table.preamble).lower() or _stated(names[0]) == "bandwidth"
     if known or np.allclose(shapes, shapes[0], atol=1e-4):
         return 0
-    labelled = [
-        i for i, name in enumerate(names) if _stated(name) or re.search(r"(?i)flu(x|ence)|intensity", name)
-    ]
+    labelled = [i for i, name in enumerate(names) if _stated(name) or re.search(r"(?i)flu(x|ence)|intensity", name)]
     if len(labelled) != 1:
-        raise ValueError(
-            f"{table.path} has {len(columns)} different columns of values, {list(names)}: pass column"
-        )
+        raise ValueError(f"{table.path} has {len(columns)} different columns of values, {list(names)}: pass column")
     return labelled[0]
 
 
 def _stated(label: str) -> str | None:
-    return next(
-        (name for name, pattern in _QUANTITIES.items() if re.search(pattern, label, re.IGNORECASE)), None
-    )
+    return next((name for name, pattern in _QUANTITIES.items() if re.search(pattern, label, re.IGNORECASE)), None)
 
 
 def _assumed(table: EnergyTable, widths: Floats) -> str:

@@ -33,9 +33,7 @@ def load(group: h5py.Group) -> System | Calibration:
     basis = _load_basis(group["basis"])
     if group.attrs["kind"] == "calibration":
         stages = [group[f"corrections/{i}"] for i in range(len(group["corrections"]))]
-        corrections = (
-            Correction(s["projection"][()], int(s["degree"][()]), s["coefficients"][()]) for s in stages
-        )
+        corrections = (Correction(s["projection"][()], int(s["degree"][()]), s["coefficients"][()]) for s in stages)
         reference = load(group["reference"])
         assert isinstance(reference, System)
         return Calibration(
@@ -45,9 +43,7 @@ def load(group: h5py.Group) -> System | Calibration:
         group["energies"][()], group["weights"][()], basis, gain=group["gain"][()], shared=group["shared"][()]
     )
     if "filter" in group:
-        return system._with_filtration(
-            Filtration(*(group["filter"][name][()] for name in Filtration._fields))
-        )
+        return system._with_filtration(Filtration(*(group["filter"][name][()] for name in Filtration._fields)))
     return system
 
 
@@ -61,6 +57,4 @@ def _load_basis(group: h5py.Group) -> Basis:
     names = list(group.attrs["names"])
     if "values" not in group:
         return Basis(names)
-    return Basis.from_table(
-        group["energies"][()], group["values"][()], names, units=list(group.attrs["units"])
-    )
+    return Basis.from_table(group["energies"][()], group["values"][()], names, units=list(group.attrs["units"]))

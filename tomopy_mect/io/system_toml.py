@@ -110,13 +110,9 @@ def _check_keys(table: dict[str, Any], section: str) -> None:
     for key, value in table.items():
         if key not in known:
             near = difflib.get_close_matches(key.lower(), known, n=1)
-            homes = [
-                f"under [{name}]" if name else "above the first table" for name in _KEYS if key in _KEYS[name]
-            ]
+            homes = [f"under [{name}]" if name else "above the first table" for name in _KEYS if key in _KEYS[name]]
             hint = f"It belongs {homes[0]}." if homes else f"Did you mean {near[0]!r}?" if near else ""
-            raise ValueError(
-                f"unknown key {key!r}{where}. {hint or 'Expected one of ' + ', '.join(known) + '.'}"
-            )
+            raise ValueError(f"unknown key {key!r}{where}. {hint or 'Expected one of ' + ', '.join(known) + '.'}")
         kinds = known[key] if isinstance(known[key], tuple) else (known[key],)
         if type(value) not in kinds:
             expected = " or ".join(_KINDS[kind] for kind in kinds if kind is not int or float not in kinds)
@@ -151,9 +147,7 @@ def _build(document: dict[str, Any], folder: Path) -> System:
             _refuse(document, {"energies"}, "with a file of weights")
             energies, weights = read_energy_table(_beside(folder, weights), *text)[1:3]
             energies, weights = energies[energies != 0], weights[:, energies != 0]
-        return System(
-            energies, weights, basis, gain=document.get("gain"), shared=document.get("shared", False)
-        )
+        return System(energies, weights, basis, gain=document.get("gain"), shared=document.get("shared", False))
     _refuse(document, {"energies", "gain", "shared"}, "above the tables without weights")
     if not _sources(document) or "detector" not in document:
         raise ValueError("expected [source] and [detector], or weights")
@@ -203,9 +197,7 @@ def _detector(detector: dict[str, Any], spectrum: Spectrum, basis: Basis, folder
     if kind == "integrating":
         layers = detector.get("layers_mm")
         if layers is not None:
-            if not all(
-                isinstance(pair, list) and len(pair) == 2 and type(pair[1]) in _NUMBER for pair in layers
-            ):
+            if not all(isinstance(pair, list) and len(pair) == 2 and type(pair[1]) in _NUMBER for pair in layers):
                 raise ValueError(f'expected layers_mm like [["CsI", 0.6]], got {layers!r}')
             layers = [(material, mm / 10) for material, mm in layers]
         return System.integrating(spectrum, basis, layers=layers, gain=detector.get("gain", 1.0))
@@ -234,16 +226,10 @@ def as_toml(system: System) -> str:
 
     def line(key: str, value: Any) -> str:
         text = json.dumps(value.tolist() if isinstance(value, np.ndarray) else value, ensure_ascii=False)
-        return f"{key} = " + (
-            re.sub(r"(?<=\],) (?=\[)", "\n  ", text) if isinstance(value, np.ndarray) else text
-        )
+        return f"{key} = " + (re.sub(r"(?<=\],) (?=\[)", "\n  ", text) if isinstance(value, np.ndarray) else text)
 
     table = system.basis._table
-    entries: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "basis": system.basis.names,
-        "shared": system.shared,
-    }
+    entries: dict[str, Any] = {"format_version": FORMAT_VERSION, "basis": system.basis.names, "shared": system.shared}
     entries |= {"energies": system.energies, "weights": system.weights}
     if (system.gain[system.weights > 0] != 1).any():
         entries["gain"] = system.gain

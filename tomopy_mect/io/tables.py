@@ -35,9 +35,7 @@ def read_energy_table(path: PathLike, energy_unit: str | None, decimal: str | No
     if not any(names) and values.shape[1] > len(values) and _monotonic(values[0]):
         values, names = values.T, [""] * len(values)
     if values.shape[1] < 2:
-        raise ValueError(
-            f"{table.path}: expected a column of energies and at least one of values, got one column"
-        )
+        raise ValueError(f"{table.path}: expected a column of energies and at least one of values, got one column")
     labelled = [i for i, name in enumerate(names) if _ENERGY.search(name)]
     rising = [i for i, column in enumerate(values.T) if _monotonic(column)]
     if not labelled and not rising:
@@ -45,14 +43,10 @@ def read_energy_table(path: PathLike, energy_unit: str | None, decimal: str | No
     place = (labelled or rising)[0]
     values = values[::-1] if values[0, place] > values[-1, place] else values
     values = values[np.argsort(values[:, place], kind="stable")]
-    factor = _energy_factor(
-        table.path, values[:, place], energy_unit, [names.pop(place), *table.preamble[:-4:-1]]
-    )
+    factor = _energy_factor(table.path, values[:, place], energy_unit, [names.pop(place), *table.preamble[:-4:-1]])
     # Rounded, so that 0.0305 MeV is the very same number as 30.5 keV.
     energies = values[:, place] if factor == 1 else (values[:, place] * factor).round(9)
-    return EnergyTable(
-        table.path, energies, np.delete(values, place, axis=1).T, tuple(names), table.preamble, factor
-    )
+    return EnergyTable(table.path, energies, np.delete(values, place, axis=1).T, tuple(names), table.preamble, factor)
 
 
 def _monotonic(values: Floats) -> bool:
@@ -75,33 +69,25 @@ def _energy_factor(path: Path, energies: Floats, unit: str | None, labels: list[
     return 1.0
 
 
-def read_basis(
-    path: PathLike, energy_unit: str | None, decimal: str | None, units: str | list[str] | None
-) -> Basis:
+def read_basis(path: PathLike, energy_unit: str | None, decimal: str | None, units: str | list[str] | None) -> Basis:
     """Each column of an attenuation table as a basis function, but for NIST's energy absorption."""
     table = read_energy_table(path, energy_unit, decimal)
     wanted = [i for i, name in enumerate(table.names) if not re.search(r"(?i)(mu|μ)_?en", name)]
-    names = (
-        [table.names[i] or f"{table.path.stem}_{i}" for i in wanted] if len(wanted) > 1 else [table.path.stem]
-    )
+    names = [table.names[i] or f"{table.path.stem}_{i}" for i in wanted] if len(wanted) > 1 else [table.path.stem]
     if units is None:
         units = "g/cm^2" if re.search(r"cm\^?2 ?/ ?g", " ".join(table.names + table.preamble)) else "a.u."
     within = table.energies <= MAX_ENERGY
     return Basis.from_table(table.energies[within], table.columns[wanted][:, within], names, units=units)
 
 
-def read_thicknesses(
-    path: PathLike, materials: Sequence[str] | None, decimal: str | None
-) -> tuple[list[str], Floats]:
+def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: str | None) -> tuple[list[str], Floats]:
     """Materials and `(N, slabs)` cm, from a column for each material labelled like "Al_mm" or "PMMA (cm)"."""
     table = read_table(path, decimal=decimal)
     labels = [re.fullmatch(r"(.*?)(?:[ _]*[\[(]?(?<![A-Za-z])(cm|mm)[\])]?)?", name) for name in table.names]
     names = [label[1] for label in labels if label]
     given, own = [name.lower() for name in materials or names], [name.lower() for name in names]
     if given != own and sorted(given) == sorted(own):
-        raise ValueError(
-            f"{table.path} has its materials in the order {', '.join(names)}: pass them in that order"
-        )
+        raise ValueError(f"{table.path} has its materials in the order {', '.join(names)}: pass them in that order")
     if len(materials or names) != len(names) or not all(materials or names):
         raise ValueError(
             f"{table.path} has {len(names)} columns: label each with its material, or pass as many materials"
@@ -119,9 +105,7 @@ def read_angles(path: PathLike, unit: str | None = None, decimal: str | None = N
     labelled = [i for i, name in enumerate(names) if re.search(r"(?i)theta|angle|omega|rot|deg|rad|θ", name)]
     indexed = values.shape[1] == 2 and (np.diff(values[:, 0]) == 1).all() and values[0, 0] in (0, 1)
     if len(labelled) != 1 and values.shape[1] > 1 and not indexed:
-        raise ValueError(
-            f"{table.path} has {values.shape[1]} columns: label just one of them 'theta' or 'angle'"
-        )
+        raise ValueError(f"{table.path} has {values.shape[1]} columns: label just one of them 'theta' or 'angle'")
     place = labelled[0] if len(labelled) == 1 else -1
     stated = re.search(
         r"(?i)(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", " ".join([names[place], *table.preamble[-2:]])

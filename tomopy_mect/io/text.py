@@ -34,9 +34,7 @@ def read_text(path: PathLike) -> str:
     if not file.is_file():
         raise ValueError(f"expected a text file, but {file} is not a file")
     if (size := file.stat().st_size) > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"{file} has {size >> 20} MB, and the limit for a text file is {MAX_TEXT_BYTES >> 20} MB"
-        )
+        raise ValueError(f"{file} has {size >> 20} MB, and the limit for a text file is {MAX_TEXT_BYTES >> 20} MB")
     raw = file.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:200].count(0) > 0.4 * len(raw[:200]):
@@ -79,30 +77,20 @@ def read_table(path: PathLike, *, decimal: str | None = None, single_column: boo
         {0x2212: "-", 0x2013: "-", 0x2019: "'", 0x200B: None}
     )
     raw = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    separator = _choose_separator(
-        file, [line for _, line in raw if not _COMMENT.match(line)], decimal, single_column
-    )
+    separator = _choose_separator(file, [line for _, line in raw if not _COMMENT.match(line)], decimal, single_column)
     lines = [_split(number, line, separator) for number, line in raw]
     rows, above = _find_block(file, lines)
     columns = rows[0].numeric
     cells = [[row.cells[column] for column in columns] for row in rows]
     mark = decimal or _choose_decimal(file, [cell for row in cells for cell in row], separator)
-    values = np.array(
-        [[_parse(file, row.number, c, mark) for c in own] for row, own in zip(rows, cells, strict=True)]
-    )
+    values = np.array([[_parse(file, row.number, c, mark) for c in own] for row, own in zip(rows, cells, strict=True)])
 
     preamble = tuple(line.text for line in above)
     if len(columns) > max(len(rows), 2) and columns[0] > 0 and all(row.cells[0] for row in rows):
         return Table(file, values.T, tuple(" ".join(row.cells[: columns[0]]) for row in rows), preamble)
     names = _labels(above, columns, len(rows[0].cells), separator)
-    counting = len(columns) > 1 and any(
-        np.array_equal(values[:, 0], first + np.arange(len(rows))) for first in (0, 1)
-    )
-    if (
-        counting
-        and any(names)
-        and names[0].lower() in ("", "index", "#", "no", "no.", "n", "row", "id", "channel")
-    ):
+    counting = len(columns) > 1 and any(np.array_equal(values[:, 0], first + np.arange(len(rows))) for first in (0, 1))
+    if counting and any(names) and names[0].lower() in ("", "index", "#", "no", "no.", "n", "row", "id", "channel"):
         values, names = values[:, 1:], names[1:]
     return Table(file, values, names, preamble)
 
@@ -120,9 +108,7 @@ def _split(number: int, text: str, separator: str) -> _Line:
     else:
         cells = body.split(separator)
     cells = [cell.strip().strip("'") for cell in cells]
-    return _Line(
-        number, text.strip(), cells, tuple(i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
-    )
+    return _Line(number, text.strip(), cells, tuple(i for i, cell in enumerate(cells) if _NUMBER.fullmatch(cell)))
 
 
 def _choose_separator(file: Path, lines: list[str], decimal: str | None, single_column: bool) -> str:
@@ -130,13 +116,9 @@ def _choose_separator(file: Path, lines: list[str], decimal: str | None, single_
     sample = lines[len(lines) // 4 :: max(1, len(lines) // 50)]
     for separator in _SEPARATORS[: -1 if decimal == "," else None]:
         split = [_split(0, line, separator) for line in sample]
-        if separator == " " and any(
-            cell.endswith(",") for line in split if line.numeric for cell in line.cells
-        ):
+        if separator == " " and any(cell.endswith(",") for line in split if line.numeric for cell in line.cells):
             continue
-        if separator == " " and any(
-            c.count(",") > 1 or '","' in c for line in split for c in line.cells[:-1]
-        ):
+        if separator == " " and any(c.count(",") > 1 or '","' in c for line in split for c in line.cells[:-1]):
             continue
         if 2 * sum(len(line.numeric) > 1 for line in split) < max(1, len(split)):
             continue
@@ -144,11 +126,7 @@ def _choose_separator(file: Path, lines: list[str], decimal: str | None, single_
             break
         return separator
     # One column, perhaps with empty or text columns beside it.
-    return (
-        ","
-        if decimal != "," and any(re.search(r",\s*$|^\s*,|\d,\s*[A-Za-z]", line) for line in sample)
-        else ";"
-    )
+    return "," if decimal != "," and any(re.search(r",\s*$|^\s*,|\d,\s*[A-Za-z]", line) for line in sample) else ";"
 
 
 def _comma_is_decimal(file: Path, lines: list[str]) -> bool:
@@ -192,31 +170,23 @@ def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line
         return i > last and not counted and shape[0] in line.numeric
 
     for i in filter(damaged, range(len(lines))):
-        raise ValueError(
-            f"{file}, line {lines[i].number}: expected {len(shape)} numbers, got {lines[i].text[:60]!r}"
-        )
+        raise ValueError(f"{file}, line {lines[i].number}: expected {len(shape)} numbers, got {lines[i].text[:60]!r}")
     return [lines[i] for i in block], lines[:first]
 
 
 def _labels(above: list[_Line], columns: tuple[int, ...], width: int, separator: str) -> tuple[str, ...]:
     """From the last line above the numbers that has a cell for each column, with a row of units if there is one."""
-    found = []
+    found: list[list[str]] = []
     for line in above[:-4:-1]:
         text = _COMMENT.sub("", line.text, count=1) if not line.cells else line.text
         ways = [line.cells] if line.cells else [_split(0, text, separator).cells] if text.strip() else []
         ways += [re.split(pattern, text.strip()) for pattern in (r"\s{2,}|\t", r",\s*", r"\s+(?![\[(])")]
-        cells = next(
-            (c for c in ways if len(c) in (width, columns[-1] + 1) and re.search(r"[^\W\d]", text)), None
-        )
+        cells = next((c for c in ways if len(c) in (width, columns[-1] + 1) and re.search(r"[^\W\d]", text)), None)
         if cells is not None:
             found.insert(0, [cells[column].strip() for column in columns])
             if not re.fullmatch(r"(?i)[\[(]?([km]?ev|deg|rad)[\])]?", found[0][0]):
                 break
-    return (
-        tuple(" ".join(parts).strip() for parts in zip(*found, strict=True))
-        if found
-        else ("",) * len(columns)
-    )
+    return tuple(" ".join(parts).strip() for parts in zip(*found, strict=True)) if found else ("",) * len(columns)
 
 
 def _choose_decimal(file: Path, cells: list[str], separator: str) -> str:
@@ -227,9 +197,7 @@ def _choose_decimal(file: Path, cells: list[str], separator: str) -> str:
         marks = re.findall(r"[.,]", cell)
         if marks and not _GROUP_OR_DECIMALS.fullmatch(cell):
             return {".": ",", ",": "."}[marks[0]] if marks.count(marks[-1]) > 1 else marks[-1]
-    raise ValueError(
-        f"{file}: the comma in {with_comma[0]!r} may mark decimals or thousands: pass decimal=',' or '.'"
-    )
+    raise ValueError(f"{file}: the comma in {with_comma[0]!r} may mark decimals or thousands: pass decimal=',' or '.'")
 
 
 def _parse(file: Path, line: int, cell: str, decimal: str) -> float:

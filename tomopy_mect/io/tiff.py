@@ -59,28 +59,27 @@ class Stack(Volume):
                 raise ValueError(f"it has axes {series.axes} and shape {series.shape}")
             # A file that was written a frame at a time has a series for each.
             count = len(file.pages) if len(file.series) > 1 else sizes[0] if sizes else 1
-            self.shape, self.dtype = (1, count, *series.shape[-2:]), np.dtype(series.dtype)
+            self.shape, self.dtype = (1, count, series.shape[-2], series.shape[-1]), np.dtype(series.dtype)
             self.offset = series.dataoffset if len(file.series) == 1 else None
             self.stored = self.dtype.newbyteorder(file.byteorder)
             # dxchange writes three frames as the planes of one RGB page.
             self.paged = len(file.pages) == count
-            end = (
-                self.offset
-                and self.offset + count * series.shape[-2] * series.shape[-1] * self.dtype.itemsize
-            )
+            end = self.offset and self.offset + count * series.shape[-2] * series.shape[-1] * self.dtype.itemsize
             if (end or 0) > path.stat().st_size:
                 raise ValueError("its frames end beyond the file")
         self.grain = (1, 1 if self.offset else self.shape[2])
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
         out = self._allocate(frames, rows)
-        for frame, index in zip(out[0], range(self.shape[1])[frames], strict=True) if self.offset else ():
-            start = self.offset + index * self.shape[2] * self.shape[3] * self.dtype.itemsize
-            frame[:] = np.memmap(self.files[0], self.stored, "r", start, self.shape[2:])[rows]
-        if not self.offset:
-            with _opened(self.files[0]) as file:
-                for frame, index in zip(out[0], range(self.shape[1])[frames], strict=True):
-                    frame[:] = (file.pages[index].asarray() if self.paged else file.asarray()[index])[rows]
+        wanted = zip(out[0], range(self.shape[1])[frames], strict=True)
+        if self.offset:
+            for frame, index in wanted:
+                start = self.offset + index * self.shape[2] * self.shape[3] * self.dtype.itemsize
+                frame[:] = np.memmap(self.files[0], self.stored, "r", start, self.shape[2:])[rows]
+            return out
+        with _opened(self.files[0]) as file:
+            for frame, index in wanted:
+                frame[:] = (file.pages[index].asarray() if self.paged else file.asarray()[index])[rows]
         return out
 
 
@@ -106,16 +105,12 @@ def read(path: Path) -> list[Source]:
     if not any(contents):
         raise ValueError(f"{path} holds no TIFF files, and no folders of them")
     if any(re.search("|".join(_FIELDS.values()), folder.name.lower()) for folder in folders):
-        raise ValueError(
-            f"{path} has folders of flats or darks: name the projections' folders, and pass flat and dark"
-        )
+        raise ValueError(f"{path} has folders of flats or darks: name the projections' folders, and pass flat and dark")
     return [_read_folder(files) for files in contents if files]
 
 
 def _read_folder(files: list[Path]) -> Source:
-    fields = {
-        name: [f for f in files if re.search(pattern, f.stem.lower())] for name, pattern in _FIELDS.items()
-    }
+    fields = {name: [f for f in files if re.search(pattern, f.stem.lower())] for name, pattern in _FIELDS.items()}
     fields = {name: own if len(own) < len(files) else [] for name, own in fields.items()}
     frames = [file for file in files if not any(file in own for own in fields.values())]
     if not frames:
@@ -129,9 +124,7 @@ def _check_series(files: list[Path]) -> None:
     keys, folder = [natural_key(file) for file in files], files[0].parent
     for file, key in zip(files, keys, strict=True):
         if key[:-1:2] != keys[0][:-1:2]:
-            raise ValueError(
-                f"{folder} mixes series, such as {files[0].name} and {file.name}: keep one in a folder"
-            )
+            raise ValueError(f"{folder} mixes series, such as {files[0].name} and {file.name}: keep one in a folder")
     counters = np.array([key[1::2] for key in keys], dtype=object).T
     varying = [counter for counter in counters if len(set(counter)) > 1]
     if not varying:
@@ -151,8 +144,7 @@ def _read_ours(folder: Path) -> Source:
         if manifest["content"] != "scan":
             raise ValueError(f"{folder} holds {manifest['content']}, not a scan")
         parts = {
-            role: Bins([Stack(folder / name) for name in names], role)
-            for role, names in manifest["files"].items()
+            role: Bins([Stack(folder / name) for name in names], role) for role, names in manifest["files"].items()
         }
         theta, thresholds = (
             None if manifest[k] is None else np.array(manifest[k]) for k in ("theta_deg", "thresholds")
@@ -183,9 +175,7 @@ def check_replaceable(folder: Path) -> None:
     known = {name for names in listed for name in names}
     for path in folder.iterdir():
         if path.name not in known and not (known and path.name == MANIFEST):
-            raise ValueError(
-                f"{folder} holds {path.name}, which is not from an earlier export: choose another folder"
-            )
+            raise ValueError(f"{folder} holds {path.name}, which is not from an earlier export: choose another folder")
 
 
 def write(
@@ -197,41 +187,32 @@ def write(
     memory: float,
 ) -> None:
     """One stack for each channel of each volume. The first volume's get the plain `names`."""
-    import tifffile
-
     stems = [re.sub(r"[^\w.+-]+", "_", name) for name in names]
-    stems = (
-        stems
-        if len({stem.lower() for stem in stems}) == len(stems)
-        else [f"{i}_{s}" for i, s in enumerate(stems)]
-    )
+    stems = stems if len({stem.lower() for stem in stems}) == len(stems) else [f"{i}_{s}" for i, s in enumerate(stems)]
     files: dict[str, list[str]] = {}
     with replacing(folder) as temporary:
         temporary.mkdir()
         for role, volume in volumes.items():
             files[role] = [f"{stem}_{role}.tif" if files else f"{stem}.tif" for stem in stems]
-            imagej = volume.dtype.name in _IMAGEJ_TYPES
-            metadata: dict[str, Any] = {"axes": "ZYX", "format_version": FORMAT_VERSION}
-            options = {
-                "shape": volume.shape[1:],
-                "dtype": volume.dtype,
-                "photometric": "minisblack",
-                "imagej": imagej,
-            }
-            if pixel_size is not None:
-                metadata |= {"unit": "mm", "spacing": 10 * pixel_size}
-                options["resolution"] = (0.1 / pixel_size,) * 2
-            offsets = []
-            for name in files[role]:
-                with tifffile.TiffWriter(
-                    temporary / name, imagej=options.pop("imagej", imagej), bigtiff=not imagej
-                ) as out:
-                    offsets.append(out.write(None, metadata=metadata, returnoffset=True, **options)[0])
-            _fill([temporary / name for name in files[role]], offsets, volume, memory)
+            paths = [temporary / name for name in files[role]]
+            _fill(paths, [_reserve(path, volume, pixel_size) for path in paths], volume, memory)
         whole = {"format_version": FORMAT_VERSION, **manifest, "files": files}
-        (temporary / MANIFEST).write_text(
-            json.dumps(whole, default=lambda a: a.tolist(), indent=1), encoding="utf-8"
-        )
+        (temporary / MANIFEST).write_text(json.dumps(whole, default=lambda a: a.tolist(), indent=1), encoding="utf-8")
+
+
+def _reserve(path: Path, volume: Volume, pixel_size: float | None) -> int:
+    """Write an empty stack, and return where its frames start. ImageJ's form takes only some types."""
+    import tifffile
+
+    imagej = volume.dtype.name in _IMAGEJ_TYPES
+    options: dict[str, Any] = {"metadata": {"axes": "ZYX", "format_version": FORMAT_VERSION}, "returnoffset": True}
+    if pixel_size is not None:
+        options["metadata"] |= {"unit": "mm", "spacing": 10 * pixel_size}
+        options["resolution"] = (0.1 / pixel_size,) * 2
+    with tifffile.TiffWriter(path, imagej=imagej, bigtiff=not imagej) as stack:
+        place = stack.write(None, shape=volume.shape[1:], dtype=volume.dtype, photometric="minisblack", **options)
+    assert place is not None
+    return place[0]
 
 
 def _fill(paths: list[Path], offsets: list[int], volume: Volume, memory: float) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 ALL = slice(None)
 
@@ -45,17 +45,13 @@ def parse_axes(axes: str | None, ndim: int, where: str) -> list[int]:
     """For each axis of an array, its place in (channel, frame, y, x), from names like "theta:energy:y:x"."""
     if axes is None:
         if ndim not in (2, 3):
-            raise ValueError(
-                f"{where} has {ndim} dimensions and does not name them: pass axes, like 'theta:bin:y:x'"
-            )
+            raise ValueError(f"{where} has {ndim} dimensions and does not name them: pass axes, like 'theta:bin:y:x'")
         return [1, 2, 3][-ndim:]
     names = [name.strip().lower() for name in axes.replace(",", ":").split(":")]
     frames = ("theta", "angle", "rotation", "omega", "frame", "image", "proj")
     places = [{"y": 2, "x": 3}.get(name, 1 if name.startswith(frames) else 0) for name in names]
     if len(places) != ndim or len(set(places)) < ndim or 3 not in places:
-        raise ValueError(
-            f"{where}: expected axes to name its {ndim} dimensions, like 'theta:bin:y:x', got {axes!r}"
-        )
+        raise ValueError(f"{where}: expected axes to name its {ndim} dimensions, like 'theta:bin:y:x', got {axes!r}")
     return places
 
 
@@ -69,9 +65,7 @@ class Permuted(Volume):
         self.shape = self._arrange(shape)
 
     def _arrange(self, sizes: Sequence[int]) -> Any:
-        return tuple(
-            int(sizes[self.places.index(place)]) if place in self.places else 1 for place in range(4)
-        )
+        return tuple(int(sizes[self.places.index(place)]) if place in self.places else 1 for place in range(4))
 
     @abc.abstractmethod
     def _select(self, index: tuple[slice, ...]) -> NDArray[Any]: ...
@@ -85,9 +79,7 @@ class Permuted(Volume):
 
 
 class InMemory(Permuted):
-    def __init__(
-        self, array: NDArray[Any], axes: str | None = "bin:theta:y:x", where: str = "the array"
-    ) -> None:
+    def __init__(self, array: NDArray[Any], axes: str | None = "bin:theta:y:x", where: str = "the array") -> None:
         super().__init__(array.shape, array.dtype, axes, where)
         self.array = array
 
@@ -99,18 +91,14 @@ class Npy(Permuted):
     def __init__(self, path: Path, axes: str | None) -> None:
         self.files = (path.absolute(),)
         array = self._mapped()
-        super().__init__(
-            array.shape, array.dtype, axes or ("bin:theta:y:x" if array.ndim == 4 else None), str(path)
-        )
+        super().__init__(array.shape, array.dtype, axes or ("bin:theta:y:x" if array.ndim == 4 else None), str(path))
         self.overhead = 2.0
 
     def _mapped(self) -> NDArray[Any]:
         try:
             return np.lib.format.open_memmap(self.files[0], mode="r")
         except Exception as error:  # A damaged header fails as Python source does, in many ways.
-            raise ValueError(
-                f"{self.files[0]} is truncated, or not a .npy array of numbers: {error}"
-            ) from None
+            raise ValueError(f"{self.files[0]} is truncated, or not a .npy array of numbers: {error}") from None
 
     def _select(self, index: tuple[slice, ...]) -> NDArray[Any]:
         return np.array(self._mapped()[index])
@@ -143,9 +131,7 @@ class Series(Volume):
         channels, _, *pixels = parts[0].shape
         for part in parts:
             if (part.shape[0], *part.shape[2:]) != (channels, *pixels):
-                raise ValueError(
-                    f"{part.files[-1]} has frames {part.shape[2:]}, and those before it {tuple(pixels)}"
-                )
+                raise ValueError(f"{part.files[-1]} has frames {part.shape[2:]}, and those before it {tuple(pixels)}")
         self.parts, self.ends = parts, np.cumsum([part.shape[1] for part in parts])
         self.shape = (channels, int(self.ends[-1]), *parts[0].shape[2:])
         self._inherit(*parts)
@@ -154,10 +140,7 @@ class Series(Volume):
         out, wanted = self._allocate(frames, rows), np.arange(self.shape[1])[frames]
         owners = np.searchsorted(self.ends, wanted, side="right")
         for owner in np.unique(owners):
-            part, own = (
-                self.parts[owner],
-                wanted[owners == owner] - self.ends[owner] + self.parts[owner].shape[1],
-            )
+            part, own = (self.parts[owner], wanted[owners == owner] - self.ends[owner] + self.parts[owner].shape[1])
             out[:, owners == owner] = part.read(slice(own[0], own[-1] + 1, frames.step), rows)
         return out
 
@@ -165,22 +148,16 @@ class Series(Volume):
 class Picked(Volume):
     """Some frames and channels of a volume, in any order."""
 
-    def __init__(
-        self, whole: Volume, frames: ArrayLike | slice = ALL, channels: ArrayLike | slice = ALL
-    ) -> None:
+    def __init__(self, whole: Volume, frames: Any = ALL, channels: Any = ALL) -> None:
         self.whole = whole
-        self.channels, self.frames = (
-            np.arange(n)[index] for n, index in zip(whole.shape, (channels, frames), strict=False)
-        )  # type: ignore[index]
+        self.channels, self.frames = np.arange(whole.shape[0])[channels], np.arange(whole.shape[1])[frames]
         self.shape = (len(self.channels), len(self.frames), *whole.shape[2:])
         self._inherit(whole)
         self.overhead *= whole.shape[0] / len(self.channels)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
         out, wanted = self._allocate(frames, rows), self.frames[frames]
-        for run in (
-            np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) != 1) + 1) if len(wanted) else ()
-        ):
+        for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) != 1) + 1) if len(wanted) else ():
             out[:, run[0] : run[-1] + 1] = self.whole.read(slice(wanted[run[0]], wanted[run[-1]] + 1), rows)[
                 self.channels
             ]
@@ -191,12 +168,8 @@ class Summed(Volume):
     """Ranges of channels summed into bins. A sum that holds a bad-pixel mark is marked itself."""
 
     def __init__(self, whole: Volume, ranges: Sequence[tuple[int, int]]) -> None:
-        if not ranges or not all(
-            len(pair) == 2 and 0 <= pair[0] < pair[1] <= whole.shape[0] for pair in ranges
-        ):
-            raise ValueError(
-                f"expected channels as (start, stop) ranges within 0 to {whole.shape[0]}, got {ranges}"
-            )
+        if not ranges or not all(len(pair) == 2 and 0 <= pair[0] < pair[1] <= whole.shape[0] for pair in ranges):
+            raise ValueError(f"expected channels as (start, stop) ranges within 0 to {whole.shape[0]}, got {ranges}")
         self.whole, self.ranges, self.shape = whole, ranges, (len(ranges), *whole.shape[1:])
         self._inherit(whole)
         self.overhead *= whole.shape[0] / len(ranges)

@@ -73,7 +73,7 @@ def _match_element(images: ArrayLike, system: ForwardModel | Basis) -> tuple[NDA
 @functools.lru_cache(maxsize=8)
 def _element_curve(system: ForwardModel | Basis) -> tuple[Floats, Floats, Floats]:
     """At water's electron density: each Z's share of aluminium, and its grams of water and aluminium."""
-    symbols = list(map(element, _ELEMENTS))
+    symbols = [element(z) for z in _ELEMENTS.tolist()]
     grams = electrons_per_gram("water") / np.array([electrons_per_gram(symbol) for symbol in symbols])
     pure = _unmixing(system, ("water", "Al")) @ np.array([_per_gram(system, s) for s in symbols]).T * grams
     z = np.arange(_ELEMENTS[0], _ELEMENTS[-1], 0.05)
@@ -101,9 +101,7 @@ def _unmixing(system: ForwardModel | Basis, materials: tuple[str, ...]) -> Float
     if isinstance(system, System):
         # The information behind a typical object: 15 g/cm² of water for hard beams, and less for soft ones.
         water = _per_gram(system, "water")
-        slope = -(
-            system.jacobian(0 * water).reshape(len(system.weights), len(basis), -1).sum(axis=(0, 2)) @ water
-        )
+        slope = -(system.jacobian(0 * water).reshape(len(system.weights), len(basis), -1).sum(axis=(0, 2)) @ water)
         metric = fisher_information(3 * water * system.air.sum() / slope, system)
         metric = metric.reshape(len(basis), len(basis), -1).mean(axis=2)
     else:

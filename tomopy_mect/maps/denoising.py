@@ -15,9 +15,7 @@ _CONTRAST = 1.0
 _SIGNIFICANT = 6.0
 
 
-def denoise(
-    images: ArrayLike, *, strength: float = 1.0, covariance: ArrayLike | None = None
-) -> NDArray[np.float32]:
+def denoise(images: ArrayLike, *, strength: float = 1.0, covariance: ArrayLike | None = None) -> NDArray[np.float32]:
     """Basis images `(N, y, n, n)` or `(N, n, n)` without the noise that they share, slice by slice.
 
     One combination of the images has little noise. It is kept as it is, and guides a filter on the rest:
@@ -34,23 +32,15 @@ def denoise(
     """
     stack = as_real(images, "images")
     if stack.ndim not in (3, 4) or len(stack) < 2:
-        raise ValueError(
-            f"expected two or more basis images, (N, y, n, n) or (N, n, n), got shape {stack.shape}"
-        )
+        raise ValueError(f"expected two or more basis images, (N, y, n, n) or (N, n, n), got shape {stack.shape}")
     window = _WINDOW * float(as_finite(strength, "strength", nonnegative=True))
     given = None if covariance is None else as_finite(covariance, "covariance")
-    if given is not None and (
-        given.shape != (len(stack),) * 2 or np.linalg.eigvalsh(definite(given))[0] <= 0
-    ):
-        raise ValueError(
-            f"expected a positive definite {len(stack)} × {len(stack)} covariance, got {given.tolist()}"
-        )
+    if given is not None and (given.shape != (len(stack),) * 2 or np.linalg.eigvalsh(definite(given))[0] <= 0):
+        raise ValueError(f"expected a positive definite {len(stack)} × {len(stack)} covariance, got {given.tolist()}")
     result = np.array(stack, np.float32, order="C")
     for section in result.reshape(len(stack), -1, *stack.shape[-2:]).swapaxes(0, 1) if window else ():
         values = as_finite(section, "images")
-        section[:] = _denoise_slice(
-            values, definite(noise_covariance(values) if given is None else given), window
-        )
+        section[:] = _denoise_slice(values, definite(noise_covariance(values) if given is None else given), window)
     return result
 
 

@@ -23,11 +23,7 @@ _REFERENCE_ENERGIES = np.arange(20.0, 201.0)
 def _klein_nishina(energies: Floats) -> Floats:
     a = energies / _ELECTRON_KEV
     log = np.log1p(2 * a)
-    return (
-        (1 + a) / a**2 * (2 * (1 + a) / (1 + 2 * a) - log / a)
-        + log / (2 * a)
-        - (1 + 3 * a) / (1 + 2 * a) ** 2
-    )
+    return (1 + a) / a**2 * (2 * (1 + a) / (1 + 2 * a) - log / a) + log / (2 * a) - (1 + 3 * a) / (1 + 2 * a) ** 2
 
 
 def _normalized(function: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
@@ -103,12 +99,7 @@ class Basis:
 
     @classmethod
     def from_table(
-        cls,
-        energies: ArrayLike,
-        values: ArrayLike,
-        names: Sequence[str],
-        *,
-        units: str | Sequence[str] = "a.u.",
+        cls, energies: ArrayLike, values: ArrayLike, names: Sequence[str], *, units: str | Sequence[str] = "a.u."
     ) -> Basis:
         """A basis of your own functions.
 
@@ -154,9 +145,7 @@ class Basis:
         keV = as_energies(energies)
         if self._table is not None:
             return self._table.interpolate(keV)
-        return np.array(
-            [AM_FUNCTIONS[n](keV) if n in AM_FUNCTIONS else mass_attenuation(n, keV) for n in self.names]
-        )
+        return np.array([AM_FUNCTIONS[n](keV) if n in AM_FUNCTIONS else mass_attenuation(n, keV) for n in self.names])
 
     @property
     def units(self) -> tuple[str, ...]:
@@ -178,9 +167,7 @@ class Basis:
         covered = (energies >= self._table.energies[0]) & (energies <= self._table.energies[-1])
         return energies[covered] if covered.sum() >= len(self) else self._table.energies
 
-    def fit(
-        self, material: Material, *, density: float | None = None, system: System | None = None
-    ) -> Floats:
+    def fit(self, material: Material, *, density: float | None = None, system: System | None = None) -> Floats:
         """A material's N coefficients per cm.
 
         Parameters

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats = NDArray[np.float64]
+# Always float64, which NumPy's annotations lose track of in arithmetic.
+Floats = NDArray[np.floating[Any]]
 
 # Pair production starts just above this, and no basis here describes it.
 MAX_ENERGY = 1000.0
@@ -61,8 +62,7 @@ def as_energies(energies: ArrayLike, name: str = "energies") -> Floats:
         )
     if array.max() < 1:
         raise ValueError(
-            f"expected {name} in keV, got nothing above {array.max():g}. "
-            "If they are in MeV, multiply them by 1000."
+            f"expected {name} in keV, got nothing above {array.max():g}. If they are in MeV, multiply them by 1000."
         )
     return array
 

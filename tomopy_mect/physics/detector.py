@@ -40,9 +40,7 @@ def blurred_bins(energies: Floats, edges: Floats, resolution: ArrayLike) -> Floa
     """`(M, K)`: bins seen through a Gaussian whose FWHM in keV is `resolution`, one or one per energy."""
     fwhm = as_finite(resolution, "resolution", nonnegative=True)
     if fwhm.shape not in ((), energies.shape):
-        raise ValueError(
-            f"expected one resolution or {len(energies)}, one per energy, got shape {fwhm.shape}"
-        )
+        raise ValueError(f"expected one resolution or {len(energies)}, one per energy, got shape {fwhm.shape}")
     if not fwhm.any():
         return ideal_bins(energies, edges)
     sigma = np.maximum(fwhm, 1e-9) / _FWHM_PER_SIGMA
@@ -116,9 +114,6 @@ def absorbing_layers(energies: Floats, layers: Sequence[Layer]) -> Floats:
     if not layers or any(not isinstance(layer, tuple | list) or len(layer) != 2 for layer in layers):
         raise ValueError(f"expected each layer as (material, thickness in cm), got {layers!r}")
     depth = np.array(
-        [
-            attenuation(material, energies) * as_finite(cm, "thickness", nonnegative=True)
-            for material, cm in layers
-        ]
+        [attenuation(material, energies) * as_finite(cm, "thickness", nonnegative=True) for material, cm in layers]
     )
     return np.exp(depth - depth.cumsum(axis=0)) * -np.expm1(-depth)

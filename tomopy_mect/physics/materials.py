@@ -118,9 +118,7 @@ def electrons_per_gram(material: Material) -> float:
     """In moles."""
     xraydb = _xraydb()
     fractions = composition(material).fractions
-    return sum(
-        share * xraydb.atomic_number(name) / xraydb.atomic_mass(name) for name, share in fractions.items()
-    )
+    return sum(share * xraydb.atomic_number(name) / xraydb.atomic_mass(name) for name, share in fractions.items())
 
 
 def k_edges(material: Material) -> list[tuple[str, float]]:
@@ -159,9 +157,7 @@ def _composition(name: str) -> Composition:
     if not formula:
         near = difflib.get_close_matches(key, [*_names(), *_ALIASES], n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise ValueError(
-            f"unknown material {name!r}: expected a name like 'water' or a formula like 'CaCO3'.{hint}"
-        )
+        raise ValueError(f"unknown material {name!r}: expected a name like 'water' or a formula like 'CaCO3'.{hint}")
     return Composition(formula, _xraydb().atomic_density(name) if name in formula else None)
 
 

@@ -21,6 +21,8 @@ class ForwardModel(Protocol):
     def air(self) -> Floats:
         """The mean signals with no object: `(M,)`, or `(M, *pixels)`."""
 
+    def __hash__(self) -> int: ...
+
     def forward(self, sino: ArrayLike) -> Floats:
         """Mean signals, `(M, ...)`."""
 

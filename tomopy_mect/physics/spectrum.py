@@ -57,9 +57,7 @@ class Spectrum:
         """What is left behind `thickness` cm of a material."""
         cm = as_finite(thickness, "thickness", nonnegative=True)
         if cm.ndim:
-            raise ValueError(
-                f"expected one thickness, got shape {cm.shape}. System.filtered takes one for each pixel."
-            )
+            raise ValueError(f"expected one thickness, got shape {cm.shape}. System.filtered takes one for each pixel.")
         mu = attenuation(material, self.energies, density=density)
         return Spectrum(self.energies, self.photons * np.exp(-mu * cm))
 

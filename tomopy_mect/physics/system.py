@@ -233,6 +233,13 @@ class System:
         vars(system).update(_filtration=filtration, _whole=None, _prepared={})
         return system
 
+    def _filter_on_support(self) -> tuple[Floats, Floats]:
+        """The per-pixel filter's µ on `support`, and its least and greatest thickness. Zeros if there is none."""
+        if self._filtration is None:
+            return np.zeros_like(self.support.energies), np.zeros(1)
+        mu, thickness = self._filtration
+        return mu[self.weights.any(axis=0)], np.unique([thickness.min(), thickness.max()])
+
     def _rows(self, rows: slice) -> System:
         """The system of these detector rows. It differs only where there is a per-pixel filter."""
         if self._filtration is None or np.atleast_2d(self._filtration.thickness).shape[0] == 1:
@@ -280,8 +287,7 @@ class System:
         rays, values = as_coefficients(sino, self.basis.names), self.support.values
         if self._filtration is not None:
             # The filter is one more basis function, whose coefficient is known.
-            mu, thickness = self._filtration
-            values = np.vstack([values, mu[self.weights.any(axis=0)]])
+            values, thickness = np.vstack([values, self._filter_on_support()[0]]), self._filtration.thickness
             try:
                 rays = np.stack(np.broadcast_arrays(*rays, thickness))
             except ValueError:
@@ -320,9 +326,7 @@ def _as_gain(gain: ArrayLike, weights: Floats, shared: bool) -> Floats:
     """The gain as `(M, K)`, zero wherever the weight is."""
     given = as_finite(gain, "gain", nonnegative=True)
     if given.shape not in ((), weights.shape[:1], weights.shape):
-        raise ValueError(
-            f"expected one gain, {len(weights)} or shape {weights.shape}, got shape {given.shape}"
-        )
+        raise ValueError(f"expected one gain, {len(weights)} or shape {weights.shape}, got shape {given.shape}")
     seen = weights > 0
     table = as_finite(np.where(seen, given[:, None] if given.ndim == 1 else given, 0.0), "gain")
     if (table[seen] == 0).any():
@@ -331,8 +335,7 @@ def _as_gain(gain: ArrayLike, weights: Floats, shared: bool) -> Floats:
         photons = np.divide(weights, table, out=np.zeros_like(table), where=seen)
         if not np.allclose(photons, seen * photons.max(axis=0), rtol=1e-6, atol=1e-300):
             raise ValueError(
-                "shared channels weigh the same photons, so weights / gain must agree between them: "
-                "see System.weighted"
+                "shared channels weigh the same photons, so weights / gain must agree between them: see System.weighted"
             )
     return table
 
@@ -352,6 +355,5 @@ def _check_independent(basis: Basis, values: Floats) -> None:
     if sizes[-1] <= 1e-10 * sizes[0]:
         names = [name for name, share in zip(basis.names, vectors[:, -1], strict=True) if abs(share) > 1e-6]
         raise ValueError(
-            f"the basis functions {', '.join(names)} are linearly dependent on this system's energies: "
-            "leave one out"
+            f"the basis functions {', '.join(names)} are linearly dependent on this system's energies: leave one out"
         )

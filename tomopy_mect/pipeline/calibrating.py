@@ -33,7 +33,8 @@ def calibrate_files(
     **reading: Any,
 ) -> Calibration:
     """One scan with a frame for each slab, or one scan for each slab, whose frames are averaged."""
-    scans = [open_scan(source, **({"theta_unit": "degrees"} | reading)) for source in sources]
+    reading.setdefault("theta_unit", "degrees")  # The angles play no part.
+    scans = [open_scan(source, **reading) for source in sources]
     inputs = [existing(thicknesses), *(file for scan in scans for file in scan.files)]
     path = check_output(output, inputs + (system_files(prior) if prior else []), overwrite=overwrite)
     system = read_system(prior) if prior else None
@@ -47,21 +48,16 @@ def calibrate_files(
             raise ValueError(
                 f"{scan.files[0]} has shape {scan.proj.shape}, but {first.files[0]} has {first.proj.shape}"
             )
-    counts = (
-        Readout(0).valid(first.proj.read())[0]
-        if len(scans) == 1
-        else np.stack([_mean(s.proj) for s in scans], 1)
-    )
+    counts = Readout(0).valid(first.proj.read())[0] if len(scans) == 1 else np.stack([_mean(s.proj) for s in scans], 1)
     if first.mask is not None:
         counts = np.where(first.mask[:, None], np.nan, counts)
     flat, dark = (
         None if volume is None else _mean(volume) for volume in (first.flat if use_flat else None, first.dark)
     )
     if mean_pixel:
-        good = np.isfinite(counts).all(axis=(0, 1)) & (
-            True if flat is None else np.isfinite(flat).all(axis=0)
-        )
-        counts, flat, dark = (None if a is None else a[..., good].mean(axis=-1) for a in (counts, flat, dark))  # type: ignore[assignment]
+        good = np.isfinite(counts).all(axis=(0, 1)) & (True if flat is None else np.isfinite(flat).all(axis=0))
+        counts = counts[..., good].mean(axis=-1, dtype=np.float64)
+        flat, dark = (None if field is None else field[..., good].mean(axis=-1) for field in (flat, dark))
     calibration = calibrate(
         counts,
         cm,

@@ -15,11 +15,7 @@ _FRAMES = 32
 def as_bytes(memory: float | str) -> float:
     match = re.fullmatch(r"(?i)\s*([\d.]+(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(memory))
     try:
-        size = (
-            float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2].lower() or " ")
-            if match
-            else 0
-        )
+        size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2].lower() or " ") if match else 0
     except ValueError:
         size = 0
     if size < 1e4:
@@ -27,20 +23,21 @@ def as_bytes(memory: float | str) -> float:
     return size
 
 
+def piece(memory: float | str) -> float:
+    """The bytes for a chunk that runs alone."""
+    return min(_LARGEST, as_bytes(memory))
+
+
 def share_of(memory: float | str, workers: int, least: float, what: str) -> tuple[float, int]:
     """The bytes for each chunk, and how many chunks may run at once, if each needs at least `least`."""
     budget = as_bytes(memory)
     if least > budget:
-        raise ValueError(
-            f"{what} needs {least / 1e6:.3g} MB, and the budget is {budget / 1e6:.3g} MB: raise memory"
-        )
+        raise ValueError(f"{what} needs {least / 1e6:.3g} MB, and the budget is {budget / 1e6:.3g} MB: raise memory")
     workers = min(workers, int(budget // least))
     return max(least, min(_LARGEST, budget / workers)), workers
 
 
-def cut(
-    volume: Volume, slots: tuple[int, int], size: float, per_ray: float, per_pixel: float = 0.0
-) -> list[Block]:
+def cut(volume: Volume, slots: tuple[int, int], size: float, per_ray: float, per_pixel: float = 0.0) -> list[Block]:
     """Blocks of at most `size` bytes, band of rows by band of rows."""
     _, frames, height, width = volume.shape
     frame_grain, row_grain = min(volume.grain[0], frames), volume.grain[1]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..io import exchange, tiff
-from ..io.files import PathLike, check_output
+from ..io.files import PathLike, Paths, as_paths, check_output
 from ..io.partial import Block
 from ..io.results import Stored, content_of, open_result
 from ..io.scan import Source
-from ..io.scans import Paths, open_scan
+from ..io.scans import open_scan
 from ..io.volumes import InMemory
 from ..physics.checks import as_ncore
 from . import chunks
@@ -42,13 +42,8 @@ def convert_file(
         The options of `read_scan`, other than `proj` and `sino`.
     """
     check_format(format)
-    first, *others = source if isinstance(source, list | tuple) and source else [source]
-    if (
-        format == "tiff"
-        and not others
-        and not reading.get("reader")
-        and content_of(first) in ("sinograms", "images")
-    ):
+    first, *others = as_paths(source)
+    if format == "tiff" and not others and not reading.get("reader") and content_of(first) in ("sinograms", "images"):
         result = open_result(first)
         export_result(result, tiff_folder(output, [result.path], overwrite), memory)
         return
@@ -99,21 +94,14 @@ def _degrees(theta: Any) -> Any:
 
 
 def _export_scan(scan: Source, folder: Path, memory: float | str) -> None:
-    volumes = scan.volumes | (
-        {} if scan.mask is None else {"mask": InMemory(scan.mask[:, None].astype(np.uint8))}
-    )
+    volumes = scan.volumes | ({} if scan.mask is None else {"mask": InMemory(scan.mask[:, None].astype(np.uint8))})
     manifest = {"content": "scan", "theta_deg": _degrees(scan.theta), "thresholds": scan.thresholds}
     manifest |= {"cumulative": scan.cumulative, "metadata": scan.metadata}
     names = [f"bin_{m}" for m in range(scan.proj.shape[0])]
-    tiff.write(folder, volumes, names, manifest, None, chunks.share_of(memory, 1, 1, "")[0])
+    tiff.write(folder, volumes, names, manifest, None, chunks.piece(memory))
 
 
 def export_result(result: Stored, folder: Path, memory: float | str) -> None:
-    manifest = {"content": result.content, "names": result.names, "units": result.units}
-    manifest |= {
-        "theta_deg": _degrees(result.theta),
-        "pixel_size": result.pixel_size,
-        "metadata": result.metadata,
-    }  # type: ignore[dict-item]
-    size = chunks.share_of(memory, 1, 1, "")[0]
-    tiff.write(folder, {"data": result.volume}, result.names, manifest, result.pixel_size, size)
+    manifest: dict[str, Any] = {"content": result.content, "names": result.names, "units": result.units}
+    manifest |= {"theta_deg": _degrees(result.theta), "pixel_size": result.pixel_size, "metadata": result.metadata}
+    tiff.write(folder, {"data": result.volume}, result.names, manifest, result.pixel_size, chunks.piece(memory))

@@ -1,6 +1,6 @@
 """`decompose_file`: from a scan on disk to sinograms on disk."""
 
-import inspect
+import dataclasses
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..decomposition import Calibration, Status
-from ..decomposition.job import Job, prepare
+from ..decomposition.job import OPTIONS, Job, prepare
 from ..decomposition.lazy import rows_of
 from ..decomposition.readout import Readout
 from ..decomposition.status import Tally
 from ..io import exchange, read_system
-from ..io.files import PathLike
+from ..io.files import PathLike, Paths
 from ..io.partial import Block
 from ..io.results import lay_out_sinograms
 from ..io.scan import Source
-from ..io.scans import Paths, open_scan
+from ..io.scans import open_scan
 from ..io.systems import system_files
 from ..physics import System
 from ..physics.checks import as_ncore
@@ -27,7 +27,6 @@ from . import chunks
 from .converting import scan_settings
 from .running import Run, execute
 
-_ESTIMATING = set(inspect.signature(Job).parameters) - {"proj", "system", "flat", "dark", "bin_axis"}
 _SAMPLE_FRAMES, _SAMPLE_ROWS = 4, 32
 _LOCK = threading.Lock()
 
@@ -66,11 +65,12 @@ def decompose_file(
     **options
         Those of `estimate` and of `read_scan`. A file's own mask and cumulative thresholds are applied.
     """
-    estimating = {key: value for key, value in options.items() if key in _ESTIMATING and value is not None}
-    reading = {key: value for key, value in options.items() if key not in _ESTIMATING}
+    estimating = {key: value for key, value in options.items() if key in OPTIONS and value is not None}
+    reading = {key: value for key, value in options.items() if key not in OPTIONS}
     scan, inputs = open_scan(source, **reading), list[Path]()
     if not isinstance(system, System | Calibration):
-        system, inputs = read_system(system), system_files(system)
+        inputs = system_files(system)
+        system = read_system(system)
     prepare(system)
     task = _Decompose(scan, system, {"cumulative": scan.cumulative} | estimating)
     task.check()
@@ -78,19 +78,11 @@ def decompose_file(
     channels, bases = scan.proj.shape[0], len(system.basis)
     per_ray = channels * scan.proj.dtype.itemsize * (scan.proj.overhead + 1) + 4 * bases + 10
     per_pixel = channels * (200 if isinstance(system, Calibration) else 80)
-    size, workers = chunks.share_of(
-        memory, as_ncore(ncore), (per_ray + per_pixel) * scan.proj.shape[3], "one row"
-    )
+    size, workers = chunks.share_of(memory, as_ncore(ncore), (per_ray + per_pixel) * scan.proj.shape[3], "one row")
     blocks = chunks.cut(scan.proj, (0, bases + 1 + (len(system.air) > bases)), size, per_ray, per_pixel)
     settings = ("decompose", system, task.options, scan_settings(reading))
     notes = execute(
-        task,
-        blocks,
-        workers,
-        output,
-        scan.files + inputs,
-        settings,
-        Run(overwrite, resume, scheduler, progress),
+        task, blocks, workers, output, scan.files + inputs, settings, Run(overwrite, resume, scheduler, progress)
     )
     sum(map(_from_note, notes), Tally()).warn(stacklevel=2)
 
@@ -111,14 +103,10 @@ class _Decompose:
                 f"the scan has {channels} bins, with shape {self.scan.proj.shape} as (bin, theta, y, x), "
                 f"but the system has {len(self.system.air)}"
             )
-        for name, values in (
-            ("system", self.system.air[0]),
-            *((k, self.options.get(k)) for k in ("mask", "air_counts")),
-        ):
-            if np.ndim(values) > 1 and (np.shape(values)[-2] not in (1, height) or np.ndim(values) > 3):
-                raise ValueError(
-                    f"the {name} is for pixels {np.shape(values)}, but the scan has {(height, width)}"
-                )
+        fields = {"system": self.system.air} | {key: self.options.get(key, 0) for key in ("mask", "air_counts")}
+        for name, shape in zip(fields, map(np.shape, fields.values()), strict=True):
+            if len(shape) > 3 or (len(shape) > 2 - (name == "mask") and shape[-2] not in (1, height)):
+                raise ValueError(f"the {name} has shape {shape}, but the scan's frames have {(height, width)}")
         start = max(0, (height - _SAMPLE_ROWS) // 2)
         self._job(
             slice(None, None, -(-frames // _SAMPLE_FRAMES)), (start, min(height, start + _SAMPLE_ROWS))
@@ -128,9 +116,7 @@ class _Decompose:
     def lay_out(self, root: Any) -> list[Any]:
         datasets = lay_out_sinograms(root, self.scan.proj.shape[1:], self.scan.theta, self.system)
         exchange.record_step(root, "decompose", self.scan.files[:16], self.options)
-        exchange.write_metadata(
-            root, {k: v for k, v in self.scan.metadata.items() if k.startswith("measurement/")}
-        )
+        exchange.write_metadata(root, {k: v for k, v in self.scan.metadata.items() if k.startswith("measurement/")})
         return datasets
 
     def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:
@@ -148,7 +134,7 @@ class _Decompose:
         return Job(self.scan.proj.read(frames, slice(*rows)), system, **options)
 
     def _band(self, rows: slice) -> tuple[Any, dict[str, Any]]:
-        options = self.options | {key: rows_of(self.options.get(key), rows) for key in ("mask", "air_counts")}
+        options = self.options | {key: rows_of(self.options.get(key), rows, key) for key in ("mask", "air_counts")}
         if self.scan.mask is not None and self.scan.mask[:, rows].any():
             own = False if options["mask"] is None else np.asarray(options["mask"], bool)
             options["mask"] = self.scan.mask[:, rows] | own
@@ -159,6 +145,5 @@ class _Decompose:
 
 
 def _from_note(note: dict[str, Any]) -> Tally:
-    return Tally(
-        **(note | {"flags": Counter({Status[name]: count for name, count in note["flags"].items()})})
-    )
+    flags = Counter({Status[name]: count for name, count in note["flags"].items()})
+    return dataclasses.replace(Tally(**note), flags=flags)

@@ -26,13 +26,13 @@ def _as_plane(values: ArrayLike, name: str) -> Any:
     return plane
 
 
-def _show(ax: Axes, plane: Any, title: str, unit: str, **options: Any) -> Any:
+def _show(ax: Axes, plane: Any, title: str, unit: str, **options: Any) -> None:
     finite = plane[np.isfinite(plane)]
     low, high = np.percentile(finite, [0.5, 99.8]) if finite.size else (0, 1)
-    shown = ax.imshow(plane, **({"cmap": "gray", "vmin": low, "vmax": high} | options))
+    options = {"cmap": "gray", "vmin": low, "vmax": high, **options}
+    shown = ax.imshow(plane, **options)
     ax.figure.colorbar(shown, ax=ax, label=_plain("" if unit == "1" else unit), shrink=0.8)
     ax.set_title(_plain(title))
-    return shown
 
 
 def plot_system(ax: Axes, system: System | Calibration) -> None:
@@ -45,12 +45,7 @@ def plot_system(ax: Axes, system: System | Calibration) -> None:
     energies, weights, _ = system.support
     for m, row in enumerate(weights):
         ax.plot(
-            energies,
-            row,
-            "o" if len(energies) < 12 else "-",
-            drawstyle="steps-mid",
-            linewidth=1.2,
-            label=f"bin {m}",
+            energies, row, "o" if len(energies) < 12 else "-", drawstyle="steps-mid", linewidth=1.2, label=f"bin {m}"
         )
     ax.set(xlabel="energy (keV)", ylabel="air signal from each sample", title="Spectra and bins")
     if len(weights) <= 10:
@@ -70,16 +65,9 @@ def plot_status(ax: Axes, status: ArrayLike) -> None:
         views, columns = np.nonzero(flags & int(kind))
         if views.size:
             ax.plot(
-                columns,
-                views,
-                "s",
-                markersize=1.5,
-                rasterized=True,
-                label=f"{str(kind.name).lower()}: {views.size}",
+                columns, views, "s", markersize=1.5, rasterized=True, label=f"{str(kind.name).lower()}: {views.size}"
             )
-    ax.set(
-        xlim=(-0.5, flags.shape[1] - 0.5), ylim=(len(flags) - 0.5, -0.5), xlabel="column", ylabel="projection"
-    )
+    ax.set(xlim=(-0.5, flags.shape[1] - 0.5), ylim=(len(flags) - 0.5, -0.5), xlabel="column", ylabel="projection")
     ax.set_title(f"Flagged rays: {np.count_nonzero(flags)} of {flags.size}")
     if flags.any():
         ax.legend(markerscale=4, fontsize="small", loc="upper right")
@@ -95,18 +83,8 @@ def plot_image(
     _show(ax, plane, title, unit, **options)
     ax.set(xticks=[], yticks=[])
     room = plane.shape[1] * cm / 4
-    length = max(
-        step for step in 10 ** np.floor(np.log10(room)) * np.array([1, 2, 5]) if step <= room * 1.001
-    )
-    label = (
-        f"{length:g} cm"
-        if length >= 1
-        else f"{10 * length:g} mm"
-        if length >= 0.1
-        else f"{1e4 * length:g} µm"
-    )
-    bar = AnchoredSizeBar(
-        ax.transData, length / cm, label, "lower right", pad=0.25, size_vertical=len(plane) / 150
-    )
+    length = max(step for step in 10 ** np.floor(np.log10(room)) * np.array([1, 2, 5]) if step <= room * 1.001)
+    label = f"{length:g} cm" if length >= 1 else f"{10 * length:g} mm" if length >= 0.1 else f"{1e4 * length:g} µm"
+    bar = AnchoredSizeBar(ax.transData, length / cm, label, "lower right", pad=0.25, size_vertical=len(plane) / 150)
     bar.patch.set(alpha=0.75, linewidth=0)
     ax.add_artist(bar)

@@ -1,6 +1,7 @@
 """`recon_file`: from sinograms on disk to images and maps on disk."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -85,7 +86,7 @@ def recon_file(
         center = find_center(
             sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), sino.theta, geometry
         )
-    axis = float(as_centers(center, 1, columns)[0])  # type: ignore[arg-type]
+    axis = float(as_centers(center, 1, columns)[0])
     width, size = columns, as_positive(pixel_size, "pixel_size")
     if geometry is not None:
         geometry = dataclasses.replace(geometry, center=axis)
@@ -99,22 +100,16 @@ def recon_file(
         effective_z,
     )
     shape = int(options.get("num_gridx", width)), int(options.get("num_gridy", width))
-    task = _Reconstruct(
-        sino, geometry, axis, size, shape, wanted, {k: v for k, v in options.items() if v is not None}
-    )
+    task = _Reconstruct(sino, geometry, axis, size, shape, wanted, {k: v for k, v in options.items() if v is not None})
     count = len(task.units())
 
     # A slice's transforms and filters take about this much, and then each row its own data.
-    fixed = 40 * views * width * (1 if geometry is None else 2) + np.prod(shape) * (
-        40 + 60 * bases * bool(denoise)
-    )
-    per_row = 12 * bases * views * width + 8 * count * np.prod(shape)
+    fixed = 40 * views * width * (1 if geometry is None else 2) + math.prod(shape) * (40 + 60 * bases * bool(denoise))
+    per_row = 12 * bases * views * width + 8 * count * math.prod(shape)
     budget = max(chunks.as_bytes(memory), fixed + per_row) if memory == chunks.DEFAULT_MEMORY else memory
     share, workers = chunks.share_of(budget, as_ncore(ncore), fixed + per_row, "one slice")
     step = max(1, min(int((share - fixed) // per_row), -(-height // workers)))
-    blocks = [
-        Block((0, count), (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)
-    ]
+    blocks = [Block((0, count), (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
 
     run, settings = Run(overwrite, resume, scheduler, progress), ("recon", task.settings())
     if format == "exchange":
@@ -144,10 +139,7 @@ class _Maps:
         found |= {(f"hu_{keV:g}keV", "HU"): maps.hounsfield(images, basis, keV) for keV in self.hounsfield}
         if self.materials:
             densities = maps.material_maps(images, system, self.materials, unit=self.material_unit)
-            found |= {
-                (f"density_{n}", self.material_unit): d
-                for n, d in zip(self.materials, densities, strict=True)
-            }
+            found |= {(f"density_{n}", self.material_unit): d for n, d in zip(self.materials, densities, strict=True)}
         if self.effective_z:
             found["effective_z", "1"] = maps.effective_z(images, system)
             found["electron_density", "relative to water"] = maps.electron_density(images, system)
@@ -189,8 +181,7 @@ class _Reconstruct:
         # gridrec pairs its slices, and would tie a row's last bits to its chunk.
         groups = np.split(stack, stack.shape[2], axis=2) if self.options.get("algorithm") else [stack]
         parts = [
-            recon(rows, theta, pixel_size=self.pixel_size, center=center, ncore=1, **self.options)
-            for rows in groups
+            recon(rows, theta, pixel_size=self.pixel_size, center=center, ncore=1, **self.options) for rows in groups
         ]
         images = np.concatenate(parts, axis=1)
         if self.maps.denoise:

@@ -4,15 +4,16 @@ import base64
 import functools
 import html
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._version import __version__
 from ..analysis import check_invertibility
+from ..decomposition.job import degrees_of_freedom
 from ..decomposition.status import Tally
-from ..io.files import FORMAT_VERSION, PathLike, check_output, replacing
+from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing
 from ..io.results import Stored, open_result
 from . import chunks, plots
 
@@ -21,22 +22,20 @@ _PAGE = """<!doctype html>
 <meta name="format_version" content="{format_version}"><title>{title}</title>
 <style>
 body {{ font: 15px/1.45 system-ui, sans-serif; max-width: 1180px; margin: 2em auto; padding: 0 1em; color: #1c2128 }}
-h2 {{ border-bottom: 1px solid #d0d7de; margin-top: 1.6em }} img {{ width: 385px; max-width: 100%; vertical-align: top }}
+h2 {{ border-bottom: 1px solid #d0d7de; margin-top: 1.6em }}
+img {{ width: 385px; max-width: 100%; vertical-align: top }}
 pre {{ background: #f6f8fa; padding: 1em; overflow-x: auto; font-size: 13px }} .warning {{ color: #9a3412 }}
-td {{ padding: 1px 1.5em 1px 0; vertical-align: top; overflow-wrap: anywhere }} footer {{ color: #57606a; margin: 2em 0 }}
+td {{ padding: 1px 1.5em 1px 0; vertical-align: top; overflow-wrap: anywhere }}
+footer {{ color: #57606a; margin: 2em 0 }}
 </style></head><body><h1>{title}</h1>
 {body}
 <footer>tomopy_mect {version}</footer></body></html>
 """
 
 
-def write_report(
-    sources: PathLike | Sequence[PathLike], output: PathLike, *, overwrite: bool = False
-) -> None:
+def write_report(sources: Paths, output: PathLike, *, overwrite: bool = False) -> None:
     """An HTML page on files of sinograms and images: the system, its verdict, bad rays and the central slices."""
-    results = [open_result(path) for path in (sources if isinstance(sources, list | tuple) else [sources])]  # type: ignore[list-item]
-    if not results:
-        raise ValueError("expected a file of sinograms or images, got none")
+    results = [open_result(path) for path in as_paths(sources)]
     path = check_output(output, [result.path for result in results], overwrite=overwrite)
     results.sort(key=lambda result: result.content != "sinograms")
     sections = [*_system(results[0])]
@@ -44,9 +43,7 @@ def write_report(
         sections += _sinograms(result) if result.content == "sinograms" else _images(result)
     sections += _settings(results)
     title = html.escape(", ".join(result.path.name for result in results))
-    page = _PAGE.format(
-        title=title, body="\n".join(sections), version=__version__, format_version=FORMAT_VERSION
-    )
+    page = _PAGE.format(title=title, body="\n".join(sections), version=__version__, format_version=FORMAT_VERSION)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
@@ -70,13 +67,11 @@ def _system(result: Stored) -> Iterator[str]:
 def tally_of(result: Stored) -> Tally:
     """Over all rays of a file of sinograms."""
     status, deviance = result.quality["status"], result.quality.get("deviance")
-    freedom = 0 if getattr(result.system, "shared", False) else len(result.system.air) - len(result.names)
+    freedom = degrees_of_freedom(result.system)
     total = Tally()
     for block in chunks.cut(status, (0, 1), 64e6, 12):
         part = slice(*block.planes), slice(*block.rows)
-        total += Tally.of(
-            status.read(*part), deviance.read(*part) if deviance else np.empty(0, np.float32), freedom
-        )
+        total += Tally.of(status.read(*part), deviance.read(*part) if deviance else np.empty(0, np.float32), freedom)
     return total
 
 
@@ -84,15 +79,11 @@ def _sinograms(result: Stored) -> Iterator[str]:
     row = result.volume.shape[2] // 2
     cut = slice(row, row + 1)
     yield f"<h2>Sinograms of row {row}</h2>"
-    for name, unit, plane in zip(
-        result.names, result.units, result.volume.read(rows=cut)[:, :, 0], strict=True
-    ):
+    for name, unit, plane in zip(result.names, result.units, result.volume.read(rows=cut)[:, :, 0], strict=True):
         yield _picture(name, plots.plot_sinogram, plane, title=name, unit=unit)
     tally = tally_of(result)
     yield "<h2>Flagged rays and misfit</h2>"
-    yield from (
-        f'<p class="warning">In the whole scan, {html.escape(text)}</p>' for text in tally.complaints()
-    )
+    yield from (f'<p class="warning">In the whole scan, {html.escape(text)}</p>' for text in tally.complaints())
     if not tally.flagged:
         yield f"<p>None of the scan's {tally.rays} rays is flagged.</p>"
     yield _picture("flagged rays", plots.plot_status, result.quality["status"].read(rows=cut)[0, :, 0])

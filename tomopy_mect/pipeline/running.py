@@ -8,7 +8,7 @@ import errno
 import hashlib
 import itertools
 import pickle
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, Protocol
@@ -51,11 +51,7 @@ def digest(*things: Any) -> str:
         if isinstance(thing, Path):
             thing = (thing.name, thing.stat().st_size, thing.stat().st_mtime_ns)
         elif dataclasses.is_dataclass(thing):
-            thing = [
-                getattr(thing, f.name)
-                for f in dataclasses.fields(thing)
-                if f.name not in ("_whole", "_prepared")
-            ]
+            thing = [getattr(thing, f.name) for f in dataclasses.fields(thing) if f.name not in ("_whole", "_prepared")]
         elif isinstance(thing, Mapping):
             thing = sorted((key, value) for key, value in thing.items() if value is not None)
         if isinstance(thing, list | tuple):
@@ -73,13 +69,7 @@ def digest(*things: Any) -> str:
 
 
 def execute(
-    task: Task,
-    blocks: list[Block],
-    workers: int,
-    output: PathLike,
-    inputs: list[Path],
-    settings: Any,
-    run: Run,
+    task: Task, blocks: list[Block], workers: int, output: PathLike, inputs: list[Path], settings: Any, run: Run
 ) -> list[Any]:
     """Fill `output`, and return the chunks' notes in order."""
     path = check_output(output, inputs, overwrite=True)
@@ -95,12 +85,10 @@ def execute(
                 f"cannot resume {path}: the {' and '.join(changed)} changed. Pass --overwrite to start anew."
             )
         if partial.entries and not (run.resume or run.overwrite):
-            raise FileExistsError(
-                f"{path} is unfinished: pass --resume to go on, or --overwrite to start anew"
-            )
+            raise FileExistsError(f"{path} is unfinished: pass --resume to go on, or --overwrite to start anew")
         if resumes and not changed:
             check_output(path, inputs, overwrite=run.overwrite or partial.header["overwrite"])
-            blocks = [Block(*map(tuple, block)) for block in partial.header["blocks"]]  # type: ignore[arg-type]
+            blocks = [Block(*map(tuple, block)) for block in partial.header["blocks"]]
         else:
             check_output(path, inputs, overwrite=run.overwrite)
             partial.start(identity, task.lay_out, blocks=blocks, overwrite=run.overwrite, **parts)
@@ -111,9 +99,7 @@ def execute(
                 raise
             raise OSError(f"no room for {path} ({error.strerror}): make some, and pass --resume") from None
         if digest(inputs) != parts["input"]:
-            raise ValueError(
-                f"the input changed while {path} was being written: pass --overwrite to start anew"
-            )
+            raise ValueError(f"the input changed while {path} was being written: pass --overwrite to start anew")
         notes = [partial.entries[chunk]["note"] for chunk in range(len(blocks))]
         partial.finish()
     return notes
@@ -134,7 +120,7 @@ def _fill(partial: Partial, task: Task, blocks: list[Block], workers: int, run: 
         else _on_threads(task, target, remaining, workers)
     )
     bar = {"total": len(blocks), "initial": len(blocks) - len(remaining), "unit": "chunk", "leave": False}
-    with contextlib.closing(results):  # type: ignore[type-var]
+    with contextlib.closing(results):
         for chunk, checksum, note in tqdm(results, disable=None if run.progress else True, **bar):
             partial.record(chunk, checksum=checksum, note=note)
 
@@ -146,13 +132,12 @@ def _do(task: Task, target: Target, chunk: int, block: Block) -> Done:
 
 def _on_threads(
     task: Task, target: Target, chunks: Iterable[tuple[int, Block]], workers: int
-) -> Iterator[Done]:
+) -> Generator[Done, None, None]:
     waiting, running = iter(chunks), set[Any]()
     with ThreadPoolExecutor(workers) as pool:
         while True:
             running |= {
-                pool.submit(_do, task, target, *job)
-                for job in itertools.islice(waiting, workers - len(running))
+                pool.submit(_do, task, target, *job) for job in itertools.islice(waiting, workers - len(running))
             }
             if not running:
                 return
@@ -162,14 +147,12 @@ def _on_threads(
 
 def _on_cluster(
     task: Task, target: Target, chunks: Iterable[tuple[int, Block]], address: str
-) -> Iterator[Done]:
+) -> Generator[Done, None, None]:
     """Workers read and write their own chunks, so they must see the same paths. Only notes come back."""
     try:
         import distributed
     except ImportError:
-        raise ImportError(
-            "scheduler needs Dask, the 'cluster' extra: pip install 'dask[distributed]'"
-        ) from None
+        raise ImportError("scheduler needs Dask, the 'cluster' extra: pip install 'dask[distributed]'") from None
     try:
         client = distributed.Client(address, timeout=15, set_as_default=False)
     except OSError as error:

@@ -1,18 +1,18 @@
 """The paper's phantoms as files: simulated scans, and the demo."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..decomposition import Calibration
-from ..io import Scan, read_result, write_scan, write_system
+from ..io import Scan, read_result, write_scan
 from ..io.files import FORMAT_VERSION, PathLike, check_output, replacing
 from ..physics import System
 from ..physics.checks import Floats
 from ..reconstruction import FanBeam
 from ..simulation import Phantom, simulate
-from ..simulation.scanner import PAPER_COLUMNS, PAPER_VIEWS, paper_fan, paper_system
+from ..simulation.scanner import PAPER_COLUMNS, PAPER_VIEWS, paper_fan, paper_spectrum, paper_system
 from . import plots
 from .decomposing import decompose_file
 from .reconstructing import recon_file
@@ -20,7 +20,17 @@ from .reconstructing import recon_file
 # The paper gives no distances. With these, in cm from source to axis, its fan just covers each phantom.
 PHANTOMS = {"water": (Phantom.water, 32.0), "resolution": (Phantom.resolution, 28.0)}
 DEMO_KEV = 75.5
-DEMO_FILES = ("scan.h5", "system.toml", "sino.h5", "images.h5", "demo.png")
+DEMO_FILES = ("scan.h5", "tube.csv", "system.toml", "sino.h5", "images.h5", "demo.png")
+_DEMO_SYSTEM = f"""format_version = {FORMAT_VERSION}
+basis = ["photoelectric", "compton", "rayleigh"]
+
+[source]
+spectrum = "tube.csv"
+photons = 1e7
+
+[detector]
+edges = [30, 75, 100, 160]
+"""
 
 
 class Demo(NamedTuple):
@@ -56,18 +66,21 @@ def scan_phantom(
 def run_demo(folder: PathLike, *, overwrite: bool) -> Demo:
     """Simulate, decompose and reconstruct the resolution phantom, and leave `DEMO_FILES` in `folder`."""
     Path(folder).mkdir(parents=True, exist_ok=True)
-    scan_file, system_file, sino, images, picture = (
+    scan_file, tube_file, system_file, sino, images, picture = (
         check_output(Path(folder, n), [], overwrite=overwrite) for n in DEMO_FILES
     )
     system, phantom = paper_system(), Phantom.resolution()
     scan, fan = scan_phantom("resolution", system)
     assert isinstance(fan, FanBeam)
     write_scan(scan_file, scan)
-    write_system(system_file, system)
+    tube = paper_spectrum()
+    header = f"# format_version = {FORMAT_VERSION}\nenergy_keV,photons"
+    np.savetxt(tube_file, np.column_stack([tube.energies, tube.photons]), "%.10g", ",", header=header, comments="")
+    system_file.write_text(_DEMO_SYSTEM, encoding="utf-8")
     decompose_file(scan_file, system_file, sino, overwrite=True)
     distances = fan.source_to_axis, fan.source_to_detector
-    options = {"denoise": 1.0, "energies": [DEMO_KEV], "effective_z": True, "filter_name": "shepp"}
-    recon_file(sino, images, pixel_size=fan.pixel_size, fan=distances, curved=True, overwrite=True, **options)  # type: ignore[arg-type]
+    options: dict[str, Any] = {"denoise": 1.0, "energies": [DEMO_KEV], "effective_z": True, "filter_name": "shepp"}
+    recon_file(sino, images, pixel_size=fan.pixel_size, fan=distances, curved=True, overwrite=True, **options)
 
     result = read_result(images)
     assert result.pixel_size is not None

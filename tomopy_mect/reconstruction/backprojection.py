@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..physics.checks import Floats, as_finite
 from .angles import as_theta, missing_wedge, ray_weights
-from .nufft import RealTransform
+from .nufft import RealTransform, strips
 
 Singles = NDArray[np.float32]
 
@@ -58,31 +58,32 @@ def fbp(tomo: Singles, center: ArrayLike, recon: Singles, theta: ArrayLike, **kw
     warn_if_incomplete(angles)
     projector = BackProjector(angles, tomo.shape[2], recon.shape[1:], **options)
     for sinogram, axis, image in zip(tomo, as_centers(center, len(tomo), tomo.shape[2]), recon, strict=True):
-        image[:] = projector(sinogram, axis)
+        projector(sinogram, axis, image)
 
 
 def as_centers(center: ArrayLike | None, rows: int, columns: int) -> Floats:
     centers = as_finite((columns - 1) / 2 if center is None else center, "center")
     if centers.size not in (1, rows) or centers.min() < -0.5 or centers.max() > columns - 0.5:
-        raise ValueError(
-            f"expected center as one column from 0 to {columns - 1}, or {rows} of them, got {center}"
-        )
+        raise ValueError(f"expected center as one column from 0 to {columns - 1}, or {rows} of them, got {center!r}")
     return np.broadcast_to(centers.ravel(), rows)
 
 
 def warn_if_incomplete(theta: Floats) -> None:
     if wedge := missing_wedge(theta):
-        warnings.warn(
-            f"theta misses {np.degrees(wedge):.0f}° of a half turn: the image is not to scale", stacklevel=3
-        )
+        warnings.warn(f"theta misses {np.degrees(wedge):.0f}° of a half turn: the image is not to scale", stacklevel=3)
 
 
 def check_finite(sinogram: NDArray[Any]) -> None:
     if not np.isfinite(sinogram).all():
         bad = np.count_nonzero(~np.isfinite(sinogram))
-        raise ValueError(
-            f"the sinogram has {bad} NaN or infinite values, and one would spoil its whole slice"
-        )
+        raise ValueError(f"the sinogram has {bad} NaN or infinite values, and one would spoil its whole slice")
+
+
+def _ramp(length: int) -> Floats:
+    """The spectrum of the spatial Ram-Lak kernel. Samples of the ramp itself would offset the whole image."""
+    distance = np.abs(np.fft.fftfreq(length, 1 / length)).round()
+    kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.25 * (distance == 0))
+    return np.fft.rfft(kernel).real
 
 
 class BackProjector:
@@ -101,43 +102,47 @@ class BackProjector:
             raise ValueError(f"fbp takes filter_name and filter_par, got {', '.join(unknown)}")
         if filter_name not in FILTERS:
             raise ValueError(f"expected filter_name to be one of {', '.join(FILTERS)}, got {filter_name!r}")
-        self.theta, self.columns, self.shape, self.length = theta, columns, shape, 0
+        self.theta, self.columns = theta, columns
         cutoff, order = filter_par
         self.window = _WINDOWS.get(filter_name, lambda f: 1 / (1 + (f / cutoff) ** (2 * order)))
+        self._plan(shape)
 
-    def __call__(self, sinogram: NDArray[Any], center: float) -> Singles:
+    def __call__(self, sinogram: NDArray[Any], center: float, out: Singles, scale: float = 1.0) -> None:
         check_finite(sinogram)
-        # Long enough that no column wraps around onto a pixel within the image's circle.
-        reach = max(center, self.columns - 1 - center) + max(self.shape) / 2
-        length = 2 * scipy.fft.next_fast_len(int(max(self.columns, np.ceil(reach))), real=True)
-        if length != self.length:
-            self._plan(length)
         shares, blend = ray_weights(self.theta, center, self.columns)
-        weighted = np.multiply(sinogram, shares[:, None].astype(np.float32), dtype=np.float32)
-        weighted *= blend.astype(np.float32)
-        spectrum = scipy.fft.rfft(weighted, length)
-        spectrum *= (self.response * np.exp(1j * self.frequencies * center)).astype(np.complex64)
-        if self.recentre is not None:
-            spectrum *= self.recentre
-        return self.transform(spectrum.ravel())
-
-    def _plan(self, length: int) -> None:
-        # The ramp's own samples would be 0 at zero frequency, and put an offset on the whole image.
-        distance = np.abs(np.fft.fftfreq(length, 1 / length)).round()
-        kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.25 * (distance == 0))
-        cycles = np.fft.rfftfreq(length)
+        shares, blend = (scale * shares).astype(np.float32), blend.astype(np.float32)
+        # The filtered views are needed only across the image's diagonal. Fewer samples, fewer points.
+        period, first = self.period, round(center) - self.period // 2
+        # Long enough that no column wraps around onto a pixel within the image's circle.
+        reach = max(center, self.columns - 1 - center) + max(out.shape) / 2
+        length = 2 * scipy.fft.next_fast_len(int(max(self.columns, np.ceil(reach), period / 2)), real=True)
+        response = _ramp(length) * self.window(np.fft.rfftfreq(length))
+        response = (response * np.exp(2j * np.pi * np.fft.rfftfreq(length) * first)).astype(np.complex64)
         # The real part stands for the negative frequencies too.
-        both_signs = np.where((cycles > 0) & (cycles < 0.5), 2, 1)
-        self.response = np.fft.rfft(kernel).real * self.window(cycles) * both_signs / length
-        self.frequencies, self.length = 2 * np.pi * cycles, length
+        both_signs = np.where((self.frequencies > 0) & (self.frequencies < np.pi), 2, 1)
+        to_axis = (both_signs / period * np.exp(1j * self.frequencies * (center - first))).astype(np.complex64)
+        for views in strips(len(sinogram)):
+            weighted = np.multiply(sinogram[views], shares[views, None], dtype=np.float32)
+            weighted *= blend
+            spectrum = scipy.fft.rfft(weighted, length)
+            spectrum *= response
+            filtered = scipy.fft.irfft(spectrum, overwrite_x=True)[:, :period]
+            np.multiply(scipy.fft.rfft(filtered), to_axis, out=self.spectrum[views])
+            if self.recentre is not None:
+                self.spectrum[views] *= self.recentre[views]
+        self.transform(self.spectrum.ravel(), out)
 
+    def _plan(self, shape: tuple[int, ...]) -> None:
+        self.period = 2 * scipy.fft.next_fast_len(int(np.linalg.norm(shape) / 2) + 8, real=True)
+        self.frequencies = np.linspace(0, np.pi, self.period // 2 + 1)
         down, right = (
             np.outer(direction.astype(np.float32), self.frequencies.astype(np.float32))
             for direction in (-np.sin(self.theta), np.cos(self.theta))
         )
-        self.transform = RealTransform(self.shape, down.ravel(), right.ravel())
+        self.transform = RealTransform(shape, down.ravel(), right.ravel())
+        self.spectrum = np.empty(down.shape, np.complex64)
         # The transform's origin is a pixel, and the middle of an even side lies half a pixel before it.
-        shift = [0.5 * (side % 2 == 0) for side in self.shape]
+        shift = [0.5 * (side % 2 == 0) for side in shape]
         self.recentre = None
         if any(shift):
             phase = shift[0] * down + shift[1] * right

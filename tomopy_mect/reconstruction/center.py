@@ -44,15 +44,11 @@ def _match_opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None) 
     def mismatch(center: float, stride: int = 1) -> float:
         own = columns[np.abs(columns - center) <= min(center, columns[-1] - center)][::stride]
         gamma = (
-            0 * own
-            if geometry is None
-            else fan_angles(dataclasses.replace(geometry, center=center), len(columns))[own]
+            0 * own if geometry is None else fan_angles(dataclasses.replace(geometry, center=center), len(columns))[own]
         )
         view, weight, confidence = view_taps(theta, theta[views, None] + np.pi - 2 * gamma)
         mirrored = np.broadcast_to(2 * center - own, view.shape)
-        opposite = (
-            weight * scipy.ndimage.map_coordinates(smooth, [view, mirrored], order=1, mode="nearest")
-        ).sum(0)
+        opposite = (weight * scipy.ndimage.map_coordinates(smooth, [view, mirrored], order=1, mode="nearest")).sum(0)
         direct = smooth[views[:, None], own]
         if not confidence.any():
             return np.inf
@@ -67,6 +63,4 @@ def _match_opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None) 
         raise ValueError("no ray has its opposite in theta: a fan needs more than half a turn")
     best = candidates[np.argmin(scores)]
     bounds = max(best - stride, 0), min(best + stride, columns[-1])
-    return float(
-        scipy.optimize.minimize_scalar(mismatch, bounds=bounds, method="bounded", options={"xatol": 0.01}).x
-    )
+    return float(scipy.optimize.minimize_scalar(mismatch, bounds=bounds, method="bounded", options={"xatol": 0.01}).x)

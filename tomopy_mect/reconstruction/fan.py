@@ -47,9 +47,7 @@ def fan_angles(geometry: FanBeam, columns: int) -> Floats:
     """γ of each column."""
     offsets = (np.arange(columns) - as_centers(geometry.center, 1, columns)[0]) * geometry.pixel_size
     gamma = (
-        offsets / geometry.source_to_detector
-        if geometry.curved
-        else np.arctan(offsets / geometry.source_to_detector)
+        offsets / geometry.source_to_detector if geometry.curved else np.arctan(offsets / geometry.source_to_detector)
     )
     if np.abs(gamma).max() > np.radians(70):
         raise ValueError(f"the fan is {np.degrees(np.ptp(gamma)):.0f}° wide: are all of {geometry} in cm?")
@@ -79,9 +77,7 @@ def view_taps(theta: Floats, wanted: Floats) -> tuple[NDArray[np.intp], Floats, 
     return order[[before, (before + 1) % len(theta)]], np.stack([1 - share, share]), confidence
 
 
-def fan_to_parallel(
-    sino: ArrayLike, theta: ArrayLike, geometry: FanBeam
-) -> tuple[NDArray[np.float32], Floats, float]:
+def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tuple[NDArray[np.float32], Floats, float]:
     """Rebin fan-beam sinograms `(N, theta, y, x)` from a full turn, or from half a turn plus the fan.
 
     Each row is taken as a fan of its own, which holds for small cone angles. Decompose first: the
@@ -131,16 +127,11 @@ class _End:
 
     def __init__(self, beta: Floats, angles: Floats, gamma: Floats, geometry: FanBeam, columns: int) -> None:
         view, weights, confidence = view_taps(beta, angles[:, None] + fan_angles(geometry, columns))
-        self.rays, self.weights = (
-            (view * columns + np.arange(columns)).astype(np.uint32),
-            weights.astype(np.float32),
-        )
+        self.rays, self.weights = ((view * columns + np.arange(columns)).astype(np.uint32), weights.astype(np.float32))
         column = fan_column(geometry, gamma, columns)
         taps = np.floor(column) + np.arange(-1, 3)[:, None]
         d = np.abs(taps - column)
-        self.cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(
-            np.float32
-        )
+        self.cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(np.float32)
         self.taps = np.clip(taps, 0, columns - 1).astype(np.intp)
         seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / _FADE, 0, 1)
         self.confidence = (confidence[:, self.taps[1]] * seen).astype(np.float32)

@@ -59,7 +59,7 @@ def recon(
     def reconstruct(slices: NDArray[np.intp]) -> None:
         projector = BackProjector(angles, columns, shape, **kwargs)
         for row, basis in zip(*np.divmod(slices, bases), strict=True):
-            np.divide(projector(stack[basis, :, row], centers[row]), cm, out=images[basis, row])
+            projector(stack[basis, :, row], centers[row], images[basis, row], 1 / cm)
 
     shares = np.array_split(np.arange(bases * rows), min(ncore, bases * rows))
     with ThreadPoolExecutor(len(shares)) as pool:

@@ -50,12 +50,12 @@ def definite(covariance: Floats) -> Floats:
 
 
 def _some_lines(coefficients: ArrayLike) -> Floats:
-    values = as_real(coefficients, "coefficients")
+    values: Any = as_real(coefficients, "coefficients")
     if values.ndim < 3 or values.shape[-1] < 5 or not values.size:
         raise ValueError(f"expected images or sinograms of shape (N, ..., rows, columns), got {values.shape}")
     count = values[0].size // values.shape[-1]
     chosen = np.unique(np.linspace(0, count - 1, max(1, _MOST_SAMPLES // values.shape[-1])).astype(int))
-    lines = values[(slice(None), *np.unravel_index(chosen, values.shape[1:-1]))].astype(np.float64)
+    lines = values[:, *np.unravel_index(chosen, values.shape[1:-1])].astype(np.float64)
     if not np.isfinite(lines).all():
         raise ValueError("expected finite images or sinograms, got NaN or infinite values")
     return lines

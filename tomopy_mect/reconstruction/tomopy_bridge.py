@@ -44,9 +44,7 @@ def per_bin(function: Callable[..., Any], proj: ArrayLike, *args: Any, **kwargs:
     data = as_real(proj, "proj")
     if data.ndim != 4:
         raise ValueError(f"expected proj of shape (M, theta, y, x), got {data.shape}")
-    return np.stack(
-        [function(np.array(stack, np.float32), *args, **kwargs) for stack in data], dtype=np.float32
-    )
+    return np.stack([function(np.array(stack, np.float32), *args, **kwargs) for stack in data], dtype=np.float32)
 
 
 def reconstruct(
@@ -107,9 +105,7 @@ def reconstruct(
 def _refuse_unsuitable(algorithm: Any, options: dict[str, Any]) -> None:
     astra = options.get("options") or {}
     if algorithm == "fbp":
-        raise ValueError(
-            "TomoPy's 'fbp' applies no filter, so it is not to scale: leave out algorithm= for ours"
-        )
+        raise ValueError("TomoPy's 'fbp' applies no filter, so it is not to scale: leave out algorithm= for ours")
     if algorithm in _POSITIVE_ONLY or astra.get("method") in _POSITIVE_ONLY:
         raise ValueError(
             f"{astra.get('method', algorithm)!r} needs positive data, and basis sinograms are signed: "
@@ -118,13 +114,9 @@ def _refuse_unsuitable(algorithm: Any, options: dict[str, Any]) -> None:
     if {"MinConstraint", "MaxConstraint"} & set(astra.get("extra_options", ())):
         raise ValueError("basis images are signed, and a MinConstraint or MaxConstraint would bias them")
     if isinstance(algorithm, str) and algorithm != "gridrec" and algorithm not in _ITERATIONS:
-        raise ValueError(
-            f"expected algorithm to be gridrec, {', '.join(_ITERATIONS)} or a callable, got {algorithm!r}"
-        )
+        raise ValueError(f"expected algorithm to be gridrec, {', '.join(_ITERATIONS)} or a callable, got {algorithm!r}")
     if algorithm == "gridrec" and options.get("filter_name", "shepp") not in _GRIDREC_FILTERS:
-        raise ValueError(
-            f"expected filter_name among {', '.join(_GRIDREC_FILTERS)}, got {options['filter_name']!r}"
-        )
+        raise ValueError(f"expected filter_name among {', '.join(_GRIDREC_FILTERS)}, got {options['filter_name']!r}")
 
 
 def _moved(rows: Floats, theta: Floats, centers: Floats, width: int, to: Any, weighted: bool) -> Singles:
@@ -143,12 +135,7 @@ def _moved(rows: Floats, theta: Floats, centers: Floats, width: int, to: Any, we
 
 
 def _astra(
-    run: Callable[..., Singles],
-    theta: Floats,
-    centers: Floats,
-    columns: int,
-    shape: tuple[int, int],
-    weighted: bool,
+    run: Callable[..., Singles], theta: Floats, centers: Floats, columns: int, shape: tuple[int, int], weighted: bool
 ) -> Callable[[Floats], Singles]:
     """TomoPy rounds astra's centre to whole pixels, so put the axis at the detector's middle first."""
     width = columns + 2 * int(np.ceil(np.abs(centers - (columns - 1) / 2).max()))

@@ -96,9 +96,7 @@ class Phantom:
         """The mean of a square image over the inner half radius of each insert."""
         x, y = pixel_centers(len(image), pixel_size)
         margins = [min(part.diameter / 4, part.diameter / 2 - 0.71 * pixel_size) for part in self.inserts]
-        return np.array(
-            [image[part.covers(x, y, m)].mean() for part, m in zip(self.inserts, margins, strict=True)]
-        )
+        return np.array([image[part.covers(x, y, m)].mean() for part, m in zip(self.inserts, margins, strict=True)])
 
 
 def pixel_centers(size: int, pixel_size: float) -> tuple[Floats, Floats]:

@@ -66,44 +66,31 @@ def simulate(
         gamma = fan_angles(geometry, columns)
         s = geometry.source_to_axis * np.sin(gamma)
     else:
-        gamma, s = (
-            np.zeros(columns),
-            (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry"),
-        )
+        gamma, s = (np.zeros(columns), (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry"))
     used = system.weights.any(axis=0)
     energies, weights, gain = system.energies[used], system.weights[:, used], system.gain[:, used]
     body = phantom.body.attenuation(energies)
     mu = np.array([body, *(insert.attenuation(energies) - body for insert in phantom.inserts)])
     beam = np.ones((1, 1, len(energies)))
     if system._filtration is not None:
-        beam = np.exp(
-            -np.atleast_2d(system._filtration.thickness)[..., None] * system._filtration.attenuation[used]
-        )
+        beam = np.exp(-np.atleast_2d(system._filtration.thickness)[..., None] * system._filtration.attenuation[used])
 
     rng, counter = np.random.default_rng(seed), not system.shared and (gain[weights > 0] == 1).all()
-    signals = np.empty(
-        (len(weights), len(views), rows, columns), np.int64 if noise and counter else np.float64
-    )
+    signals = np.empty((len(weights), len(views), rows, columns), np.int64 if noise and counter else np.float64)
     for view, beta in enumerate(views):
         chords = np.array([part.chords(beta - gamma, s) for part in (phantom.body, *phantom.inserts)])
         passed = beam * np.exp(-chords.T @ mu)
         if noise and not counter:
-            drawn = _draw_photons(
-                np.broadcast_to(passed, (rows, *passed.shape[1:])), weights, gain, system.shared, rng
-            )
+            drawn = _draw_photons(np.broadcast_to(passed, (rows, *passed.shape[1:])), weights, gain, system.shared, rng)
         else:
             drawn = np.broadcast_to(passed @ weights.T, (rows, columns, len(weights)))
         signals[:, view] = np.moveaxis(rng.poisson(drawn) if noise and counter else drawn, -1, 0)
     return signals
 
 
-def _draw_photons(
-    passed: Floats, weights: Floats, gain: Floats, shared: bool, rng: np.random.Generator
-) -> Floats:
+def _draw_photons(passed: Floats, weights: Floats, gain: Floats, shared: bool, rng: np.random.Generator) -> Floats:
     """Signals `(..., M)` from a Poisson number of photons at each energy."""
     photons = weights / np.where(gain > 0, gain, 1)
     if shared:
         return rng.poisson(passed * photons.max(axis=0)) @ gain.T
-    return np.stack(
-        [rng.poisson(passed * mean) @ signal for mean, signal in zip(photons, gain, strict=True)], -1
-    )
+    return np.stack([rng.poisson(passed * mean) @ signal for mean, signal in zip(photons, gain, strict=True)], -1)

@@ -68,7 +68,7 @@ def calibrate(
     slabs = np.pad(cm * density[:, None], ((0, 0), (0, signals.shape[1] - cm.shape[1])))
     good = np.isfinite(signals).all(axis=(0, 1)) & (signals.sum(axis=1) > 0).all(axis=0)
     if not good.any():
-        faulty = ~(np.isfinite(signals) & (signals > 0)).all(axis=0).any(axis=1)
+        faulty = ~np.any(np.logical_and.reduce(np.isfinite(signals) & (signals > 0)), axis=1)
         raise ValueError(
             "no pixel is usable: the counts are NaN, zero or saturated behind slabs "
             f"{np.flatnonzero(faulty).tolist()}. Leave those out; a flat counts as the last slab."
@@ -79,9 +79,7 @@ def calibrate(
     mean = signals.mean(axis=2)
     if (mean <= 0).any():
         bin_, slab = np.argwhere(mean <= 0)[0]
-        raise ValueError(
-            f"bin {bin_} has no signal behind slab {slab}: leave that slab out, or expose longer"
-        )
+        raise ValueError(f"bin {bin_} has no signal behind slab {slab}: leave that slab out, or expose longer")
     if gain is None:
         gain = 1.0 if prior is None else (prior.weights * prior.gain).sum(axis=1) / prior.weights.sum(axis=1)
 
@@ -100,22 +98,18 @@ def calibrate(
 
     if not good.all():
         warnings.warn(
-            f"{np.count_nonzero(~good)} of {good.size} pixels are dead: their rays will be flagged",
-            stacklevel=2,
+            f"{np.count_nonzero(~good)} of {good.size} pixels are dead: their rays will be flagged", stacklevel=2
         )
     if (calibration.error > _POOR * np.ptp(cm, axis=1)).any():
         warnings.warn(
-            f"the slabs are fitted poorly. Are the thicknesses in the order of the counts? {calibration}",
-            stacklevel=2,
+            f"the slabs are fitted poorly. Are the thicknesses in the order of the counts? {calibration}", stacklevel=2
         )
     return calibration
 
 
 def _check_shapes(shape: tuple[int, ...], cm: Floats, basis: Basis, prior: System | None) -> None:
     if not 2 <= len(shape) <= 4:
-        raise ValueError(
-            f"expected counts of shape (M, slabs), (M, slabs, x) or (M, slabs, y, x), got {shape}"
-        )
+        raise ValueError(f"expected counts of shape (M, slabs), (M, slabs, x) or (M, slabs, y, x), got {shape}")
     if cm.shape != (len(basis), shape[1]):
         raise ValueError(
             f"expected thicknesses of shape {(len(basis), shape[1])}, for {len(basis)} materials and the "

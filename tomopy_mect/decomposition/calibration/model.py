@@ -43,9 +43,7 @@ class Calibration:
     """From each pixel to the mean pixel, if there are several, and then from that to the reference."""
 
     def __repr__(self) -> str:
-        errors = ", ".join(
-            f"{name} {cm:.2g} cm" for name, cm in zip(self.basis.names, self.error, strict=True)
-        )
+        errors = ", ".join(f"{name} {cm:.2g} cm" for name, cm in zip(self.basis.names, self.error, strict=True))
         pixels = " × ".join(map(str, self.level.shape[1:])) or "1"
         return (
             f"<Calibration: {len(self.level)} bins, {pixels} pixels, {self.slabs.shape[1]} slabs, "
@@ -71,7 +69,7 @@ class Calibration:
         """The derivatives of the mean signals, `(M, N, ...)`."""
         rays = self._aligned(sino)
         logs = self._logs(rays)
-        slopes = self.reference.jacobian(rays) / self.reference.forward(rays)[:, None]
+        slopes: Floats = self.reference.jacobian(rays) / self.reference.forward(rays)[:, None]
         slopes = np.moveaxis(slopes, (0, 1), (-2, -1))
         for stage, y in reversed(list(zip(self.corrections, logs, strict=False))):
             slopes = np.linalg.solve(stage.derivative(y), slopes)
@@ -85,9 +83,7 @@ class Calibration:
         """The calibration of these detector rows."""
         if self.level.ndim < 3 or self.level.shape[1] == 1:
             return self
-        own = dataclasses.replace(
-            self.corrections[0], coefficients=self.corrections[0].coefficients[:, :, rows]
-        )
+        own = dataclasses.replace(self.corrections[0], coefficients=self.corrections[0].coefficients[:, :, rows])
         part = dataclasses.replace(self, level=self.level[:, rows], corrections=(own, *self.corrections[1:]))
         vars(part)["air"] = self.air[:, rows]
         return part
@@ -142,9 +138,7 @@ class Applied:
     def flag_outside(self, counts: Singles, results: Results) -> None:
         padded = one_group(counts)
         outside = np.empty((1, padded.shape[1]), np.uint8)
-        correction.find_outside(
-            size(len(results.sino)), self.facets, one_group(results.sino), padded, outside
-        )
+        correction.find_outside(size(len(results.sino)), self.facets, one_group(results.sino), padded, outside)
         if outside.max():
             results.status[:] |= flag(outside[0, : counts.shape[1]] > 0, Status.EXTRAPOLATED)
 
@@ -173,6 +167,4 @@ def _facets(slabs: Floats, reference: System) -> Singles:
     counts = (reference.forward(slabs) ** 2 / reference.variance(slabs)).sum(axis=0)
     noise = np.linalg.norm(normals @ np.linalg.pinv(whitened), axis=2) * np.sqrt(counts)[:, None]
     bounds = reach.max(axis=1) + _MARGIN * np.ptp(reach, axis=1)
-    return np.column_stack([normals, bounds, _SIGMAS * np.median(noise, axis=0)]).astype(
-        np.float32, order="C"
-    )
+    return np.column_stack([normals, bounds, _SIGMAS * np.median(noise, axis=0)]).astype(np.float32, order="C")

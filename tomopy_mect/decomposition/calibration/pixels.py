@@ -1,6 +1,7 @@
 """Fit each pixel's departure from the mean pixel."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...physics.checks import Floats
 from .polynomial import Correction, monomials, recipe, variables
@@ -28,11 +29,11 @@ def fit_pixels(y: Floats, mean: Floats, signals: Floats, projection: Floats) -> 
     return Correction(projection, degree, coefficients)
 
 
-def _typical(projection: Floats, y: Floats) -> Floats:
+def _typical(projection: Floats, y: Floats) -> NDArray[np.bool_]:
     """`(S, P)`: false for the rare readings that are far from all others, and must not set the scale."""
     u = np.tensordot(projection[:, 1:], y, 1)
     low, high = (np.quantile(u, q, axis=(1, 2), keepdims=True, method="nearest") for q in (1e-4, 1 - 1e-4))
-    return ((u >= low) & (u <= high)).all(axis=0)
+    return np.logical_and.reduce((u >= low) & (u <= high))
 
 
 def _denoised(departure: Floats, signals: Floats) -> Floats:

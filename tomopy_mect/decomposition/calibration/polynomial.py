@@ -47,9 +47,7 @@ class Correction:
         return y + self._combine(monomials(variables(self.projection, y), self.degree))
 
     def _combine(self, terms: Floats) -> Floats:
-        return np.array(
-            [sum(c * term for c, term in zip(row, terms, strict=True)) for row in self.coefficients]
-        )
+        return np.array([sum(c * term for c, term in zip(row, terms, strict=True)) for row in self.coefficients])
 
     def derivative(self, y: Floats) -> Floats:
         """`(..., M, M)`."""

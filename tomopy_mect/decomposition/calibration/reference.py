@@ -62,9 +62,7 @@ def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: System |
 
     best_score, best = np.inf, None
     for fitter in _fitters(basis, prior):
-        trials = [
-            (fold != f, *fitter(signals[:, fold != f], slabs[:, fold != f]).logs(slabs)) for f in set(fold)
-        ]
+        trials = [(fold != f, *fitter(signals[:, fold != f], slabs[:, fold != f]).logs(slabs)) for f in set(fold)]
         for degree in degrees:
             terms = design[:, : len(recipe(len(slabs), degree))]
             scored = []
@@ -144,11 +142,7 @@ def _nonnegative(energies: Floats, values: Floats, signals: Floats, slabs: Float
     weights = np.empty((len(signals), len(energies)))
     for row, signal in zip(weights, signals, strict=True):
         relative = passed / seen * (signal.max() / signal)[:, None]
-        row[:] = (
-            scipy.optimize.nnls(relative, np.ones(len(signal)), maxiter=100 * len(row))[0]
-            * signal.max()
-            / seen
-        )
+        row[:] = scipy.optimize.nnls(relative, np.ones(len(signal)), maxiter=100 * len(row))[0] * signal.max() / seen
     used = weights.any(axis=0)
     return Spectra(energies[used], weights[:, used], values[:, used])
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .compiling import inlined
-from .lanes import Vector, add_to_exponent, exponent, full, mantissa, where
+from .lanes import Vector, add_to_exponent, bits, exponent, full, mantissa, where
 
 LN2 = float(np.log(2))
 
@@ -19,7 +19,7 @@ def _approximation(function: Callable[..., Any], degree: int, low: float, high: 
 
 _EXP2_SINGLE = _approximation(np.exp2, 5, -0.5, 0.5)  # to 1e-7
 _EXP2_DOUBLE = _approximation(np.exp2, 8, -0.5, 0.5)  # to 1e-12
-_LOG2_ROUGH = _approximation(lambda x: np.log2(1 + x), 5, 0.0, 1.0)  # to 2e-5
+_LOG2_ROUGH = _approximation(lambda m: np.log2(m) - m - 126, 5, 1.0, 2.0)  # to 3e-5
 _ATANH_TAIL = tuple(1 / n for n in range(13, 1, -2))  # (atanh x − x) / x³ in x², to 1e-11 for |x| < 0.18
 
 
@@ -61,7 +61,8 @@ def exp2_double(x: Vector) -> Vector:
 
 @inlined
 def rough_log2(x: Vector) -> Vector:
-    return exponent(x) + _horner(mantissa(x) - 1.0, _LOG2_ROUGH)
+    """log₂ x in float32: its bits are the logarithm but for a bow within each octave."""
+    return bits(x) * 2.0**-23 + _horner(mantissa(x), _LOG2_ROUGH)
 
 
 @inlined

@@ -5,20 +5,29 @@ import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
 
 # Without the runtime there is no reference counting, on which threads would otherwise contend.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_jit: Any = functools.partial(cast(Any, numba.njit), nogil=True, error_model="numpy", _nrt=False)
+_CONTIGUOUS: set[type] = set()
 _LOG = logging.getLogger("tomopy_mect")
+
+Tables = TypeVar("Tables", bound=type)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A piece of a kernel."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return _jit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def contiguous(tables: Tables) -> Tables:
+    """Promise that a named tuple's arrays are in C order, which saves the arithmetic on strides."""
+    _CONTIGUOUS.add(tables)
+    return tables
 
 
 def size(n: int) -> tuple[int, ...]:
@@ -31,9 +40,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # Numba watches only the function's own file, and would keep a kernel whose pieces have changed.
     function.__qualname__ += f"_{_sources_checksum():08x}"
     try:
-        dispatcher = numba.njit(function, cache=True, **_OPTIONS)
+        dispatcher = _jit(function, cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        dispatcher = numba.njit(function, **_OPTIONS)
+        dispatcher = _jit(function)
     compiled: dict[tuple, Callable[..., Any]] = {}
 
     @functools.wraps(function)
@@ -56,12 +65,12 @@ def _kind(argument: Any) -> Any:
 
 
 def _numba_type(argument: Any, layout: str = "A") -> Any:
-    """A named tuple of arrays may promise `layout = "C"`, which saves the arithmetic on strides."""
+    kinds: Any = numba.types
     if isinstance(argument, np.ndarray):
-        return numba.types.Array(numba.from_dtype(argument.dtype), argument.ndim, layout)
+        return kinds.Array(numba.from_dtype(argument.dtype), argument.ndim, layout)
     if isinstance(argument, tuple):
-        items = [_numba_type(item, getattr(argument, "layout", "A")) for item in argument]
-        return numba.types.BaseTuple.from_types(items, type(argument))
+        items = [_numba_type(item, "C" if type(argument) in _CONTIGUOUS else "A") for item in argument]
+        return kinds.BaseTuple.from_types(items, type(argument))
     return numba.typeof(argument)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arithmetic import at_least, at_most, exp2_single, fill, rough_log2
-from .compiling import inlined, kernel
+from .compiling import contiguous, inlined, kernel
 from .lanes import SINGLES, Vector, full, load, sqrt, store, vector, where
 from .tuned import Singles, next_group
 
@@ -14,6 +14,7 @@ from .tuned import Singles, next_group
 LIMIT = 1.5
 
 
+@contiguous
 class Stage(NamedTuple):
     """x ← x + polynomial(x), for x = log₂ transmission."""
 
@@ -21,13 +22,9 @@ class Stage(NamedTuple):
     recipe: NDArray[np.int64]  # (T, 2): monomial t is an earlier one times a variable
     coefficients: Singles  # (M · T, P + SINGLES), the end repeating the start
 
-    layout = "C"  # type: ignore[misc]
-
 
 @inlined
-def _apply(
-    n: int, stage: Stage, pixel: int, u: Vector, logs: Singles, changes: Singles, terms: Singles
-) -> None:
+def _apply(n: int, stage: Stage, pixel: int, u: Vector, logs: Singles, changes: Singles, terms: Singles) -> None:
     count, pixels = len(stage.recipe), stage.coefficients.shape[1] - SINGLES
     column = pixel if pixels > 1 else 0
     for i in range(n):
@@ -70,9 +67,7 @@ def correct(
 
 
 @kernel
-def find_outside(
-    bases: tuple, facets: Singles, sino: Singles, counts: Singles, out: NDArray[np.uint8]
-) -> None:
+def find_outside(bases: tuple, facets: Singles, sino: Singles, counts: Singles, out: NDArray[np.uint8]) -> None:
     """1 where normal·A > bound + noise / √counts, for any row (normal, bound, noise) of `facets`."""
     n, (bins, rays) = len(bases), counts.shape
     for start in range(0, rays, SINGLES):

@@ -162,9 +162,7 @@ def _define_operators() -> None:
         call.builder.store(call.raw[2], slot(call))
         return call.context.get_dummy_value()
 
-    _define(
-        operator.getitem, [(Stack, types.Integer)], lambda s, i: s.item, lambda c: c.builder.load(slot(c))
-    )
+    _define(operator.getitem, [(Stack, types.Integer)], lambda s, i: s.item, lambda c: c.builder.load(slot(c)))
     _define(operator.setitem, [(Stack, types.Integer, Lanes)], _nothing, put)
 
 
@@ -228,10 +226,10 @@ def load(call: _Call) -> Any:
 
 @_primitive([(types.Array, types.Integer, types.Integer, Lanes)], _nothing)
 def store(call: _Call) -> Any:
-    """`store(array, row, column, x)`. An array of integers gets whole numbers."""
+    """`store(array, row, column, x)`. An array of uint8 gets whole numbers."""
     value, dtype = call.raw[3], call.kinds[0].dtype
-    if isinstance(dtype, types.Integer):
-        value = call.builder.fptoui(value, ir.VectorType(ir.IntType(dtype.bitwidth), value.type.count))
+    if dtype == types.uint8:
+        value = call.builder.fptoui(value, ir.VectorType(ir.IntType(8), value.type.count))
     call.builder.store(value, call.address(value.type), align=1)
     return call.context.get_dummy_value()
 
@@ -243,9 +241,15 @@ def gather(call: _Call) -> Any:
     table = call.context.make_array(call.kinds[0])(call.context, builder, call.raw[0]).data
     index = builder.fptosi(call.raw[1], call.integers().type)
     for lane in map(ir.IntType(32), range(call.result.width)):
-        entry = builder.load(builder.gep(table, [builder.extract_element(index, lane)]))
-        result = builder.insert_element(result, entry, lane)
+        place = builder.zext(builder.extract_element(index, lane), ir.IntType(64))
+        result = builder.insert_element(result, builder.load(builder.gep(table, [place])), lane)
     return result
+
+
+@_primitive([(Lanes,)], _same)
+def bits(call: _Call) -> Any:
+    """`bits(x)`: its bits read as an integer, which for positive x is a piecewise linear logarithm."""
+    return call.builder.sitofp(call.builder.bitcast(call.raw[0], call.integers().type), _llvm(call.result))
 
 
 def _mantissa_bits(call: _Call) -> Any:

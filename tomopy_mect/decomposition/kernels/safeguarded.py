@@ -10,33 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...physics.checks import Floats
-from .arithmetic import (
-    LN2,
-    at_least,
-    at_most,
-    dot,
-    exp2_double,
-    fill,
-    log,
-    poisson_deviance,
-    solve,
-    symmetrize,
-)
-from .compiling import inlined, kernel
+from .arithmetic import LN2, at_least, at_most, dot, exp2_double, fill, log, poisson_deviance, solve, symmetrize
+from .compiling import contiguous, inlined, kernel
 from .lanes import DOUBLES, Vector, full, load, matrix, some, sqrt, store, vector, where
 
 _SUFFICIENT_DECREASE = 0.1
 _BACKTRACK = 0.3
 
 
+@contiguous
 class Grid(NamedTuple):
     """A system on all of its energies."""
 
     weights: Floats  # (M, K), each row summing to 1
     spans: NDArray[np.int64]  # (M, 2): where each row is not zero
     values: Floats  # a row for each energy: filter, f (N), then f fᵀ (N²)
-
-    layout = "C"  # type: ignore[misc]
 
 
 class Signals(NamedTuple):
@@ -93,14 +81,7 @@ def _bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spre
 
 @inlined
 def _derivatives(
-    bases: tuple,
-    grid: Grid,
-    signals: Signals,
-    r: int,
-    passed: Floats,
-    score: Vector,
-    fisher: Vector,
-    hessian: Vector,
+    bases: tuple, grid: Grid, signals: Signals, r: int, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
 ) -> Vector:
     """The deviance, with the log-likelihood's gradient, a positive scoring matrix and minus its Hessian."""
     n, deviance = len(bases), full(load(passed, 0, 0), 0.0)
@@ -129,9 +110,7 @@ def _derivatives(
 
 
 @inlined
-def _direction(
-    bases: tuple, curvature: Vector, precision: Vector, score: Vector, room: Vector, step: Vector
-) -> Vector:
+def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector, room: Vector, step: Vector) -> Vector:
     """Solve for a step, holding each coefficient that has no `room` to fall and wants to."""
     n, work, held = len(bases), matrix(bases, score[0]), vector(bases, score[0])
     for i in range(n):

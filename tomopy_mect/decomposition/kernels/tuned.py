@@ -1,6 +1,7 @@
 """The tuned solvers: a fitted first guess and Newton steps on a few energy nodes, in float32.
 
-They work in coordinates z in which the problem is nearly linear and well scaled, and in powers of two.
+Steps are solved for in coordinates z in which the Jacobian is nearly the identity, so that float32 is
+enough. The coefficients themselves stay the user's: converting them at the end would cost two digits.
 A ray is vouched for only if its last step leaves a small error and it ends in a cell of coefficient
 space where the nodes are known to be good enough for its flux. `plan` prepares all of that.
 """
@@ -10,34 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .arithmetic import (
-    LN2,
-    at_least,
-    at_most,
-    dot,
-    exp2_single,
-    fill,
-    poisson_deviance,
-    rough_log2,
-    solve,
-    symmetrize,
-)
-from .compiling import inlined, kernel, size
-from .lanes import (
-    SINGLES,
-    Vector,
-    exponent,
-    floor,
-    full,
-    gather,
-    load,
-    mantissa,
-    matrix,
-    some,
-    store,
-    vector,
-    where,
-)
+from .arithmetic import LN2, at_least, at_most, dot, exp2_single, fill, poisson_deviance, rough_log2, solve, symmetrize
+from .compiling import contiguous, inlined, kernel, size
+from .lanes import SINGLES, Vector, bits, floor, full, gather, load, matrix, some, store, vector, where
 
 Singles = NDArray[np.float32]
 
@@ -54,20 +30,19 @@ _STEP_ERROR = 0.004
 _LAST_STEP = 0.04
 
 
+@contiguous
 class Plan(NamedTuple):
     """All that the tuned solvers know about a system."""
 
     ends: NDArray[np.int64]  # (M,): where each bin's nodes end
-    nodes: Singles  # a row for each: log₂ weight, filter, f (N), then f fᵀ (N²)
+    nodes: Singles  # a row for each: log₂ weight, filter, f in z (N), its products (N²), and f (N), over ln 2
     linear: Singles  # (M, N): from log₂ transmission to the guess's variables
-    cubic: Singles  # (terms, N): the guess
-    to_basis: Singles  # (N, N): from z to the user's coefficients
+    cubic: Singles  # (N, terms): the guess
+    to_basis: Singles  # (N, N): from a step in z to one in the coefficients
     filter_shift: Singles  # (N,): the coefficients of one unit of the per-pixel filter
     cell_scale: Singles  # (N,): see `_cell`
     cell_layout: Singles  # cells in an octave, cells below zero, cells along an axis
     flux_limit: Singles  # for each cell, the most air counts at which the nodes will do
-
-    layout = "C"  # type: ignore[misc]
 
 
 class Rays(NamedTuple):
@@ -81,55 +56,62 @@ class Rays(NamedTuple):
 
 
 @inlined
-def _first_guess(n: int, plan: Plan, u: Vector, z: Vector) -> None:
+def _first_guess(n: int, plan: Plan, u: Vector, sino: Vector) -> None:
     for a in range(n):
-        z[a] = full(u[0], plan.cubic[0, a])
-    term = 1
+        sino[a] = _cubic(n, plan.cubic[a], u)
+
+
+@inlined
+def _cubic(n: int, coefficients: Singles, u: Vector) -> Vector:
+    """By Horner's rule: one multiply-add for each term."""
+    total, term = full(u[0], coefficients[0]), 1
     for i in range(n):
-        term = _add_term(n, plan, term, u[i], z)
+        times_i, term = full(total, coefficients[term]), term + 1
         for j in range(n):
             if j <= i:
-                term = _add_term(n, plan, term, u[i] * u[j], z)
+                times_j, term = full(total, coefficients[term]), term + 1
                 for k in range(n):
                     if k <= j:
-                        term = _add_term(n, plan, term, u[i] * u[j] * u[k], z)
+                        times_j, term = times_j + u[k] * coefficients[term], term + 1
+                times_i += u[j] * times_j
+        total += u[i] * times_i
+    return total
 
 
 @inlined
-def _add_term(n: int, plan: Plan, term: int, monomial: Vector, z: Vector) -> int:
-    for a in range(n):
-        z[a] += plan.cubic[term, a] * monomial
-    return term + 1
-
-
-@inlined
-def _transmitted(n: int, plan: Plan, k: int, z: Vector, thickness: Any) -> Vector:
-    """Node k's share of its bin's air signal behind z."""
-    power = plan.nodes[k, 0] - z[0] * plan.nodes[k, 2]
+def _transmitted(n: int, plan: Plan, k: int, sino: Vector, thickness: Any) -> Vector:
+    """Node k's share of its bin's air signal."""
+    power = plan.nodes[k, 0] - sino[0] * plan.nodes[k, 2 + n + n * n]
     for i in range(1, n):
-        power -= z[i] * plan.nodes[k, 2 + i]
+        power -= sino[i] * plan.nodes[k, 2 + n + n * n + i]
     if thickness is not None:
         power -= thickness * plan.nodes[k, 1]
     return exp2_single(power)
 
 
 @inlined
-def _cell(plan: Plan, i: int, coefficient: Vector) -> Vector:
-    """The cell along axis i. Cells double in size each octave away from zero."""
-    size = abs(coefficient) * plan.cell_scale[i] + 1.0
-    distance = (exponent(size) + mantissa(size) - 1.0) * plan.cell_layout[0]
-    position = where(coefficient < 0.0, -distance, distance) + plan.cell_layout[1]
-    return floor(at_most(at_least(position, 0.0), plan.cell_layout[2] - 1.0))
+def _advance(n: int, plan: Plan, live: Vector, step: Vector, factor: float, sino: Vector) -> None:
+    for i in range(n):
+        change = step[0] * plan.to_basis[i, 0]
+        for j in range(1, n):
+            change += step[j] * plan.to_basis[i, j]
+        sino[i] = where(live, sino[i] + change * factor, sino[i])
 
 
 @inlined
-def _finish(n: int, plan: Plan, rays: Rays, r: int, z: Vector, thickness: Any, flux: Vector) -> Vector:
+def _cell(plan: Plan, i: int, coefficient: Vector) -> Vector:
+    """The cell along axis i. Cells double in size each octave away from zero."""
+    per_octave, below, cells = plan.cell_layout[0], plan.cell_layout[1], plan.cell_layout[2]
+    distance = bits(abs(coefficient) * plan.cell_scale[i] + 1.0) * (per_octave * 2.0**-23) - 127.0 * per_octave
+    return floor(at_most(at_least(where(coefficient < 0.0, below - distance, below + distance), 0.0), cells - 1.0))
+
+
+@inlined
+def _finish(n: int, plan: Plan, rays: Rays, r: int, sino: Vector, thickness: Any, flux: Vector) -> Vector:
     """Store the coefficients, and return whether the nodes hold there."""
     cell = full(flux, 0.0)
     for i in range(n):
-        coefficient = plan.to_basis[i, 0] * z[0]
-        for j in range(1, n):
-            coefficient += plan.to_basis[i, j] * z[j]
+        coefficient = sino[i]
         cell = cell * plan.cell_layout[2] + _cell(plan, i, coefficient)
         if thickness is not None:
             coefficient -= thickness * plan.filter_shift[i]
@@ -159,25 +141,26 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
     r, pixel = 0, rays.first % pixels
     zero = full(load(rays.counts, 0, 0), 0.0)
     measured, scale, row = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    u, z, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    u, sino, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     jacobian, shares = matrix(bases, zero), vector(_NODES, zero)
     for _ in range(-(-count // SINGLES)):
-        thickness, flux, live = _filter_at(filtration, pixel), zero, zero <= 0.0
+        thickness, flux, least = _filter_at(filtration, pixel), zero, zero + 1.0
         for m in range(n):
             air = load(rays.air, m, pixel)
             measured[m] = load(rays.counts, m, r) / air
-            live &= (measured[m] > 1e-18) & (measured[m] < 1e3)
+            least = at_most(measured[m], least)
             u[m] = rough_log2(measured[m])
             flux += air
-        _first_guess(n, plan, u, z)
-        steps = zero
+        _first_guess(n, plan, u, sino)
+        # A count that is NaN or infinite needs no test: it makes the error NaN.
+        steps, live = zero, least > 1e-18
         for attempt in range(1, MAX_STEPS + 1):
             k = 0
             for m in range(n):
                 mean = zero
                 fill(n, row, zero)
                 while k < plan.ends[m]:
-                    share = shares[k] = _transmitted(n, plan, k, z, thickness)
+                    share = shares[k] = _transmitted(n, plan, k, sino, thickness)
                     mean += share
                     for i in range(n):
                         row[i] += share * plan.nodes[k, 2 + i]
@@ -200,27 +183,24 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
                     k += 1
                 bend *= scale[m]
                 error += bend * bend * load(rays.counts, m, r)
-            for i in range(n):
-                z[i] = where(live, z[i] + step[i], z[i])
+            _advance(n, plan, live, step, 1.0, sino)
             done = live & (error < (_STEP_ERROR / LN2**2) ** 2)
             steps = where(done, attempt, steps)
             live &= ~done
             if not some(live):
                 break
-        store(rays.steps, 0, r, where(_finish(n, plan, rays, r, z, thickness, flux), steps, 0.0))
+        store(rays.steps, 0, r, where(_finish(n, plan, rays, r, sino, thickness, flux), steps, 0.0))
         r, pixel = next_group(r, pixel, count, pixels)
 
 
 @inlined
-def _bin_moments(
-    n: int, plan: Plan, m: int, z: Vector, thickness: Any, first: Vector, second: Vector
-) -> Vector:
+def _bin_moments(n: int, plan: Plan, m: int, sino: Vector, thickness: Any, first: Vector, second: Vector) -> Vector:
     """Bin m's transmission, with the sums of f and of f fᵀ (lower triangle) over what is transmitted."""
-    total = full(z[0], 0.0)
+    total = full(sino[0], 0.0)
     fill(n, first, total)
     fill(n * n, second, total)
     for k in range(plan.ends[m - 1] if m else 0, plan.ends[m]):
-        share = _transmitted(n, plan, k, z, thickness)
+        share = _transmitted(n, plan, k, sino, thickness)
         total += share
         for i in range(n):
             first[i] += share * plan.nodes[k, 2 + i]
@@ -238,7 +218,7 @@ def solve_poisson(
     n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
     r, pixel, bins = 0, rays.first % pixels, len(plan.ends)
     zero = full(load(rays.counts, 0, 0), 0.0)
-    u, z, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    u, sino, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     first, second, hessian = vector(bases, zero), matrix(bases, zero), matrix(bases, zero)
     for _ in range(-(-count // SINGLES)):
         thickness, flux, live, least = _filter_at(filtration, pixel), zero, zero <= 0.0, zero + 1.0
@@ -251,13 +231,13 @@ def solve_poisson(
             logarithm = rough_log2(at_least(counts, 0.5) / air)
             for i in range(n):
                 u[i] += logarithm * plan.linear[m, i]
-        _first_guess(n, plan, u, z)
+        _first_guess(n, plan, u, sino)
         steps, gained = zero, zero
         for attempt in range(1, MAX_STEPS + 1):
             fill(n, score, zero)
             fill(n * n, hessian, zero)
             for m in range(bins):
-                total = _bin_moments(n, plan, m, z, thickness, first, second)
+                total = _bin_moments(n, plan, m, sino, thickness, first, second)
                 mean, counts = total * load(rays.air, m, pixel), load(rays.counts, m, r)
                 store(means, m, 0, where(live, mean, load(means, m, 0)))
                 inverse = 1.0 / total
@@ -272,8 +252,7 @@ def solve_poisson(
             for i in range(n):
                 step[i] = score[i]
             live &= solve(n, hessian, step)
-            for i in range(n):
-                z[i] = where(live, z[i] + step[i] * (1.0 / LN2), z[i])
+            _advance(n, plan, live, step, 1.0 / LN2, sino)
             decrement = dot(n, score, step)
             done = live & (decrement < _LAST_STEP**2)
             steps, gained = where(done, attempt, steps), where(done, decrement, gained)
@@ -284,6 +263,6 @@ def solve_poisson(
         for m in range(bins):
             misfit += poisson_deviance(load(rays.counts, m, r), load(means, m, 0))
         store(deviance, 0, r, at_least(misfit, 0.0))
-        vouched = _finish(n, plan, rays, r, z, thickness, flux) & (steps > 0.0)
+        vouched = _finish(n, plan, rays, r, sino, thickness, flux) & (steps > 0.0)
         store(rays.steps, 0, r, where(vouched, where(least > 0.0, steps, steps + HAS_ZERO), 0.0))
         r, pixel = next_group(r, pixel, count, pixels)

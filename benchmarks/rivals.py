@@ -1,0 +1,87 @@
+"""The other ways in which people decompose."""
+
+import time
+
+import numba
+import numpy as np
+
+import tomopy_mect as mect
+
+
+def rtk_simplex(spectrum, edges, counts):
+    """RTK's estimates `(N, R)` for ideal bins on 1 keV samples, set to converge, and its time on one core."""
+    import itk
+    from itk import RTK
+
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(1)
+    system = as_rtk_sees(spectrum, edges)
+    rays, size = counts.shape[1], len(system.energies)
+    # RTK counts energies by index, from 1, and wants its thresholds as whole indices.
+    thresholds = itk.VariableLengthVector[itk.D](len(edges))
+    for i, index in enumerate(np.searchsorted(system.energies, edges)):
+        thresholds[i] = int(index) + 1
+    inputs = {
+        "InputDecomposedProjections": vector_image(itk, np.zeros((rays, len(system.basis)))),
+        "InputMeasuredProjections": vector_image(itk, counts.T),
+        "InputIncidentSpectrum": itk.image_from_array(
+            np.tile(np.append(spectrum.photons, 0), (1, rays, 1)).astype(np.float32)
+        ),
+        "DetectorResponse": itk.image_from_array(np.eye(size + 1, dtype=np.float32)),
+        "MaterialAttenuations": itk.image_from_array(
+            np.ascontiguousarray(system.basis(np.append(system.energies, 200)).T, np.float32)
+        ),
+    }
+    vectors, matrix = itk.VectorImage[itk.F, 3], itk.Image[itk.F, 2]
+    simplex = RTK.SimplexSpectralProjectionsDecompositionImageFilter[
+        vectors, vectors, itk.Image[itk.F, 3], matrix, matrix
+    ].New()
+    settings = {"Thresholds": thresholds, "NumberOfIterations": 1000, "OptimizeWithRestarts": True}
+    for name, value in (inputs | settings).items():
+        getattr(simplex, "Set" + name)(value)
+    start = time.perf_counter()
+    simplex.Update()
+    seconds = time.perf_counter() - start
+    return itk.array_from_image(simplex.GetOutput(0)).reshape(rays, -1).T, seconds
+
+
+def as_rtk_sees(spectrum, edges):
+    """RTK gives half of each threshold's sample to either side, as an edge in the sample's middle does."""
+    return mect.System.binned(spectrum, np.add(edges, 0.5))
+
+
+def vector_image(itk, values):
+    array = np.ascontiguousarray(values, np.float32)[None, None]
+    return itk.image_from_array(array, ttype=itk.VectorImage[itk.F, 3])
+
+
+@numba.njit(nogil=True, fastmath=True)
+def _interpolate(logs, table, low, scale, out):
+    for r in range(logs.shape[1]):
+        u = min(max((logs[1, r] - low[0]) * scale[0], 0.0), table.shape[0] - 1.001)
+        v = min(max((logs[0, r] - logs[1, r] - low[1]) * scale[1], 0.0), table.shape[1] - 1.001)
+        i, j = int(u), int(v)
+        a, b = np.float32(u - i), np.float32(v - j)
+        for n in range(2):
+            near = table[i, j, n] + b * (table[i, j + 1, n] - table[i, j, n])
+            far = table[i + 1, j, n] + b * (table[i + 1, j + 1, n] - table[i + 1, j, n])
+            out[n, r] = near + a * (far - near)
+
+
+def lookup_table(system, proj, flat, size=256):
+    """A function that decomposes two bins by bilinear interpolation, and the array that it fills.
+
+    The table runs over the hard bin's log and the difference of the logs, just as far as the data does.
+    """
+    logs = np.log(proj / flat)
+    axes = [np.linspace(a.min(), a.max(), size) for a in (logs[1], logs[0] - logs[1])]
+    hard, difference = np.meshgrid(*axes, indexing="ij")
+    counts = system.air[:, None, None] * np.exp([hard + difference, hard])
+    table = np.ascontiguousarray(np.moveaxis(mect.decompose(counts, system, solver="safeguarded"), 0, -1))
+    low, scale = np.float32([[axis[0] for axis in axes], [1 / (axis[1] - axis[0]) for axis in axes]])
+    out = np.ones_like(proj)
+
+    def run():
+        np.log(np.divide(proj, flat, out=logs), out=logs)
+        _interpolate(logs.reshape(2, -1), table, low, scale, out.reshape(2, -1))
+
+    return run, out

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+
+import tomopy_mect as mect
+from tomopy_mect import Status
+
+import support
+
+CONTRAST = mect.Basis(["I", "Gd", "water"])
+
+
+def plain_optimum(system, counts):
+    """Fisher scoring from zero with backtracking, with no guard against running away."""
+    _, weights, values = system.support
+
+    def cost(sino, counts):
+        mean = weights @ np.exp(np.minimum(-values.T @ sino, 300)) + 1e-300
+        return (mean - counts * np.log(mean)).sum(axis=0)
+
+    sino, active = np.zeros((len(values), counts.shape[1])), np.arange(counts.shape[1])
+    for _ in range(150):
+        here, own = sino[:, active], counts[:, active]
+        root = np.sqrt(system.forward(here) + 1e-300)
+        whitened = (system.jacobian(here) / root[:, None]).transpose(2, 0, 1)
+        step = (np.linalg.pinv(whitened) @ (own / root - root).T[..., None])[..., 0].T
+        size, before = np.linalg.norm(whitened @ step.T[..., None], axis=(1, 2)), cost(here, own)
+        worse = np.arange(len(active))
+        for _ in range(25):
+            worse = worse[~(cost(here[:, worse] + step[:, worse], own[:, worse]) <= before[worse] + 1e-9)]
+            step[:, worse] *= 0.3
+        sino[:, active] += step
+        active = active[size > 1e-4]
+    return sino
+
+
+def test_the_thorax_is_bounded_flagged_and_exact_where_well_lit(data):
+    system, record = support.thorax(data)
+    with pytest.warns(UserWarning, match="runaway"):
+        result = mect.estimate(record.S, system)
+    with np.errstate(all="ignore"):
+        plain = plain_optimum(system, record.S)
+    runaway = np.abs(plain).max(axis=0) >= 200
+    assert runaway.sum() > 500
+    assert np.abs(result.sino).max() < 1000
+    assert result.status[runaway | (record.S == 0).any(axis=0)].all()
+    assert np.count_nonzero(result.status) < 0.02 * result.status.size
+
+    lit = ~runaway & (record.S.min(axis=0) >= 20)
+    offset = np.einsum("mir,ir->mr", system.jacobian(plain[:, lit]), (result.sino - plain)[:, lit])
+    assert np.sqrt((offset**2 / system.forward(plain[:, lit])).sum(axis=0)).max() < 0.01
+
+
+def test_rays_behind_metal_get_about_the_attenuation_that_their_counts_show(paper):
+    iron = np.repeat([4.0, 5.0, 6.0, 20.0], 500)
+    with pytest.warns(UserWarning, match="2000 of 2000"):
+        result = mect.estimate(support.noisy(support.behind(paper, {"iron": iron})), paper)
+    tau = mect.monochromatic(result.sino, paper.basis, 120)
+    np.testing.assert_allclose(tau[iron < 10], iron[iron < 10] * mect.attenuation("iron", 120), rtol=0.2)
+    assert (result.status & Status.REGULARIZED).all()
+    np.testing.assert_allclose(tau[iron > 10], np.log(paper.air[2]), rtol=0.1)
+
+
+def test_an_empty_channel_among_many_leaves_the_optimum(tube):
+    system = mect.System.binned(tube.scaled(1e5), np.arange(30, 161, 2), mect.Basis(["photoelectric", "compton"]))
+    counts = support.noisy(support.behind(system, {"water": 15}), 500)
+    with pytest.warns(UserWarning, match="zero count"):
+        result = mect.estimate(counts, system)
+    np.testing.assert_array_equal(result.status, (counts == 0).any(axis=0) * Status.ZERO_COUNT)
+    assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
+
+
+def test_bias_correction_removes_the_bias_of_low_counts(tube):
+    system = mect.System.binned(tube.scaled(3000), [30, 75, 100, 160])
+    counts = support.noisy(support.behind(system, {"water": 20}), 100_000)
+    plain, corrected = (
+        mect.monochromatic(support.quietly(mect.decompose, counts, system, bias_correction=on), system.basis, 75.5)
+        / (20 * mect.attenuation("water", 75.5))
+        for on in (False, True)
+    )
+    assert plain.mean() > 1.01
+    assert corrected.mean() == pytest.approx(1, abs=0.005)
+
+
+def test_iodine_runaways_are_flagged_and_their_bias_can_be_removed(data):
+    system = support.realistic(data, basis=CONTRAST)
+    counts = support.noisy(system.forward([0.02, 0, 20]), 100_000)
+    plain = support.quietly(mect.estimate, counts, system)
+    assert (plain.sino[0] > 1).sum() > 50
+    assert (plain.status[plain.sino[0] > 1] & Status.RUNAWAY).all()
+    assert support.quietly(mect.decompose, counts, system, bias_correction=True)[0].mean() == pytest.approx(
+        0.02, rel=0.03
+    )
+
+
+def test_iodine_and_gadolinium_inserts_reconstruct_to_their_concentration(data):
+    system, theta = support.realistic(data, basis=CONTRAST, flux=1000), np.radians(np.arange(0, 180, 0.5))
+    inserts = [
+        mect.Disc({"water": 1 / 1.01, name: 0.01 / 1.01}, 2, x, density=1.01) for name, x in (("I", 4), ("Gd", -4))
+    ]
+    phantom = mect.Phantom(mect.Disc("water", 20), inserts)
+    images = mect.recon(
+        mect.decompose(mect.simulate(phantom, system, theta, 0.1, 220, seed=0), system), theta, pixel_size=0.1
+    )
+    found = [
+        phantom.insert_means(image[0], 0.1)
+        for image in mect.material_maps(images, system, CONTRAST.names, unit="mg/ml")
+    ]
+    np.testing.assert_allclose(found[:2], 10 * np.eye(2), atol=0.2)
+
+
+@pytest.mark.parametrize("flux", [1, 100])
+def test_a_fold_within_the_data_is_flagged_and_one_far_from_it_is_not(data, flux):
+    system = support.realistic(data, [30, 55, 80, np.inf], flux=flux)
+    assert not mect.estimate(
+        support.noisy(support.behind(system, {"water": np.linspace(0, 20, 3000)})), system
+    ).status.any()
+    iron = np.linspace(0, 2, 400)
+    with pytest.warns(UserWarning, match="fold"):
+        folded = mect.estimate(support.behind(system, {"iron": iron}), system).status & Status.FOLD
+    assert folded[iron > 1.08].all()
+    assert not folded[iron < 0.7].any()
