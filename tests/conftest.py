@@ -58,3 +58,14 @@ def tube():
 def paper(tube):
     """The paper's three ideal bins."""
     return mect.System.binned(tube, [30, 75, 100, 160])
+
+
+@pytest.fixture(scope="session")
+def scan(paper):
+    return support.small_scan(paper)
+
+
+@pytest.fixture
+def scan_file(scan, tmp_path):
+    mect.write_scan(tmp_path / "scan.h5", scan)
+    return tmp_path / "scan.h5"

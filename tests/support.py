@@ -2,6 +2,7 @@
 
 import warnings
 
+import h5py
 import numpy as np
 import scipy.io
 
@@ -98,3 +99,24 @@ def small_scan(system, frames=24, rows=6, columns=40):
 def wedge(first, second):
     """`(2, slabs)`: every pair of these thicknesses."""
     return np.array(np.meshgrid(first, second)).reshape(2, -1)
+
+
+def assert_same_scan(found, expected):
+    for name in ("proj", "flat", "dark", "thresholds", "mask"):
+        a, b = getattr(found, name), getattr(expected, name)
+        assert (a is None) == (b is None), name
+        if a is not None:
+            np.testing.assert_array_equal(a, b, strict=True)
+    assert found.cumulative == expected.cumulative
+    assert (found.theta is None) == (expected.theta is None)
+    if expected.theta is not None:
+        np.testing.assert_allclose(found.theta, expected.theta, atol=1e-12)
+
+
+def write_hdf5(path, datasets):
+    """A file of `{"path": values, "path@attribute": value}`."""
+    with h5py.File(path, "w") as root:
+        for key, value in datasets.items():
+            name, _, attribute = key.partition("@")
+            (root[name].attrs if attribute else root)[attribute or name] = value
+    return path

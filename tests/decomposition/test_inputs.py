@@ -8,11 +8,6 @@ import support
 
 
 @pytest.fixture(scope="module")
-def scan(paper):
-    return support.small_scan(paper)
-
-
-@pytest.fixture(scope="module")
 def sino(scan, paper):
     return mect.decompose(scan.proj, paper, scan.flat, scan.dark)
 

@@ -84,6 +84,8 @@ class Source:
         for name, values, count in (("angles", self.theta, frames), ("thresholds", self.thresholds, channels)):
             if values is not None and values.shape != (count,):
                 raise ValueError(f"{where}expected {count} {name} for proj {self.proj.shape}, got {values.size}")
+        if self.cumulative and self.thresholds is not None and (np.diff(self.thresholds) <= 0).any():
+            raise ValueError(f"{where}expected cumulative thresholds to rise, got {self.thresholds.tolist()} keV")
         if self.mask is not None:
             if self.mask.shape not in (tuple(pixels), (channels, *pixels)):
                 raise ValueError(f"{where}expected a mask for {channels} × {pixels} pixels, got {self.mask.shape}")

@@ -264,9 +264,6 @@ def _join(parts: list[Source]) -> Source:
         joined["mask"] = np.concatenate([b if p.mask is None else p.mask for p, b in zip(parts, blank, strict=True)])
     if first.cumulative:
         # One threshold in each of several exposures is no ladder of thresholds.
-        steps = np.diff(joined.get("thresholds", np.arange(len(parts))))
-        if (steps <= 0).any() and steps.any():
-            raise ValueError(f"expected rising thresholds from file to file, got {joined['thresholds'].tolist()} keV")
-        joined["cumulative"] = bool(steps.all())
+        joined["cumulative"] = "thresholds" not in joined or bool(np.ptp(joined["thresholds"]))
     files = tuple(file for part in parts for file in part.other_files)
     return dataclasses.replace(first, other_files=files, **joined)

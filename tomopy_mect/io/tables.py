@@ -83,7 +83,7 @@ def read_basis(path: PathLike, energy_unit: str | None, decimal: str | None, uni
 def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: str | None) -> tuple[list[str], Floats]:
     """Materials and `(N, slabs)` cm, from a column for each material labelled like "Al_mm" or "PMMA (cm)"."""
     table = read_table(path, decimal=decimal)
-    labels = [re.fullmatch(r"(.*?)(?:[ _]*[\[(]?(?<![A-Za-z])(cm|mm)[\])]?)?", name) for name in table.names]
+    labels = [re.fullmatch(r"(?i)(.*?)(?:[ _]*[\[(]?(?<![A-Za-z])(cm|mm)[\])]?)?", name) for name in table.names]
     names = [label[1] for label in labels if label]
     given, own = [name.lower() for name in materials or names], [name.lower() for name in names]
     if given != own and sorted(given) == sorted(own):
@@ -92,7 +92,7 @@ def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: s
         raise ValueError(
             f"{table.path} has {len(names)} columns: label each with its material, or pass as many materials"
         )
-    cm_per_unit = [[0.1 if label and label[2] == "mm" else 1.0] for label in labels]
+    cm_per_unit = [[0.1 if label and (label[2] or "").lower() == "mm" else 1.0] for label in labels]
     return list(materials or names), table.values.T * cm_per_unit
 
 

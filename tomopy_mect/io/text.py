@@ -22,10 +22,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*\"?(#|%|!|//)")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//)")
+_NO_NUMBER = re.compile(r"(?i)[+-]?(nan|inf(inity)?)|n/?a|null|none|#.*|")
+_LABEL = re.compile(r"(?i)energy|ev\b|^e\b|total|sum|mean|average|max|min")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?°?")
 # Either a number with three decimals, or one with a thousands separator.
 _GROUP_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MOST_SETTINGS = 4
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 
 
@@ -96,7 +99,7 @@ def read_table(path: PathLike, *, decimal: str | None = None, single_column: boo
 
 
 def _split(number: int, text: str, separator: str) -> _Line:
-    if _COMMENT.match(text) and not text.lstrip().upper().startswith("#N/A"):
+    if _COMMENT.match(text):
         return _Line(number, text.strip(), [], ())
     body = re.split(r"\s#\s", text)[0]
     if separator == " ":
@@ -152,12 +155,14 @@ def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line
     headers = [
         i
         for i, line in enumerate(lines[: block[len(block) // 2]])
-        if not line.numeric and line.cells and re.search(r"(?i)energy|kev", line.text)
+        if shape[0] not in line.numeric and line.cells and re.search(r"(?i)energy|kev", line.text)
     ]
-    if headers:
+    if headers and sum(i < headers[-1] for i in block) <= _MOST_SETTINGS:
         block = [i for i in block if i > headers[-1]]
     first, last = block[0], block[-1]
     counted = first > 0 and lines[first - 1].text.strip(",; \t") == str(len(block))
+
+    width = len(lines[first].cells)
 
     def damaged(i: int) -> bool:
         line = lines[i]
@@ -165,9 +170,19 @@ def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line
             return False
         if first < i < last:
             return True
-        if i == first - 1:
-            return not counted and shape[0] in line.numeric and all(len(cell) < 30 for cell in line.cells)
-        return i > last and not counted and shape[0] in line.numeric
+        if counted or i < first - 1:
+            return False
+        if shape[0] in line.numeric:
+            return i > last or all(len(cell) < 30 for cell in line.cells)
+        if len(line.cells) != width or _LABEL.search(line.cells[shape[0]]):
+            return False
+        # Next to the table, a title or a footer is one thing and a row whose first number is spoilt another.
+        if _NO_NUMBER.fullmatch(line.cells[shape[0]]) and (line.numeric or width == 1):
+            return True
+        under_labels = i > last or (i > 0 and len(lines[i - 1].cells) == width and not lines[i - 1].numeric)
+        return under_labels and bool(
+            line.numeric or (width == 1 and re.fullmatch(r"(\w+ )?\(?[\d.,]+[-)]?", line.text))
+        )
 
     for i in filter(damaged, range(len(lines))):
         raise ValueError(f"{file}, line {lines[i].number}: expected {len(shape)} numbers, got {lines[i].text[:60]!r}")
@@ -184,7 +199,7 @@ def _labels(above: list[_Line], columns: tuple[int, ...], width: int, separator:
         cells = next((c for c in ways if len(c) in (width, columns[-1] + 1) and re.search(r"[^\W\d]", text)), None)
         if cells is not None:
             found.insert(0, [cells[column].strip() for column in columns])
-            if not re.fullmatch(r"(?i)[\[(]?([km]?ev|deg|rad)[\])]?", found[0][0]):
+            if not re.fullmatch(r"(?i)[\[(]?([km]?ev|deg|rad|[cm]m)[\])]?", found[0][0]):
                 break
     return tuple(" ".join(parts).strip() for parts in zip(*found, strict=True)) if found else ("",) * len(columns)
 

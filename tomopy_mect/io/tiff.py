@@ -53,19 +53,22 @@ class Stack(Volume):
     def __init__(self, path: Path) -> None:
         self.files = (path.absolute(),)
         with _opened(path) as file:
-            series = file.series[0]
-            sizes = [n for n in series.shape[:-2] if n > 1]
-            if len(sizes) > 1 or series.axes[-2:] != "YX" or series.dtype.kind not in "iuf":
+            series, page = file.series[0], file.pages.first
+            height, width = (
+                series.shape[series.axes.index(axis)] if axis in series.axes else n
+                for axis, n in zip("YX", page.shaped[2:4], strict=True)
+            )
+            stacked = [n for n, axis in zip(series.shape, series.axes, strict=True) if n > 1 and axis not in "YX"]
+            if len(stacked) > 1 or page.shaped[-1] > 1 or series.dtype.kind not in "iuf":
                 raise ValueError(f"it has axes {series.axes} and shape {series.shape}")
             # A file that was written a frame at a time has a series for each.
-            count = len(file.pages) if len(file.series) > 1 else sizes[0] if sizes else 1
-            self.shape, self.dtype = (1, count, series.shape[-2], series.shape[-1]), np.dtype(series.dtype)
+            count = len(file.pages) if len(file.series) > 1 else series.size // (height * width)
+            self.shape, self.dtype = (1, count, height, width), np.dtype(series.dtype)
             self.offset = series.dataoffset if len(file.series) == 1 else None
             self.stored = self.dtype.newbyteorder(file.byteorder)
             # dxchange writes three frames as the planes of one RGB page.
             self.paged = len(file.pages) == count
-            end = self.offset and self.offset + count * series.shape[-2] * series.shape[-1] * self.dtype.itemsize
-            if (end or 0) > path.stat().st_size:
+            if self.offset and self.offset + series.nbytes > path.stat().st_size:
                 raise ValueError("its frames end beyond the file")
         self.grain = (1, 1 if self.offset else self.shape[2])
 
@@ -205,12 +208,12 @@ def _reserve(path: Path, volume: Volume, pixel_size: float | None) -> int:
     import tifffile
 
     imagej = volume.dtype.name in _IMAGEJ_TYPES
-    options: dict[str, Any] = {"metadata": {"axes": "ZYX", "format_version": FORMAT_VERSION}, "returnoffset": True}
+    options: dict[str, Any] = {"metadata": {"axes": "ZYXS", "format_version": FORMAT_VERSION}, "returnoffset": True}
     if pixel_size is not None:
         options["metadata"] |= {"unit": "mm", "spacing": 10 * pixel_size}
         options["resolution"] = (0.1 / pixel_size,) * 2
     with tifffile.TiffWriter(path, imagej=imagej, bigtiff=not imagej) as stack:
-        place = stack.write(None, shape=volume.shape[1:], dtype=volume.dtype, photometric="minisblack", **options)
+        place = stack.write(None, shape=(*volume.shape[1:], 1), dtype=volume.dtype, photometric="minisblack", **options)
     assert place is not None
     return place[0]
 
