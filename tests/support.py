@@ -120,3 +120,30 @@ def write_hdf5(path, datasets):
             name, _, attribute = key.partition("@")
             (root[name].attrs if attribute else root)[attribute or name] = value
     return path
+
+
+SCATTER = {
+    "haze": lambda t: 0.05 * np.sqrt(t) * (1 - t),
+    "build-up": lambda t: -0.05 * t * np.log(t),
+    "floor": lambda t: 0.05,
+}
+
+
+def behind_slabs(system, cm, scatter=None):
+    """Mean signals behind `(2, ...)` cm of Al and PMMA. With `scatter`, also a 3% non-linearity and an offset."""
+    mean = behind(system, dict(zip(("Al", "PMMA"), cm, strict=True)))
+    if scatter is None:
+        return mean
+    air = system.air.reshape(-1, *(1,) * (mean.ndim - 1))
+    t = mean / air + SCATTER[scatter](mean / air)
+    return air * (t * (1 - 0.03 * t) + 0.002)
+
+
+def cubic(counts, slabs, signals):
+    """The thicknesses that a plain cubic in two log signals, fitted to `counts` behind `slabs`, gives for `signals`."""
+
+    def terms(values):
+        u, v = np.log(values / counts.max(axis=1, keepdims=True))
+        return np.transpose([u**i * v**j for i in range(4) for j in range(4 - i)])
+
+    return (terms(signals) @ np.linalg.lstsq(terms(counts), slabs.T, rcond=None)[0]).T

@@ -5,24 +5,10 @@ import tomopy_mect as mect
 from tomopy_mect import Status
 
 import support
+from support import behind_slabs
 
 MATERIALS, DENSITIES = ["Al", "PMMA"], np.array([[2.7], [1.19]])
 SLABS = support.wedge(np.linspace(0, 3, 5), np.linspace(0, 20, 6))
-SCATTER = {
-    "haze": lambda t: 0.05 * np.sqrt(t) * (1 - t),
-    "build-up": lambda t: -0.05 * t * np.log(t),
-    "floor": lambda t: 0.05,
-}
-
-
-def signals(system, cm, scatter=None):
-    """With `scatter`, also a 3% non-linearity and an offset."""
-    mean = support.behind(system, dict(zip(MATERIALS, cm, strict=True)))
-    if scatter is None:
-        return mean
-    air = system.air.reshape(-1, *(1,) * (mean.ndim - 1))
-    t = mean / air + SCATTER[scatter](mean / air)
-    return air * (t * (1 - 0.03 * t) + 0.002)
 
 
 def detector(tube, edges):
@@ -36,23 +22,19 @@ def two(tube):
 
 @pytest.fixture(scope="module")
 def calibration(two):
-    return mect.calibrate(support.noisy(signals(two, SLABS, "build-up")), SLABS, MATERIALS)
+    return mect.calibrate(support.noisy(behind_slabs(two, SLABS, "build-up")), SLABS, MATERIALS)
 
 
-@pytest.mark.parametrize("scatter", SCATTER)
+@pytest.mark.parametrize("scatter", support.SCATTER)
 @pytest.mark.parametrize("grid", [(5, 6), (11, 13)])
 @pytest.mark.parametrize("integrating", [False, True])
 def test_unseen_thicknesses_are_found_better_than_by_a_cubic(tube, two, scatter, grid, integrating):
     system = mect.System.integrating([tube, tube.filtered("Sn", 0.1)], two.basis, gain=0.02) if integrating else two
     slabs = support.wedge(np.linspace(0, 3, grid[0]), np.linspace(1, 15, grid[1]))
     unseen = np.random.default_rng(1).uniform([0, 1], [3, 15], (1000, 2)).T
-    counts, tests = support.noisy(signals(system, slabs, scatter)), signals(system, unseen, scatter)
+    counts, tests = support.noisy(behind_slabs(system, slabs, scatter)), behind_slabs(system, unseen, scatter)
 
-    def cubic(values):
-        u, v = np.log(values / counts.max(axis=1, keepdims=True))
-        return np.transpose([u**i * v**j for i in range(4) for j in range(4 - i)])
-
-    theirs = (cubic(tests) @ np.linalg.lstsq(cubic(counts), slabs.T, rcond=None)[0]).T
+    theirs = support.cubic(counts, slabs, tests)
     calibration = mect.calibrate(counts, slabs, MATERIALS)
     ours = np.sqrt(((mect.decompose(tests, calibration) / DENSITIES - unseen) ** 2).mean(axis=1))
     assert (ours < np.sqrt(((theirs - unseen) ** 2).mean(axis=1))).all()
@@ -62,9 +44,9 @@ def test_unseen_thicknesses_are_found_better_than_by_a_cubic(tube, two, scatter,
 @pytest.mark.parametrize("scatter", [None, "build-up", "haze"])
 def test_five_bins_reach_the_bound(tube, scatter):
     system, cm = detector(tube.scaled(1e6), [25, 45, 60, 75, 100, 160]), np.array([1.4, 9.0])
-    calibration = mect.calibrate(support.noisy(100 * signals(system, SLABS, scatter)) / 100, SLABS, MATERIALS)
-    mean = signals(system, cm, scatter)
-    jacobian = np.transpose([(signals(system, cm + step, scatter) - mean) / 1e-5 for step in 1e-5 * np.eye(2)])
+    calibration = mect.calibrate(support.noisy(100 * behind_slabs(system, SLABS, scatter)) / 100, SLABS, MATERIALS)
+    mean = behind_slabs(system, cm, scatter)
+    jacobian = np.transpose([(behind_slabs(system, cm + step, scatter) - mean) / 1e-5 for step in 1e-5 * np.eye(2)])
     bound = np.diag(np.linalg.inv(jacobian.T @ (jacobian / mean[:, None]))) * DENSITIES[:, 0] ** 2
     np.testing.assert_allclose(mect.decompose(support.noisy(mean, 50_000), calibration).var(axis=1), bound, rtol=0.05)
     np.testing.assert_allclose(np.diag(mect.crlb(cm * DENSITIES[:, 0], calibration)), bound, rtol=0.05)
@@ -72,7 +54,7 @@ def test_five_bins_reach_the_bound(tube, scatter):
 
 def test_a_calibration_stands_in_for_a_system(calibration, two):
     sino = np.array([[1.0, 6.0], [20.0, 3.0]])
-    np.testing.assert_allclose(calibration.forward(sino), signals(two, sino / DENSITIES, "build-up"), rtol=0.004)
+    np.testing.assert_allclose(calibration.forward(sino), behind_slabs(two, sino / DENSITIES, "build-up"), rtol=0.004)
     np.testing.assert_allclose(mect.decompose(calibration.forward(sino), calibration), sino, atol=2e-3)
     slope = (calibration.forward(sino + [[1e-4], [0]]) - calibration.forward(sino - [[1e-4], [0]])) / 2e-4
     np.testing.assert_allclose(calibration.jacobian(sino)[:, 0], slope, rtol=1e-5)
@@ -90,18 +72,20 @@ def test_a_flat_carries_a_calibration_to_another_flux(calibration):
 
 
 def test_rays_outside_the_slabs_are_flagged_and_stay_sane(two):
-    calibration = mect.calibrate(support.noisy(signals(two, SLABS)), SLABS, MATERIALS)
+    calibration = mect.calibrate(support.noisy(behind_slabs(two, SLABS)), SLABS, MATERIALS)
     cm = np.array([[0, 1, 4.5, 1], [0, 10, 10, 30]])
     with pytest.warns(UserWarning, match="2 lie outside the calibrated range"):
-        result = mect.estimate(signals(two, cm), calibration)
+        result = mect.estimate(behind_slabs(two, cm), calibration)
     assert result.status.tolist() == [0, 0, Status.EXTRAPOLATED, Status.EXTRAPOLATED]
     np.testing.assert_allclose(result.sino / DENSITIES, cm, atol=0.5)
 
 
 def test_a_prior_makes_a_few_slabs_enough(two):
     slabs, cm = support.wedge([0, 3], [0, 20]), np.array([1.5, 10.0])
-    calibration = mect.calibrate(0.7 * signals(two, slabs), slabs, MATERIALS, prior=two)
-    np.testing.assert_allclose(mect.decompose(0.7 * signals(two, cm), calibration), cm * DENSITIES[:, 0], rtol=1e-3)
+    calibration = mect.calibrate(0.7 * behind_slabs(two, slabs), slabs, MATERIALS, prior=two)
+    np.testing.assert_allclose(
+        mect.decompose(0.7 * behind_slabs(two, cm), calibration), cm * DENSITIES[:, 0], rtol=1e-3
+    )
 
 
 def test_per_pixel_calibration_removes_the_rings_of_threshold_dispersion(tube):
@@ -112,7 +96,7 @@ def test_per_pixel_calibration_removes_the_rings_of_threshold_dispersion(tube):
     ]
     pmma = np.sqrt(np.maximum(15**2 - (0.28 * (np.arange(columns) - 63.5)) ** 2, 0))
     flat = np.transpose([pixel.air for pixel in pixels])
-    slabs = support.noisy(100 * np.stack([signals(pixel, SLABS) for pixel in pixels], axis=-1)) / 100
+    slabs = support.noisy(100 * np.stack([behind_slabs(pixel, SLABS) for pixel in pixels], axis=-1)) / 100
     calibration = mect.calibrate(slabs, SLABS, MATERIALS, flat=flat)
 
     def image(detectors, model, flat):
@@ -126,12 +110,12 @@ def test_per_pixel_calibration_removes_the_rings_of_threshold_dispersion(tube):
 
 
 def test_a_dead_pixel_is_flagged_and_harms_no_other(two):
-    slabs = support.noisy(signals(two, SLABS)[..., None, None] * np.ones((3, 8))).astype(float)
+    slabs = support.noisy(behind_slabs(two, SLABS)[..., None, None] * np.ones((3, 8))).astype(float)
     slabs[..., 1, 2], slabs[0, 4, 2, 5] = 0, np.nan
     with pytest.warns(UserWarning, match="2 of 24 pixels are dead"):
         calibration = mect.calibrate(slabs, SLABS, MATERIALS)
     with pytest.warns(UserWarning, match="2 fall on dead pixels"):
-        result = mect.estimate(signals(two, [1.0, 8.0])[:, None, None] * np.ones((3, 8)), calibration)
+        result = mect.estimate(behind_slabs(two, [1.0, 8.0])[:, None, None] * np.ones((3, 8)), calibration)
     np.testing.assert_allclose(result.sino[:, result.status == 0] / DENSITIES, [[1] * 22, [8] * 22], atol=0.1)
 
 
@@ -145,9 +129,9 @@ def test_a_dead_pixel_is_flagged_and_harms_no_other(two):
 )
 def test_slabs_that_cannot_calibrate_are_refused(two, slabs, message):
     with pytest.raises(ValueError, match=message):
-        mect.calibrate(signals(two, slabs), slabs, MATERIALS)
+        mect.calibrate(behind_slabs(two, slabs), slabs, MATERIALS)
 
 
 def test_thicknesses_in_another_order_are_noticed(two):
     with pytest.warns(UserWarning, match="fitted poorly"):
-        mect.calibrate(signals(two, SLABS), SLABS[:, np.random.default_rng(0).permutation(30)], MATERIALS)
+        mect.calibrate(behind_slabs(two, SLABS), SLABS[:, np.random.default_rng(0).permutation(30)], MATERIALS)

@@ -50,7 +50,7 @@ def check_invertibility(
     """
     if isinstance(system, System):
         return _check(system, _as_box(domain, system.basis, system))
-    if not hasattr(system, "reference"):
+    if not hasattr(system, "_reference"):
         raise ValueError(f"expected a System or a Calibration, got {type(system).__name__}")
     return _check_calibration(system, domain)
 
@@ -58,7 +58,7 @@ def check_invertibility(
 def _check_calibration(calibration: Any, domain: Any) -> Invertibility:
     """Equal signals are corrected alike, so a calibration folds exactly where its reference does."""
     box = _as_box(calibration.domain if domain is None else domain, calibration.basis, None)
-    report = _check(calibration.reference, box)
+    report = _check(calibration._reference, box)
     caveat = "This is about the model fitted to the slabs, not about the detector itself."
     advice = () if report.verdict == "invertible" else ("Calibrate over a smaller range, or with more bins.",)
     return dataclasses.replace(report, reason=f"{report.reason} {caveat}", sign_test=None, advice=advice)

@@ -23,6 +23,8 @@ Index = NDArray[np.intp]
 # In σ, the last step of an optimum, and of a regularized estimate, which needs no such polish.
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
 _EVALUATIONS = 200
+# A deviance and penalty that noise and an ordinary object do not explain.
+_SUSPICIOUS = 25.0
 # An optimum on a plateau keeps its exact value if every bin has this many counts and Σ |A| f is below this.
 _WELL_LIT, _BOUNDED = 20.0, 120.0
 
@@ -68,8 +70,31 @@ class Batch:
 
     def regularized(self, *, nonnegative: bool = False) -> Fit:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
+        problem, light = self.problem, self.prior.mean
+        best = self._regularized_from(light, nonnegative)
+        cost = self._cost(best)
+        # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
+        spare = problem.bins - problem.bases
+        index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + 6 * np.sqrt(spare)))
+        doubtful, depth = self.take(index), light[problem.softest_basis, index] * problem.hardest[problem.softest_basis]
+        for i in np.flatnonzero(np.arange(problem.bases) != problem.softest_basis) if index.size else ():
+            start = np.outer(np.arange(problem.bases) == i, depth / np.sqrt(problem.typical * problem.hardest)[i])
+            other = doubtful._regularized_from(start, nonnegative)
+            better = (other_cost := doubtful._cost(other)) < cost[index] - 1
+            for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
+                kept[..., index[better]] = found[..., better]
+        return best
+
+    def _regularized_from(self, start: Floats, nonnegative: bool) -> Fit:
         extra = (self.lit_air > 0) * (0.5 * self.problem.bases / self.problem.bins)
-        return self._fit(self.problem.coarse, self.prior.mean, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+        return self._fit(self.problem.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+
+    def _cost(self, fit: Fit) -> Floats:
+        """For choosing between valleys, in which real objects come first: they have no negative part."""
+        negative = np.minimum(fit.sino, 0) * self.problem.typical[:, None]
+        return fit.deviance[1] + (self.prior.precision * (fit.sino - self.prior.mean) ** 2 + 2 * negative**2).sum(
+            axis=0
+        )
 
     def _fit(
         self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float

@@ -95,7 +95,7 @@ class Inputs:
     def beam(self, problem: Problem) -> Beam:
         system, lit = self.system, self.air * problem.counts_per_signal[:, None]
         if isinstance(system, Calibration):
-            lit = lit * self._per_pixel(system.level / np.where(system.air > 0, system.air, np.nan))
+            lit = lit * self._per_pixel(system._level / np.where(system.air > 0, system.air, np.nan))
         if self.dark is not None:
             lit = np.where(np.isfinite(self.dark).all(axis=0), lit, 0.0)
         lit = np.where((lit > 0) & (lit < 1e30), lit, 0.0)

@@ -43,7 +43,7 @@ def prepare(system: System | Calibration) -> Solver:
     """The system's solver, made once. It travels with the system to other machines."""
     if not isinstance(system, System | Calibration):
         raise ValueError(f"expected a System or a Calibration, got {type(system).__name__}")
-    return Solver.of(system.reference if isinstance(system, Calibration) else system)
+    return Solver.of(system._reference if isinstance(system, Calibration) else system)
 
 
 class Job:

@@ -88,6 +88,7 @@ def make_plan(problem: Problem, heavy: bool, excluded: Exclusion | None) -> Plan
         cubic,
         to_basis,
         shift,
+        problem.typical,
         problem.typical / first,
         np.array([1, below, below + above]) * per_octave + [0, 1, 2],
         _flux_limits(problem, rules, shift, excluded).ravel(),

@@ -42,7 +42,7 @@ class Readout:
     ) -> tuple[NDArray[Any], Flags | None]:
         """Each bin's signal, NaN where it must be left out, and the rays' flags that say why, if any.
 
-        `scale` turns transmission into counts. Clean float32 data is not copied. What float32 cannot hold exactly is read as float64.
+        `scale` turns transmission into counts. Clean float32 data is not copied.
         """
         signals, flags = self.valid(raw, mask)
         if scale is not None:
@@ -57,8 +57,8 @@ class Readout:
 
     def valid(self, raw: NDArray[Any], mask: NDArray[np.bool_] | None = None) -> tuple[NDArray[Any], Flags | None]:
         """`raw` as floats, with NaN for what is masked or saturated."""
-        exact = raw.dtype.itemsize <= (4 if raw.dtype.kind == "f" else 2)
-        values = raw.astype(np.float32 if exact else np.float64, copy=False)
+        # float32 rounds even the largest 32-bit count by under 0.004 σ.
+        values = raw.astype(np.float32 if raw.dtype.itemsize <= 4 else np.float64, copy=False)
         faults = []
         if mask is not None:
             faults.append((mask, Status.MASKED))

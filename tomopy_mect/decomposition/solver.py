@@ -189,7 +189,9 @@ class Solver:
         batch, factor = careful.make_batch(self.problem, counts, air * used, lit_air * used, filter_cm)
         outcome = careful.solve(batch, nonnegative=method.nonnegative, bias_correction=method.bias_correction)
         if self.can_fold:
-            status |= flag(folds.at_fold(batch, outcome.sino), Status.FOLD)
+            # An optimum that leaves a square system's counts unexplained lies on the fold itself.
+            unmatched = (outcome.status == 0) & (outcome.deviance > 1e-3) & (not method.nonnegative)
+            status |= flag(folds.at_fold(batch, outcome.sino) | unmatched, Status.FOLD)
         results.sino[:, index] = outcome.sino
         results.status[index] = status | outcome.status
         results.deviance[index] = np.minimum(outcome.deviance / factor, np.finfo(np.float32).max)

@@ -152,6 +152,12 @@ class Frames(Permuted):
         with opened(self.files[0]) as root:
             return root[self.name][index]
 
+    def read_into(self, out: NDArray[Any], frames: slice, rows: slice) -> None:
+        if self.places != [1, 2, 3] or not out.size or out.dtype != self.dtype:
+            return super().read_into(out, frames, rows)
+        with opened(self.files[0]) as root:
+            root[self.name].read_direct(out[0], np.s_[frames, rows])
+
 
 def angles(dataset: h5py.Dataset | None, unit: str | None) -> Floats | None:
     if dataset is None:

@@ -17,9 +17,9 @@ def store(group: h5py.Group, system: System | Calibration) -> None:
     _store_basis(group.create_group("basis"), system.basis)
     if isinstance(system, Calibration):
         group.attrs["kind"] = "calibration"
-        group.update(slabs=system.slabs, error=system.error, level=system.level)
-        store(group.create_group("reference"), system.reference)
-        for i, stage in enumerate(system.corrections):
+        group.update(slabs=system.slabs, error=system.error, level=system._level)
+        store(group.create_group("reference"), system._reference)
+        for i, stage in enumerate(system._corrections):
             group.create_group(f"corrections/{i}").update(vars(stage))
         return
     group.attrs["kind"] = "system"

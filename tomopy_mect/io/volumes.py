@@ -28,6 +28,9 @@ class Volume(abc.ABC):
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
         """For slices with positive steps."""
 
+    def read_into(self, out: NDArray[Any], frames: slice, rows: slice) -> None:
+        out[:] = self.read(frames, rows)
+
     def each_frame(self, rows: slice = ALL) -> Iterator[NDArray[Any]]:
         return (self.read(slice(i, i + 1), rows)[:, 0] for i in range(self.shape[1]))
 
@@ -120,7 +123,7 @@ class Bins(Volume):
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
         out, start = self._allocate(frames, rows), 0
         for part in self.parts:
-            out[start : (start := start + part.shape[0])] = part.read(frames, rows)
+            part.read_into(out[start : (start := start + part.shape[0])], frames, rows)
         return out
 
 

@@ -90,6 +90,8 @@ def calibrate(
         own_level = level[:, None] * signals.sum(axis=1) / mean.sum(axis=1)[:, None]
         y = np.log(own_level[:, None] / np.maximum(signals + half, 1e-3 * mean[..., None]))
         own = fit_pixels(y, np.log(level[:, None] / mean), mean, fit.correction.projection)
+        if not fit.correction.degree:  # A mere constant is not worth a pass of its own over every ray.
+            own.coefficients[:, 0] += corrections.pop().coefficients
         level = _on_detector(own_level, good, raw.shape[2:])
         corrections.insert(
             0, dataclasses.replace(own, coefficients=_on_detector(own.coefficients, good, raw.shape[2:]))

@@ -35,18 +35,18 @@ class Calibration:
     """`(N, S)`: the slabs that it was fitted to, in g/cm²."""
     error: Floats
     """`(N,)`: the cross-validated RMS error of each material's thickness in cm, for the mean pixel."""
-    reference: System
+    _reference: System
     """The fitted physical model, which the corrected signals follow."""
-    level: Floats
+    _level: Floats
     """`(M, *pixels)`: the signal that the corrections call a transmission of 1. It is 0 at a dead pixel."""
-    corrections: tuple[Correction, ...]
-    """From each pixel to the mean pixel, if there are several, and then from that to the reference."""
+    _corrections: tuple[Correction, ...]
+    """From each pixel to the mean pixel, if there are several, and from that to the reference."""
 
     def __repr__(self) -> str:
         errors = ", ".join(f"{name} {cm:.2g} cm" for name, cm in zip(self.basis.names, self.error, strict=True))
-        pixels = " × ".join(map(str, self.level.shape[1:])) or "1"
+        pixels = " × ".join(map(str, self._level.shape[1:])) or "1"
         return (
-            f"<Calibration: {len(self.level)} bins, {pixels} pixels, {self.slabs.shape[1]} slabs, "
+            f"<Calibration: {len(self._level)} bins, {pixels} pixels, {self.slabs.shape[1]} slabs, "
             f"cross-validated error {errors}>"
         )
 
@@ -59,7 +59,7 @@ class Calibration:
     def air(self) -> Floats:
         """The mean signals with no object, `(M, *pixels)`."""
         air = self.forward(np.zeros(len(self.basis)))
-        return np.where(np.isnan(air), self.level, air)
+        return np.where(np.isnan(air), self._level, air)
 
     def forward(self, sino: ArrayLike) -> Floats:
         """The mean signals `(M, ...)`. Far outside the slabs there may be none, which gives NaN."""
@@ -69,43 +69,43 @@ class Calibration:
         """The derivatives of the mean signals, `(M, N, ...)`."""
         rays = self._aligned(sino)
         logs = self._logs(rays)
-        slopes: Floats = self.reference.jacobian(rays) / self.reference.forward(rays)[:, None]
+        slopes: Floats = self._reference.jacobian(rays) / self._reference.forward(rays)[:, None]
         slopes = np.moveaxis(slopes, (0, 1), (-2, -1))
-        for stage, y in reversed(list(zip(self.corrections, logs, strict=False))):
+        for stage, y in reversed(list(zip(self._corrections, logs, strict=False))):
             slopes = np.linalg.solve(stage.derivative(y), slopes)
         return np.moveaxis(slopes, (-2, -1), (0, 1)) * self._signals(logs[0])[:, None]
 
     def variance(self, sino: ArrayLike) -> Floats:
         """The variance of each signal, `(M, ...)`: its mean times the gain."""
-        return (self.forward(sino).T * self.reference.gain.max(axis=1)).T
+        return (self.forward(sino).T * self._reference.gain.max(axis=1)).T
 
     def _rows(self, rows: slice) -> Calibration:
         """The calibration of these detector rows."""
-        if self.level.ndim < 3 or self.level.shape[1] == 1:
+        if self._level.ndim < 3 or self._level.shape[1] == 1:
             return self
-        own = dataclasses.replace(self.corrections[0], coefficients=self.corrections[0].coefficients[:, :, rows])
-        part = dataclasses.replace(self, level=self.level[:, rows], corrections=(own, *self.corrections[1:]))
+        own = dataclasses.replace(self._corrections[0], coefficients=self._corrections[0].coefficients[:, :, rows])
+        part = dataclasses.replace(self, _level=self._level[:, rows], _corrections=(own, *self._corrections[1:]))
         vars(part)["air"] = self.air[:, rows]
         return part
 
     def _aligned(self, sino: ArrayLike) -> Floats:
         rays = as_coefficients(sino, self.basis.names)
         try:
-            return np.array(np.broadcast_arrays(*rays, self.level[0])[:-1], dtype=np.float64)
+            return np.array(np.broadcast_arrays(*rays, self._level[0])[:-1], dtype=np.float64)
         except ValueError:
             raise ValueError(
-                f"expected sino to end in the calibration's pixels {self.level.shape[1:]}, got {rays.shape}"
+                f"expected sino to end in the calibration's pixels {self._level.shape[1:]}, got {rays.shape}"
             ) from None
 
     def _logs(self, rays: Floats) -> list[Floats]:
         """−ln transmission before each correction, and after the last."""
-        logs = [-np.log((self.reference.forward(rays).T / self.reference.air).T)]
-        for stage in reversed(self.corrections):
+        logs = [-np.log((self._reference.forward(rays).T / self._reference.air).T)]
+        for stage in reversed(self._corrections):
             logs.insert(0, stage.invert(logs[0]))
         return logs
 
     def _signals(self, y: Floats) -> Floats:
-        return np.array([level * np.exp(-row) for level, row in zip(self.level, y, strict=True)])
+        return np.array([level * np.exp(-row) for level, row in zip(self._level, y, strict=True)])
 
     @cached_property
     def _applied(self) -> dict[tuple[int, ...], Applied]:
@@ -114,8 +114,8 @@ class Calibration:
     def _prepare(self, pixels: tuple[int, ...]) -> Applied:
         """For the kernels, on a detector of this shape."""
         if pixels not in self._applied:
-            stages = tuple(_stage(stage, pixels) for stage in self.corrections)
-            self._applied[pixels] = Applied(stages, _facets(self.slabs, self.reference))
+            stages = tuple(_stage(stage, pixels) for stage in self._corrections)
+            self._applied[pixels] = Applied(stages, _facets(self.slabs, self._reference))
         return self._applied[pixels]
 
 

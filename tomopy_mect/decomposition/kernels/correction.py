@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from .arithmetic import at_least, at_most, exp2_single, fill, rough_log2
 from .compiling import contiguous, inlined, kernel
 from .lanes import SINGLES, Vector, full, load, sqrt, store, vector, where
-from .tuned import Singles, next_group
+from .tuned import Singles
 
 # The polynomials' variables are held within this, where the slabs reach to ±1.
 LIMIT = 1.5
+_TILE = 1024
 
 
 @contiguous
@@ -54,16 +55,20 @@ def correct(
     zero = full(load(counts, 0, 0), 0.0)
     u = vector(bases, zero)
     fill(n, u, zero)
-    r, pixel = 0, first % pixels
-    for _ in range(-(-rays // SINGLES)):
-        for m in range(bins):
-            store(logs, m, 0, rough_log2(at_least(load(counts, m, r) / load(air, m, pixel), 1e-12)))
-            store(changes, m, 0, zero)
-        for stage in stages:
-            _apply(n, stage, pixel, u, logs, changes, terms)
-        for m in range(bins):
-            store(out, m, r, load(counts, m, r) * exp2_single(at_most(load(changes, m, 0), 20.0)))
-        r, pixel = next_group(r, pixel, rays, pixels)
+    # A tile of pixels through all frames, and then the next tile: its coefficients stay in the cache.
+    period = pixels * -(-_TILE // pixels)
+    for tile in range(0, min(period, rays), _TILE):
+        for frame in range(0, rays - tile, period):
+            for start in range(frame + tile, min(frame + min(tile + _TILE, period), rays), SINGLES):
+                r = min(start, rays - SINGLES)
+                pixel = (first + r) % pixels
+                for m in range(bins):
+                    store(logs, m, 0, rough_log2(at_least(load(counts, m, r) / load(air, m, pixel), 1e-12)))
+                    store(changes, m, 0, zero)
+                for stage in stages:
+                    _apply(n, stage, pixel, u, logs, changes, terms)
+                for m in range(bins):
+                    store(out, m, r, load(counts, m, r) * exp2_single(at_most(load(changes, m, 0), 20.0)))
 
 
 @kernel

@@ -26,8 +26,9 @@ HAS_ZERO = 128
 LEAST_FLUX = 30.0
 # In σ: what the last step may leave. The nodes and float32 have a budget of their own.
 _STEP_ERROR = 0.004
-# In σ: a Newton step this short leaves less than that on any ray that is not close to running away.
-_LAST_STEP = 0.04
+# A Newton step leaves less than that if it is this short in σ, and so short in A·f̄ that the Hessian
+# hardly changes along it. On a flat likelihood the first alone would not do.
+_LAST_STEP, _LAST_TRAVEL = 0.04, 0.015
 
 
 @contiguous
@@ -40,6 +41,7 @@ class Plan(NamedTuple):
     cubic: Singles  # (N, terms): the guess
     to_basis: Singles  # (N, N): from a step in z to one in the coefficients
     filter_shift: Singles  # (N,): the coefficients of one unit of the per-pixel filter
+    sizes: Singles  # (N,): f̄, each function's size over the spectrum
     cell_scale: Singles  # (N,): see `_cell`
     cell_layout: Singles  # cells in an octave, cells below zero, cells along an axis
     flux_limit: Singles  # for each cell, the most air counts at which the nodes will do
@@ -90,12 +92,16 @@ def _transmitted(n: int, plan: Plan, k: int, sino: Vector, thickness: Any) -> Ve
 
 
 @inlined
-def _advance(n: int, plan: Plan, live: Vector, step: Vector, factor: float, sino: Vector) -> None:
+def _advance(n: int, plan: Plan, live: Vector, step: Vector, factor: float, sino: Vector) -> Vector:
+    """Take a step in z, and return how far it went in Σ |A|·f̄."""
+    travel = full(step[0], 0.0)
     for i in range(n):
         change = step[0] * plan.to_basis[i, 0]
         for j in range(1, n):
             change += step[j] * plan.to_basis[i, j]
         sino[i] = where(live, sino[i] + change * factor, sino[i])
+        travel += abs(change) * (factor * plan.sizes[i])
+    return travel
 
 
 @inlined
@@ -127,7 +133,7 @@ def _filter_at(filtration: Singles | None, pixel: int) -> Any:
 
 
 @inlined
-def next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
+def _next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
     """The next group's first ray and pixel. The last group overlaps the one before, so all are whole."""
     advance = min(SINGLES, rays - SINGLES - r)
     pixel += advance
@@ -190,7 +196,7 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
             if not some(live):
                 break
         store(rays.steps, 0, r, where(_finish(n, plan, rays, r, sino, thickness, flux), steps, 0.0))
-        r, pixel = next_group(r, pixel, count, pixels)
+        r, pixel = _next_group(r, pixel, count, pixels)
 
 
 @inlined
@@ -252,9 +258,9 @@ def solve_poisson(
             for i in range(n):
                 step[i] = score[i]
             live &= solve(n, hessian, step)
-            _advance(n, plan, live, step, 1.0 / LN2, sino)
+            travel = _advance(n, plan, live, step, 1.0 / LN2, sino)
             decrement = dot(n, score, step)
-            done = live & (decrement < _LAST_STEP**2)
+            done = live & (decrement < _LAST_STEP**2) & (travel < _LAST_TRAVEL)
             steps, gained = where(done, attempt, steps), where(done, decrement, gained)
             live &= ~done
             if not some(live):
@@ -265,4 +271,4 @@ def solve_poisson(
         store(deviance, 0, r, at_least(misfit, 0.0))
         vouched = _finish(n, plan, rays, r, sino, thickness, flux) & (steps > 0.0)
         store(rays.steps, 0, r, where(vouched, where(least > 0.0, steps, steps + HAS_ZERO), 0.0))
-        r, pixel = next_group(r, pixel, count, pixels)
+        r, pixel = _next_group(r, pixel, count, pixels)

@@ -1,0 +1,97 @@
+"""The figures of docs/validation.md that are not the paper's: python benchmarks/accuracy.py"""
+
+import importlib.util
+
+import numpy as np
+from common import DATA
+
+import tomopy_mect as mect
+
+import support
+
+TUBE = support.tube()
+PAPER = mect.System.binned(TUBE, [30, 75, 100, 160])
+
+
+def low_counts():
+    dim = mect.System.binned(TUBE.scaled(3000), [30, 75, 100, 160])
+    counts, true = support.noisy(support.behind(dim, {"water": 20}), 400_000), 20 * mect.attenuation("water", 75.5)
+    for on in (False, True):
+        tau = mect.monochromatic(mect.decompose(counts, dim, bias_correction=on), dim.basis, 75.5)
+        print(f"τ through 20 cm of water at 3000 photons, bias_correction={on}: {tau.mean() / true - 1:+.2%}")
+    if not DATA:
+        return
+    system = support.realistic(DATA, basis=mect.Basis(["I", "Gd", "water"]))
+    counts = support.noisy(system.forward([0.02, 0, 20]), 400_000)
+    for on in (False, True):
+        result = mect.estimate(counts, system, bias_correction=on)
+        iodine, flagged = result.sino[0] / 0.02 - 1, result.status != 0
+        print(
+            f"Iodine, bias_correction={on}: {iodine.mean():+.1%}, and {iodine[~flagged].mean():+.1%} without the "
+            f"{flagged.mean():.2%} that are flagged"
+        )
+    thorax, record = support.thorax(DATA)
+    result = mect.estimate(record.S, thorax)
+    print(f"Thorax: {np.mean(result.status != 0):.1%} flagged, the largest value {np.abs(result.sino).max():.0f} g/cm²")
+
+
+def denoising():
+    phantom, fan, theta = mect.Phantom.resolution(), support.paper_fan(28), np.radians(np.arange(360))
+    scans = (mect.simulate(phantom, PAPER, theta, fan, 245, noise=noise, seed=1) for noise in (False, True))
+    rebinned = [mect.fan_to_parallel(mect.decompose(scan, PAPER), theta, fan) for scan in scans]
+    clean, noisy = (mect.recon(sino, angles, pixel_size=size)[:, 0] for sino, angles, size in rebinned)
+    inside = phantom.image(75.5, 245, rebinned[0][2]) > 0
+    before, after = (
+        np.sqrt(((images - clean)[:, inside] ** 2).mean(axis=1)) for images in (noisy, mect.denoise(noisy))
+    )
+    print("Denoising cuts the RMS errors", (before / after).round(1), "times")
+
+    # A disc that differs from Delrin only along the noisiest direction, by some σ of one pixel's noise.
+    covariance, radius = mect.noise_covariance(noisy), np.hypot(*(np.indices((129, 129)) - 64))
+    variances, axes = np.linalg.eigh(covariance)
+    delrin = PAPER.basis.fit("Delrin", system=PAPER)
+    quiet = np.linalg.solve(covariance, delrin)
+    along, delrin = axes[:, -1] - delrin * (axes[:, -1] @ quiet) / (delrin @ quiet), delrin[:, None, None]
+    for sigmas in (1, 3, 10):
+        kept = []
+        for diameter in (3, 5, 9, 13, 21, 31):
+            feature = sigmas * np.sqrt(variances[-1]) * along[:, None, None] * (radius <= diameter / 2)
+            smooth = mect.denoise(delrin + feature, covariance=covariance) - delrin
+            kept.append(f"{diameter} px {smooth[0, 64, 64] / feature[0, 64, 64]:.0%}")
+        print(f"  contrast kept at the centre of a disc of {sigmas} σ:", ", ".join(kept))
+
+
+def calibration():
+    system, materials = (
+        mect.System.binned(TUBE, [25, 60, 160], mect.Basis(["Al", "PMMA"]), resolution=8),
+        ["Al", "PMMA"],
+    )
+    slabs = support.wedge(np.linspace(0, 3, 11), np.linspace(1, 15, 13))
+    unseen = np.random.default_rng(1).uniform([0, 1], [3, 15], (1000, 2)).T
+    for scatter in support.SCATTER:
+        counts, tests = (
+            support.noisy(support.behind_slabs(system, slabs, scatter)),
+            support.behind_slabs(system, unseen, scatter),
+        )
+        ours = mect.decompose(tests, mect.calibrate(counts, slabs, materials)) / [[2.7], [1.19]]
+        errors = [
+            10 * np.sqrt(((cm - unseen) ** 2).mean(axis=1)).round(4)
+            for cm in (ours, support.cubic(counts, slabs, tests))
+        ]
+        print(f"Calibration with {scatter} scatter, RMS mm of Al and PMMA: {errors[0]}, and a cubic's {errors[1]}")
+
+
+def gridrec():
+    if importlib.util.find_spec("tomopy"):
+        theta = np.linspace(0, np.pi, 800, endpoint=False)
+        for algorithm in (None, "gridrec"):
+            image = mect.recon(
+                support.disc_sinogram(512, theta, 255.5)[None, :, None], theta, pixel_size=1, algorithm=algorithm
+            )
+            values, air, _ = support.measure_disc(image[0, 0])
+            print(f"{algorithm or 'fbp'}: a unit disc's centre, rim and insert are {values.round(4)}, air {air:.4f}")
+
+
+if __name__ == "__main__":
+    for section in (low_counts, denoising, calibration, gridrec):
+        section()
