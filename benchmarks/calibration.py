@@ -65,9 +65,8 @@ def measure(thresholds):
 
 if __name__ == "__main__":
     print(describe_machine())
-    print(
-        "| bins | seconds to calibrate | peak MB | rings, times less | decompose, × shared system |\n|---|---|---|---|---|"
-    )
+    print("| bins | seconds to calibrate | peak MB | rings, times less | decompose, × shared system |")
+    print("|---|---|---|---|---|")
     measure([25, 60])
     measure([25, 55, 85])
     measure([25, 45, 60, 75, 100])

@@ -37,5 +37,6 @@ def test_importing_the_package_loads_nothing_heavy():
 
 
 def test_the_users_warning_filters_survive_our_lazy_imports():
-    code = "import warnings, tomopy_mect as m; f = warnings.filters[:]; m.attenuation('Al', 60); print(f == warnings.filters)"
+    code = "import warnings, tomopy_mect as m; f = warnings.filters[:]; m.attenuation('Al', 60);"
+    code += "print(f == warnings.filters)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "True"

@@ -51,7 +51,8 @@ def test_the_demo_measures_its_inserts_and_leaves_its_files(run):
 def test_the_quail_has_its_soft_tissue_value_and_no_cupping(run, data):
     assert "does not fit" in run(f"decompose {data}/quail/quail.h5 --system {data}/quail/system.toml -o sino.h5")
     run(
-        "recon sino.h5 -o images.h5 --pixel-size-mm 0.2 --fan-mm 252 420 --center 275 --energy 60 --materials tissue bone"
+        "recon sino.h5 -o images.h5 --pixel-size-mm 0.2 --fan-mm 252 420 --center 275 "
+        "--energy 60 --materials tissue bone"
     )
     maps = mect.read_result("images.h5").maps
     mu, bone = maps["mu_60keV"][0], maps["density_bone"][0]

@@ -42,7 +42,8 @@ def test_a_typed_system_is_filtered_in_mm_and_then_scaled(typed, tube, text, enc
 def test_several_sources_and_layers_make_a_measurement_each(typed, tube):
     source = '[[source]]\nspectrum = "tube.csv"\n'
     system = typed(
-        f'{source}{source}filters_mm = {{Sn = 1}}\n[detector]\ntype = "integrating"\nlayers_mm = [["CsI", 0.2], ["CsI", 1]]'
+        f"{source}{source}filters_mm = {{Sn = 1}}\n"
+        '[detector]\ntype = "integrating"\nlayers_mm = [["CsI", 0.2], ["CsI", 1]]'
     )
     expected = mect.System.integrating([tube, tube.filtered("Sn", 0.1)], layers=[("CsI", 0.02), ("CsI", 0.1)])
     np.testing.assert_allclose(system.variance([1, 1, 1]), expected.variance([1, 1, 1]))
