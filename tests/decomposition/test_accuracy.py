@@ -134,3 +134,9 @@ def test_gain_puts_the_deviance_in_photons(tube):
     counter = mect.System.binned(tube, [30, 50, 70, 100, 160])
     amplified = mect.System(counter.energies, 25 * counter.weights, gain=25)
     assert mect.estimate(25 * mixtures(counter, water=20), amplified).deviance.mean() == pytest.approx(1, rel=0.06)
+
+
+def test_a_heavy_object_is_not_left_in_the_valley_of_light_ones(tube):
+    system = mect.System.binned(tube.scaled(3e6), [23, 39, 47, 93, 160], mect.Basis([*TWO.names, "W"]), resolution=3)
+    sino = np.array([[2.15], [0.38], [0.2]])
+    np.testing.assert_allclose(mect.decompose(system.forward(sino), system, solver="safeguarded"), sino, rtol=1e-3)

@@ -128,7 +128,7 @@ def test_a_second_run_on_one_output_is_refused(reference, paper, tmp_path):
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_files(reference, paper, tmp_path):
     distributed = pytest.importorskip("distributed")
-    output, local = tmp_path / "sino.h5", {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    output, local = tmp_path / "sino.h5", {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, ThreadPoolExecutor() as pool:
         address = cluster.scheduler_address
         run = pool.submit(mect.decompose_file, reference / "scan.h5", paper, output, scheduler=address, **OPTIONS)

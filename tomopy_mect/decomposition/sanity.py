@@ -39,7 +39,12 @@ def check_scale(problem: Problem, raw: Floats, signals: Floats, air: Floats, sou
         if top < 1.5:
             raise ValueError(f"{dark}: it looks normalised, or already −log. {_WAY_IN}")
         if top < min(30, 0.01 * level) and _softest_is_larger(problem, raw):
-            raise ValueError(f"{dark}, and its softest bin is the largest: it looks already −log. {_WAY_IN}")
+            # Rays through air settle it. Without any, these could be the mean counts behind a thick object.
+            doubt = f"{dark}, and its softest bin is the largest: it looks already −log. {_WAY_IN}"
+            if np.quantile(np.abs(raw).max(axis=0), 0.02) < 0.02 * top:
+                raise ValueError(doubt)
+            if top < 1e-4 * level:
+                warnings.warn(doubt, UserWarning, stacklevel=6)
     if brightness > 1.2 + noise:
         warnings.warn(bright, UserWarning, stacklevel=6)
     elif _softest_is_larger(problem, signals / air):

@@ -100,8 +100,19 @@ class Solver:
     def __init__(self, system: System) -> None:
         self.problem = problem = Problem.of(system)
         self.can_fold = folds.can_fold(problem)
-        excluded = functools.partial(folds.near_fold, problem) if self.can_fold else None
-        self.light, self.heavy = (make_plan(problem, heavy, excluded) for heavy in (False, True))
+        self.light = self._plan(heavy=False)
+
+    def _plan(self, *, heavy: bool) -> tuned.Plan | None:
+        excluded = functools.partial(folds.near_fold, self.problem) if self.can_fold else None
+        return make_plan(self.problem, heavy, excluded)
+
+    @functools.cached_property
+    def heavy(self) -> tuned.Plan | None:
+        return self._plan(heavy=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another machine gets both plans, since its own linear algebra might round them differently."""
+        return vars(self) | {"heavy": self.heavy}
 
     @classmethod
     def of(cls, system: System) -> Solver:
@@ -119,7 +130,7 @@ class Solver:
         if self.light is not None and method.solver == "tuned" and not method.bias_correction:
             self._solve_tuned(self.light, counts, *beam.for_kernels, first, results)
             remaining = np.flatnonzero(results.iterations == 0)
-            if self.heavy is not None and remaining.size:
+            if remaining.size and self.heavy is not None:
                 self._solve_heavy(self.heavy, counts, beam, first, results, remaining)
                 remaining = remaining[results.iterations[remaining] == 0]
             if len(counts) > len(results.sino) and results.iterations.max() >= tuned.HAS_ZERO:

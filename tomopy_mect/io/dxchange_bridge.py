@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..reconstruction.angles import looks_like_degrees
 from . import exchange, hdf5
 from .scan import Source
 from .volumes import InMemory
@@ -68,7 +69,7 @@ def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, th
     theta = next((p for p in parts[1:] if isinstance(p, np.ndarray) and p.shape == parts[0].shape[:1]), None)
     if is_exchange:
         theta = own_theta
-    elif theta is not None and (np.abs(theta).max() > 4.1 * np.pi or (theta_unit or "").startswith("deg")):
+    elif theta is not None and (looks_like_degrees(theta) or (theta_unit or "").startswith("deg")):
         theta = np.radians(theta)
 
     proj, flat, dark = (np.asarray(p) if np.ndim(p) in (2, 3) else None for p in parts[:3])

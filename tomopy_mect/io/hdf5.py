@@ -47,11 +47,11 @@ def opened(path: Path) -> Iterator[h5py.File]:
             yield root
     except (FileNotFoundError, PermissionError):
         raise
-    except (OSError, KeyError, RuntimeError, TypeError, OverflowError, UnicodeError) as error:
+    except (OSError, LookupError, AttributeError, RuntimeError, TypeError, OverflowError, UnicodeError) as error:
         cause = " ".join(str(error).split())
         if "truncated" in cause:
             raise ValueError(f"{path} is truncated: {cause}") from None
-        if "signature" in cause and "file signature" in cause:
+        if "file signature" in cause:
             raise ValueError(f"{path} is not an HDF5 file, or it is an unfinished one") from None
         raise ValueError(f"{path} is damaged or cannot be read: {cause}") from None
 

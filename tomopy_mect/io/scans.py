@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..physics.checks import Floats, as_finite
-from ..reconstruction.angles import is_full_turn
+from ..reconstruction.angles import is_full_turn, refuse_degrees
 from ..reconstruction.fan import view_taps
 from . import dxchange_bridge, exchange, hdf5, nexus, tiff
 from .files import PathLike, Paths, as_paths, existing, replacing
@@ -78,8 +78,8 @@ def write_scan(path: PathLike, scan: Scan) -> None:
     """Save as Data Exchange, with one group for each bin. An existing file is replaced."""
     if not isinstance(scan, Scan):
         raise ValueError(f"expected a Scan, got {type(scan).__name__}")
-    if scan.theta is not None and np.abs(scan.theta).max() > 4.1 * np.pi and np.ptp(scan.theta) in range(170, 361):
-        raise ValueError(f"theta runs to {scan.theta.max():g}, which looks like degrees: pass np.radians(theta)")
+    if scan.theta is not None:
+        refuse_degrees(scan.theta)
     source = Source.of(scan)
     with replacing(path) as temporary, hdf5.created(temporary) as root:
         stacks = (stack for volume in source.volumes.values() for stack in volume.read())
@@ -185,7 +185,10 @@ def _named(root: Any, name: str | None, axes: str | None) -> Volume | None:
 
 def _angles(theta: Any, unit: str | None, decimal: str | None) -> tuple[Floats, tuple[Path, ...]]:
     if not isinstance(theta, str | Path):
-        return as_radians(as_finite(theta, "theta"), unit or "radians", "theta"), ()
+        given = as_finite(theta, "theta")
+        if unit is None:
+            refuse_degrees(given)
+        return as_radians(given, unit or "radians", "theta"), ()
     file = existing(theta)
     if file.suffix.lower() == ".npy":
         return as_radians(as_finite(np.load(file), "theta").ravel(), unit, str(file)), (file,)

@@ -17,6 +17,7 @@ from ..io.results import Stored, lay_out_images, open_result
 from ..physics.checks import as_finite, as_ncore, as_positive
 from ..physics.materials import Material, material_name
 from ..reconstruction import FanBeam, fan_to_parallel, find_center, recon
+from ..reconstruction.angles import looks_like_degrees
 from ..reconstruction.backprojection import as_centers
 from ..reconstruction.fan import parallel_width
 from . import chunks
@@ -80,12 +81,13 @@ def recon_file(
         raise ValueError(f"{sino.path} holds no {lack}")
     if curved and fan is None:
         raise ValueError("curved describes a fan beam's detector: pass fan too")
+    # The file states its unit, so angles beyond two turns are just that.
+    theta = sino.theta % (2 * np.pi) if looks_like_degrees(sino.theta) else sino.theta
+    sino = dataclasses.replace(sino, theta=theta)
     bases, views, height, columns = sino.volume.shape
     geometry = None if fan is None else FanBeam(*fan, pixel_size, curved=curved)
     if center == "auto":
-        center = find_center(
-            sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), sino.theta, geometry
-        )
+        center = find_center(sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), theta, geometry)
     axis = float(as_centers(center, 1, columns)[0])
     width, size = columns, as_positive(pixel_size, "pixel_size")
     if geometry is not None:

@@ -11,15 +11,23 @@ from ..physics.checks import Floats, as_finite, as_real
 _BLEND = 32.0
 
 
+def looks_like_degrees(theta: Floats) -> bool:
+    return bool(np.abs(theta).max(initial=0) > 4.1 * np.pi)
+
+
+def refuse_degrees(theta: Floats) -> None:
+    if looks_like_degrees(theta):
+        raise ValueError(
+            f"theta runs from {theta.min():g} to {theta.max():g}, which looks like degrees: pass "
+            "np.radians(theta). If it is radians over many turns, pass theta % (2 * np.pi)."
+        )
+
+
 def as_theta(theta: ArrayLike, count: int) -> Floats:
     angles = as_finite(theta, "theta") if theta is not None else np.empty(0)
     if angles.shape != (count,):
         raise ValueError(f"expected {count} angles in theta, one for each projection, got {np.size(angles)}")
-    if np.abs(angles).max(initial=0) > 4.1 * np.pi:
-        raise ValueError(
-            f"theta runs from {angles.min():g} to {angles.max():g}, which looks like degrees: pass "
-            "np.radians(theta). If it is radians over many turns, pass theta % (2 * np.pi)."
-        )
+    refuse_degrees(angles)
     if count < 2 or np.ptp(angles) == 0:
         raise ValueError(f"expected at least two different angles in theta, got {angles[:3].tolist()}")
     return angles

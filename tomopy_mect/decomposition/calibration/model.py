@@ -113,10 +113,11 @@ class Calibration:
 
     def _prepare(self, pixels: tuple[int, ...]) -> Applied:
         """For the kernels, on a detector of this shape."""
-        if pixels not in self._applied:
+        key = (*pixels, SINGLES)  # The cache may have come from a machine with other registers.
+        if key not in self._applied:
             stages = tuple(_stage(stage, pixels) for stage in self._corrections)
-            self._applied[pixels] = Applied(stages, _facets(self.slabs, self._reference))
-        return self._applied[pixels]
+            self._applied[key] = Applied(stages, _facets(self.slabs, self._reference))
+        return self._applied[key]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,8 @@ import numba
 import numpy as np
 from numba.core import event
 
+from .lanes import SINGLES
+
 # Without the runtime there is no reference counting, on which threads would otherwise contend.
 _jit: Any = functools.partial(cast(Any, numba.njit), nogil=True, error_model="numpy", _nrt=False)
 _CONTIGUOUS: set[type] = set()
@@ -38,7 +40,7 @@ def size(n: int) -> tuple[int, ...]:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled function that is cached on disk, and compiled once whatever its arrays' strides are."""
     # Numba watches only the function's own file, and would keep a kernel whose pieces have changed.
-    function.__qualname__ += f"_{_sources_checksum():08x}"
+    function.__qualname__ += f"_{SINGLES}_{_sources_checksum():08x}"
     try:
         dispatcher = _jit(function, cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.

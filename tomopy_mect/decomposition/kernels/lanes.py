@@ -19,8 +19,16 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 # For annotations: a value that exists only in compiled code.
 Vector: TypeAlias = Any
 
+
+def _has_wide_registers() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot ask every processor.
+        return False
+
+
 # Two registers at a time hide the latency of the long dependent chains in the float32 kernels.
-SINGLES = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+SINGLES = 32 if _has_wide_registers() else 16
 DOUBLES = 8
 
 
