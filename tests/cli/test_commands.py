@@ -137,3 +137,12 @@ def test_a_damaged_file_never_gives_a_traceback(run, scan, paper, name):
         damaged[rng.integers(len(whole))] ^= 1 << rng.integers(8)
         Path(name).write_bytes(damaged)
         run(command, None)
+
+
+def test_damage_that_makes_the_hdf5_library_spin_is_named(run, scan_file):
+    whole = bytearray(scan_file.read_bytes())
+    # The first object of the heap of strings becomes free space of no size, which the library never gets past.
+    first = whole.index(b"GCOL") + 16
+    whole[first : first + 16] = bytes(16)
+    scan_file.write_bytes(whole)
+    assert "scan.h5 is damaged" in run("info scan.h5", 2)

@@ -3,7 +3,10 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
+from ..io.files import as_paths
+from ..io.hdf5 import probe
 from .parser import build_parser
 
 
@@ -15,6 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"tomopy-mect: warning: {message}", file=sys.stderr)
         try:
+            for name in ("source", "sources", "system", "prior", "flat", "dark", "theta"):
+                for path in as_paths(arguments[name]) if arguments.get(name) else ():
+                    probe(Path(path))
             return command(**arguments) or 0
         except (ValueError, OSError, ImportError, MemoryError) as error:
             print("tomopy-mect: error:", *(str(error) or "out of memory").split(), file=sys.stderr)

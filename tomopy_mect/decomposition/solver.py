@@ -203,7 +203,8 @@ class Solver:
             # An optimum that leaves a square system's counts unexplained lies on the fold itself.
             unmatched = (outcome.status == 0) & (outcome.deviance > 1e-3) & (not method.nonnegative)
             status |= flag(folds.at_fold(batch, outcome.sino) | unmatched, Status.FOLD)
-        results.sino[:, index] = outcome.sino
+        for row, values in zip(results.sino, outcome.sino, strict=True):
+            row[index] = values
         results.status[index] = status | outcome.status
         results.deviance[index] = np.minimum(outcome.deviance / factor, np.finfo(np.float32).max)
         results.iterations[index] = np.minimum(outcome.iterations, 255)

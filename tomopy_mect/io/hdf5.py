@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
+import signal
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALL = 4096
+_SPINNING_SECONDS = 2.0
 
 
 def library() -> Any:
@@ -54,6 +57,34 @@ def opened(path: Path) -> Iterator[h5py.File]:
         if "file signature" in cause:
             raise ValueError(f"{path} is not an HDF5 file, or it is an unfinished one") from None
         raise ValueError(f"{path} is damaged or cannot be read: {cause}") from None
+
+
+def probe(path: Path) -> None:
+    """Read a file's strings in a child process first: some damage makes the HDF5 library spin or crash.
+
+    It forks, so it is for the commands and not for a library call in someone else's threads.
+    """
+    if not hasattr(os, "fork") or not is_hdf5(path):
+        return
+    h5py = library()
+
+    def read_strings(_: str, node: Any) -> None:
+        # Processor time, so that a slow file system is never taken for damage.
+        signal.setitimer(signal.ITIMER_VIRTUAL, _SPINNING_SECONDS)
+        with contextlib.suppress(Exception):
+            dict(node.attrs)
+            if isinstance(node, h5py.Dataset) and node.dtype.hasobject and node.size <= _SMALL:
+                node[()]
+
+    if not (child := os.fork()):
+        try:
+            root = h5py.File(path, "r")
+            read_strings("/", root)
+            root.visititems(read_strings)
+        finally:
+            os._exit(0)  # Damage that raises an error is named when the file is read.
+    if os.waitpid(child, 0)[1]:
+        raise ValueError(f"{path} is damaged: the HDF5 library hangs or crashes on it")
 
 
 def created(path: Path) -> h5py.File:
