@@ -78,7 +78,7 @@ class Job:
         sino, rays, details = self._output(out, (bases, *shape)), math.prod(shape), details or self.fill
         whole = Results(sino.reshape(bases, rays), *blank_results(rays if details else 0))
         solve = functools.partial(self._solve, whole)
-        blocks = list(layout.blocks(*self.inputs.data.shape, ncore)) if rays else []
+        blocks = list(layout.blocks(self.inputs.data, ncore)) if rays else []
         if ncore == 1 or len(blocks) < 2:
             tally = sum(map(solve, blocks), Tally())
         else:

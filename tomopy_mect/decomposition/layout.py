@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..physics.checks import Floats, as_real
 from .readout import Readout
 
-# Enough work to hide Python's overhead, and little enough to stay in the processor's cache.
-_BLOCK_VALUES = 1 << 21
+# Enough work to hide Python's overhead. What has to be converted first should also stay in the cache.
+_BLOCK_VALUES, _CONVERTED_VALUES = 3 << 21, 1 << 21
 _SMALLEST_BLOCK = 4096
 
 
@@ -66,9 +66,11 @@ def per_pixel(field: NDArray[Any], pixels: tuple[int, ...]) -> NDArray[Any]:
     return np.broadcast_to(aligned, (len(field), *pixels)).reshape(len(field), -1)
 
 
-def blocks(channels: int, frames: int, pixels: int, ncore: int) -> Iterator[tuple[slice, slice]]:
+def blocks(data: NDArray[Any], ncore: int) -> Iterator[tuple[slice, slice]]:
     """Runs of consecutive rays, as slices of frames and pixels: whole frames, or parts of one."""
-    rays = max(_SMALLEST_BLOCK, min(_BLOCK_VALUES // channels, frames * pixels // (4 * ncore)))
+    channels, frames, pixels = data.shape
+    values = _BLOCK_VALUES if data.dtype == np.float32 else _CONVERTED_VALUES
+    rays = max(_SMALLEST_BLOCK, min(values // channels, frames * pixels // (3 * ncore)))
     frame_step, pixel_step = max(1, rays // pixels), math.ceil(pixels / math.ceil(pixels / rays))
     for frame in range(0, frames, frame_step):
         for pixel in range(0, pixels, pixel_step):

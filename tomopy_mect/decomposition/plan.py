@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.checks import Floats
-from .kernels.tuned import MAX_SQUARE_NODES, Plan
+from .kernels.tuned import Plan
 from .nodes import Nodes, choose_nodes, joined
 from .problem import Problem, with_products
 
@@ -74,16 +74,18 @@ def make_plan(problem: Problem, heavy: bool, excluded: Exclusion | None) -> Plan
         0.99 if heavy else 0.95,
     )
     weights, values = joined(rules)
-    if problem.bins == problem.bases and len(weights) > MAX_SQUARE_NODES:
-        return None
-
     to_basis = _coordinates(problem)
     linear, cubic = _fit_guess(problem, objects, to_basis)
     rest = (values[-1] - shift @ values[:-1]) / np.log(2)
     rows = with_products(rest, to_basis.T @ values[:-1] / np.log(2))
+    slopes = rows[:, 1 : 1 + problem.bases]
+    # Lower triangular, with metricᵀ metric the second moments of f in air: there the bound is tightest.
+    metric = np.linalg.cholesky((slopes.T * weights @ slopes)[::-1, ::-1]).T[::-1, ::-1]
     first, below, above, per_octave = _cells(problem)
     tables = (
         np.column_stack([np.log2(np.maximum(weights, 1e-30)), rows, values[:-1].T / np.log(2)]),
+        metric,
+        (np.linalg.solve(metric.T, slopes.T) ** 2).sum(axis=0),
         linear,
         cubic,
         to_basis,
@@ -106,13 +108,14 @@ def _coordinates(problem: Problem) -> Floats:
 
 
 def _likely_objects(problem: Problem, heavy: bool, flux: float, filter_shift: Floats) -> Floats:
-    """`(N, S)` estimates that scans are likely to give: light matter with more or less of the rest, and noise."""
+    """`(N, S)` estimates that scans are likely to give: air, or light matter with some of the rest, and noise."""
     rng = np.random.default_rng(0)
-    shares = 10 ** rng.uniform(*((-1.5, 0.5) if heavy else (-2.2, -0.3)), (problem.bases, _SAMPLES))
+    shares = 10 ** rng.uniform(*((-1.5, 0.5) if heavy else (-2.2, -0.35)), (problem.bases, _SAMPLES))
+    shares -= rng.uniform(0, 0.03, shares.shape)  # Fat and plastics are water less a little bone.
     shares[problem.softest_basis] = 1
     objects = shares / problem.typical[:, None]
     sizes = np.sqrt(problem.typical * problem.hardest) if heavy else problem.typical
-    objects *= (14 if heavy else 8.5) * rng.uniform(size=_SAMPLES) ** 1.3 / (sizes @ objects)
+    objects *= (14 if heavy else 7.7) * np.maximum(rng.uniform(-0.05, 1, _SAMPLES), 0) ** 1.3 / (sizes @ objects)
     objects += filter_shift[:, None] * rng.uniform(size=_SAMPLES)
 
     total, slopes = problem.transmission(objects)

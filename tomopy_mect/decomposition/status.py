@@ -80,7 +80,7 @@ class Tally:
     @classmethod
     def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int) -> Tally:
         """From per-ray results, with `freedom` more bins than bases."""
-        raised = status.take(np.flatnonzero(status != 0))
+        raised = status.take(np.flatnonzero(status != 0)) if np.count_nonzero(status) else np.empty(0, np.uint16)
         flags = Counter({s: int(np.count_nonzero(raised & np.uint16(s))) for s in Status if raised.size})
         if not freedom:
             return cls(status.size, raised.size, +flags)

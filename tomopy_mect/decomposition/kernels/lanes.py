@@ -242,6 +242,17 @@ def store(call: _Call) -> Any:
     return call.context.get_dummy_value()
 
 
+@_primitive([(types.Array, types.Integer, types.Integer)], _nothing)
+def prefetch(call: _Call) -> Any:
+    """`prefetch(array, row, column)`: ask for a group of float32, which may lie beyond the array."""
+    start, number = call.address(ir.IntType(8)), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [start.type, number, number, number])
+    fetch = cgutils.get_or_insert_function(call.builder.module, kind, "llvm.prefetch.p0")
+    for line in range(0, 4 * SINGLES, 64):
+        call.builder.call(fetch, [call.builder.gep(start, [number(line)]), number(0), number(3), number(1)])
+    return call.context.get_dummy_value()
+
+
 @_primitive([(types.Array, Lanes)], _same)
 def gather(call: _Call) -> Any:
     """`gather(table, index)`: `table[index]`, unchecked, for a contiguous table."""

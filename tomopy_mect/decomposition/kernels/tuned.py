@@ -12,14 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arithmetic import LN2, at_least, at_most, dot, exp2_single, fill, poisson_deviance, rough_log2, solve, symmetrize
-from .compiling import contiguous, inlined, kernel, size
-from .lanes import SINGLES, Vector, bits, floor, full, gather, load, matrix, some, store, vector, where
+from .compiling import contiguous, inlined, kernel
+from .lanes import SINGLES, Vector, bits, floor, full, gather, load, matrix, prefetch, some, store, vector, where
 
 Singles = NDArray[np.float32]
 
 MAX_STEPS = 4
-MAX_SQUARE_NODES = 128
-_NODES = size(MAX_SQUARE_NODES)
+_AHEAD = 2 * SINGLES
 # Added to a ray's number of steps where one of its counts is zero.
 HAS_ZERO = 128
 # With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
@@ -37,6 +36,8 @@ class Plan(NamedTuple):
 
     ends: NDArray[np.int64]  # (M,): where each bin's nodes end
     nodes: Singles  # a row for each: log₂ weight, filter, f in z (N), its products (N²), and f (N), over ln 2
+    metric: Singles  # (N, N), lower triangular: in which a step's length is measured
+    bends: Singles  # for each node, the squared length of f in the dual metric
     linear: Singles  # (M, N): from log₂ transmission to the guess's variables
     cubic: Singles  # (N, terms): the guess
     to_basis: Singles  # (N, N): from a step in z to one in the coefficients
@@ -113,16 +114,30 @@ def _cell(plan: Plan, i: int, coefficient: Vector) -> Vector:
 
 
 @inlined
-def _finish(n: int, plan: Plan, rays: Rays, r: int, sino: Vector, thickness: Any, flux: Vector) -> Vector:
-    """Store the coefficients, and return whether the nodes hold there."""
-    cell = full(flux, 0.0)
+def _finish(n: int, plan: Plan, rays: Rays, r: int, sino: Vector, thickness: Any) -> Vector:
+    """Store the coefficients, and return their cell."""
+    cell = full(sino[0], 0.0)
     for i in range(n):
         coefficient = sino[i]
         cell = cell * plan.cell_layout[2] + _cell(plan, i, coefficient)
         if thickness is not None:
             coefficient -= thickness * plan.filter_shift[i]
         store(rays.sino, i, r, coefficient)
-    return (flux <= gather(plan.flux_limit, cell)) & (flux >= LEAST_FLUX)
+        prefetch(rays.sino, i, r + _AHEAD)
+    return cell
+
+
+@inlined
+def _vouch(plan: Plan, rays: Rays, r: int, cell: Vector, flux: Vector, steps: Vector) -> None:
+    """Store the steps of the rays for which the nodes hold."""
+    store(rays.steps, 0, r, where((flux <= gather(plan.flux_limit, cell)) & (flux >= LEAST_FLUX), steps, 0.0))
+
+
+@inlined
+def _fetch_ahead(rays: Rays, m: int, r: int, pixel: int) -> None:
+    """The processor cannot follow so many rows by itself."""
+    prefetch(rays.counts, m, r + _AHEAD)
+    prefetch(rays.air, m, pixel + _AHEAD)
 
 
 @inlined
@@ -146,57 +161,66 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
     n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
     r, pixel = 0, rays.first % pixels
     zero = full(load(rays.counts, 0, 0), 0.0)
-    measured, scale, row = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    measured, row, jacobian = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
     u, sino, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    jacobian, shares = matrix(bases, zero), vector(_NODES, zero)
+    last = r, zero, zero, zero
     for _ in range(-(-count // SINGLES)):
         thickness, flux, least = _filter_at(filtration, pixel), zero, zero + 1.0
         for m in range(n):
+            _fetch_ahead(rays, m, r, pixel)
             air = load(rays.air, m, pixel)
             measured[m] = load(rays.counts, m, r) / air
             least = at_most(measured[m], least)
             u[m] = rough_log2(measured[m])
             flux += air
         _first_guess(n, plan, u, sino)
+        # One group late, so that the look-up overlaps with other work and nothing waits for it.
+        _vouch(plan, rays, last[0], last[1], last[2], last[3])
         # A count that is NaN or infinite needs no test: it makes the error NaN.
         steps, live = zero, least > 1e-18
         for attempt in range(1, MAX_STEPS + 1):
-            k = 0
+            k, curvature = 0, zero
             for m in range(n):
-                mean = zero
+                mean, bend = zero, zero
                 fill(n, row, zero)
                 while k < plan.ends[m]:
-                    share = shares[k] = _transmitted(n, plan, k, sino, thickness)
+                    share = _transmitted(n, plan, k, sino, thickness)
                     mean += share
+                    bend += share * plan.bends[k]
                     for i in range(n):
                         row[i] += share * plan.nodes[k, 2 + i]
                     k += 1
                 for i in range(n):
                     jacobian[m * n + i] = row[i]
                 # 2 (a − b) / (a + b) is ln(a / b) to third order, and bounds a step from far away.
-                scale[m] = 1.0 / (mean + measured[m])
-                step[m] = (mean - measured[m]) * scale[m] * mean * (2.0 / LN2)
+                scale = 1.0 / (mean + measured[m])
+                step[m] = (mean - measured[m]) * scale * mean * (2.0 / LN2)
+                curvature += (bend * scale) * (bend * scale) * load(rays.counts, m, r)
             solve(n, jacobian, step)
-            # What a Newton step leaves is its second-order term. This is its square in σ, over ln⁴ 2.
-            error, k = zero, 0
-            for m in range(n):
-                bend = zero
-                while k < plan.ends[m]:
-                    change = step[0] * plan.nodes[k, 2]
-                    for i in range(1, n):
-                        change += step[i] * plan.nodes[k, 2 + i]
-                    bend += shares[k] * change * change
-                    k += 1
-                bend *= scale[m]
-                error += bend * bend * load(rays.counts, m, r)
             _advance(n, plan, live, step, 1.0, sino)
-            done = live & (error < (_STEP_ERROR / LN2**2) ** 2)
+            # What a Newton step leaves is its second-order term. By Cauchy-Schwarz, that is in σ at most
+            # ln² 2 · √curvature times the step's squared length, in any metric.
+            length = _squared_length(n, plan.metric, step)
+            done = live & (length * length * curvature < (_STEP_ERROR / LN2**2) ** 2)
             steps = where(done, attempt, steps)
             live &= ~done
             if not some(live):
                 break
-        store(rays.steps, 0, r, where(_finish(n, plan, rays, r, sino, thickness, flux), steps, 0.0))
+        last = r, _finish(n, plan, rays, r, sino, thickness), flux, steps
         r, pixel = _next_group(r, pixel, count, pixels)
+    _vouch(plan, rays, last[0], last[1], last[2], last[3])
+
+
+@inlined
+def _squared_length(n: int, lower: Singles, step: Vector) -> Vector:
+    total = full(step[0], 0.0)
+    for i in range(n):
+        part = step[0] * lower[i, 0]
+        for j in range(1, n):
+            if j <= i:
+                part += step[j] * lower[i, j]
+        total += part * part
+    return total
 
 
 @inlined
@@ -230,6 +254,7 @@ def solve_poisson(
         thickness, flux, live, least = _filter_at(filtration, pixel), zero, zero <= 0.0, zero + 1.0
         fill(n, u, zero)
         for m in range(bins):
+            _fetch_ahead(rays, m, r, pixel)
             air, counts = load(rays.air, m, pixel), load(rays.counts, m, r)
             live &= (counts >= 0.0) & (counts < 1e3 * air)
             least = at_most(least, counts)
@@ -269,6 +294,6 @@ def solve_poisson(
         for m in range(bins):
             misfit += poisson_deviance(load(rays.counts, m, r), load(means, m, 0))
         store(deviance, 0, r, at_least(misfit, 0.0))
-        vouched = _finish(n, plan, rays, r, sino, thickness, flux) & (steps > 0.0)
-        store(rays.steps, 0, r, where(vouched, where(least > 0.0, steps, steps + HAS_ZERO), 0.0))
+        steps = where((least > 0.0) | (steps <= 0.0), steps, steps + HAS_ZERO)
+        _vouch(plan, rays, r, _finish(n, plan, rays, r, sino, thickness), flux, steps)
         r, pixel = _next_group(r, pixel, count, pixels)
