@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomopy_mect as mect
+from tomopy_mect.decomposition import careful
 
 import support
 
@@ -59,14 +60,17 @@ def test_every_ray_of_the_papers_system_is_the_optimum(tube, solver, photons):
     ],
     ids=["iron", "two", "one", "k-edge", "many"],
 )
-def test_every_ray_of_other_detectors_is_the_optimum(tube, edges, basis, resolution, layers):
+def test_every_ray_of_other_detectors_is_the_optimum_on_the_tuned_path(
+    tube, edges, basis, resolution, layers, monkeypatch
+):
+    passed_on, solve = [], careful.solve
+    monkeypatch.setattr(careful, "solve", lambda batch, **options: passed_on.append(batch) or solve(batch, **options))
     system = mect.System.binned(tube, edges, basis, resolution=resolution)
     counts = mixtures(system, **layers)
     result = mect.estimate(counts, system)
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
     assert result.deviance.mean() == pytest.approx(len(counts) - len(basis), rel=0.05, abs=1e-3)
-    # The safeguarded solver takes more steps than this, so these rays were on the tuned path.
-    assert np.median(result.iterations) <= 2
+    assert sum(len(batch.lit_air[0]) for batch in passed_on) < 0.02 * counts.shape[1]
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.floats(3, 9))
