@@ -8,7 +8,19 @@ import pytest
 import tomopy_mect
 
 PACKAGE = Path(tomopy_mect.__file__).parent
-LAYERS = ["physics", "analysis", "decomposition", "reconstruction", "maps", "simulation", "io", "pipeline", "cli"]
+LAYERS = [
+    "simd",
+    "physics",
+    "analysis",
+    "decomposition",
+    "reconstruction",
+    "maps",
+    "simulation",
+    "io",
+    "pipeline",
+    "reporting",
+    "cli",
+]
 OWNERS = {"tomopy": "reconstruction", "dxchange": "io", "h5py": "io", "tifffile": "io", "argparse": "cli"}
 
 
@@ -27,7 +39,10 @@ def test_imports_point_only_up_the_list_of_layers(layer):
     for path in (PACKAGE / layer).rglob("*.py"):
         for name in imports(path):
             assert OWNERS.get(name[0], layer) == layer, (path, name)
-            assert name[0] != "tomopy_mect" or name[1] in ("_version", *LAYERS[: LAYERS.index(layer) + 1]), (path, name)
+            assert name[0] != "tomopy_mect" or name[1] in ("_version", "_checks", *LAYERS[: LAYERS.index(layer) + 1]), (
+                path,
+                name,
+            )
 
 
 def test_importing_the_package_loads_nothing_heavy():

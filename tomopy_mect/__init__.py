@@ -9,20 +9,12 @@ from .analysis import (
     monochromatic_std,
     optimize_thresholds,
 )
-from .decomposition import Calibration, Estimate, Status, calibrate, decompose, estimate
+from .decomposition import Estimate, Status, decompose, estimate
+from .decomposition.calibration import Calibration, calibrate
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
 from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
-from .pipeline import (
-    convert_file,
-    decompose_file,
-    plot_image,
-    plot_sinogram,
-    plot_status,
-    plot_system,
-    recon_file,
-    write_report,
-)
+from .pipeline import convert_file, decompose_file, recon_file
 from .reconstruction import (
     FanBeam,
     fan_to_parallel,
@@ -33,6 +25,7 @@ from .reconstruction import (
     quiet_combination,
     recon,
 )
+from .reporting import plot_image, plot_sinogram, plot_status, plot_system, write_report
 from .simulation import Disc, Phantom, simulate
 
 __all__ = [

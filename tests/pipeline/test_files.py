@@ -6,7 +6,7 @@ import pytest
 import tifffile
 
 import tomopy_mect as mect
-from tomopy_mect.io.scans import open_scan
+from tomopy_mect.io.scans.opening import open_scan
 from tomopy_mect.pipeline import chunks
 
 import support

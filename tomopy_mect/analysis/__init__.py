@@ -1,8 +1,8 @@
 """Invertibility, uncertainty and detector design."""
 
 from .bound import crlb, fisher_information, monochromatic_std
-from .invertibility import check_invertibility
-from .report import Invertibility
+from .invertibility.report import Invertibility
+from .invertibility.verdict import check_invertibility
 from .thresholds import optimize_thresholds
 
 __all__ = [

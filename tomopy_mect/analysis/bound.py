@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import Floats, as_coefficients, as_real
 from ..physics import System
-from ..physics.checks import Floats, as_coefficients, as_real
 from ..physics.model import ForwardModel
 
 _CHUNK_VALUES = 1 << 20

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics import Basis, Spectrum, attenuation, detector
-from ..physics.checks import Floats, as_coefficients, as_finite
+from .._checks import Floats, as_coefficients, as_finite
+from ..physics import Basis, Spectrum, attenuation, sensor
 from ..physics.spectrum import sample_limits
 from .bound import invert
 
@@ -55,14 +55,14 @@ def optimize_thresholds(
     basis = basis or Basis()
     if bins < len(basis):
         raise ValueError(f"expected at least {len(basis)} bins, one for each basis function, got {bins}")
-    edges = _candidates(spectrum, detector.as_edges(limits))
+    edges = _candidates(spectrum, sensor.as_edges(limits))
     if len(edges) <= bins:
         raise ValueError(f"the spectrum has too few samples between {limits} keV for {bins} bins")
     energies, fwhm = spectrum.energies, 0.0 if resolution is None else resolution
     if response is None:
-        slices = detector.blurred_bins(energies, edges, fwhm)
+        slices = sensor.blurred_bins(energies, edges, fwhm)
     else:
-        slices = detector.response_bins(energies, edges, response, None, None, fwhm)
+        slices = sensor.response_bins(energies, edges, response, None, None, fwhm)
     used = (slices * spectrum.photons).any(axis=0)
     values = basis(energies[used])
     passed = spectrum.photons[used] * np.exp(-_depths(objects, basis, energies[used]))

@@ -8,11 +8,12 @@ import numpy as np
 from .. import io, pipeline
 from ..analysis import check_invertibility
 from ..io.files import check_output
-from ..io.systems import system_files
-from ..pipeline import scenes
+from ..io.systems.opening import system_files
 from ..pipeline.calibrating import calibrate_files
 from ..reconstruction import FanBeam
 from ..reconstruction.tomopy_bridge import import_tomopy
+from ..reporting import write_report
+from ..reporting.demo import DEMO_FILES, DEMO_KEV, run_demo, scan_phantom
 from ..simulation.scanner import paper_system
 from .describing import describe
 
@@ -23,11 +24,11 @@ def _reading(options: dict[str, Any]) -> dict[str, Any]:
 
 def demo(output: str, overwrite: bool) -> None:
     """Simulate, decompose and reconstruct the paper's resolution phantom."""
-    phantom, true, measured = scenes.run_demo(output, overwrite=overwrite)
-    print(f"µ at {scenes.DEMO_KEV} keV in 1/cm\n{'insert':10} {'cm':>4} {'true':>8} {'measured':>9} {'error':>7}")
+    phantom, true, measured = run_demo(output, overwrite=overwrite)
+    print(f"µ at {DEMO_KEV} keV in 1/cm\n{'insert':10} {'cm':>4} {'true':>8} {'measured':>9} {'error':>7}")
     for insert, mu, found in zip(phantom.inserts, true, measured, strict=True):
         print(f"{insert.material!s:10} {insert.diameter:4.1f} {mu:8.4f} {found:9.4f} {found / mu - 1:+7.2%}")
-    print("Wrote", ", ".join(str(Path(output, name)) for name in scenes.DEMO_FILES))
+    print("Wrote", ", ".join(str(Path(output, name)) for name in DEMO_FILES))
 
 
 def info(source: list[str], **reading: Any) -> None:
@@ -77,7 +78,7 @@ def calibrate(**options: Any) -> None:
 def simulate(phantom: str, output: str, overwrite: bool, system: str | None, **options: Any) -> None:
     """Scan one of the paper's phantoms."""
     path = check_output(output, system_files(system) if system else [], overwrite=overwrite)
-    scan, geometry = scenes.scan_phantom(phantom, io.read_system(system) if system else paper_system(), **options)
+    scan, geometry = scan_phantom(phantom, io.read_system(system) if system else paper_system(), **options)
     io.write_scan(path, scan)
     if isinstance(geometry, FanBeam):
         fan = f"--fan-mm {10 * geometry.source_to_axis:g} {10 * geometry.source_to_detector:g} --curved"
@@ -88,5 +89,5 @@ def simulate(phantom: str, output: str, overwrite: bool, system: str | None, **o
 
 def report(sources: list[str], output: str, overwrite: bool) -> None:
     """Write one HTML page on a run."""
-    pipeline.write_report(sources, output, overwrite=overwrite)
+    write_report(sources, output, overwrite=overwrite)
     print(f"Wrote {output}")

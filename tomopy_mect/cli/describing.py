@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..decomposition import Calibration
+from .._checks import Floats
+from ..decomposition.calibration import Calibration
 from ..io import read_spectrum, read_system
 from ..io.results import Stored, content_of, open_result
-from ..io.scan import Source
-from ..io.scans import open_scan
+from ..io.scans.contents import Source
+from ..io.scans.opening import open_scan
 from ..physics import System
-from ..physics.checks import Floats
-from ..pipeline.report import tally_of
+from ..reporting.page import tally_of
 
 Rows = Iterator[tuple[str, str]]
 

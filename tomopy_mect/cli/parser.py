@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .._version import __version__
-from ..pipeline.scenes import PHANTOMS
 from ..reconstruction.backprojection import FILTERS
+from ..reporting.demo import PHANTOMS
 from . import commands
 
 

@@ -1,8 +1,7 @@
 """From counts to basis sinograms."""
 
-from .calibration import Calibration, calibrate
+from .decomposer import Estimate
 from .estimator import decompose, estimate
-from .job import Estimate
 from .status import Status
 
-__all__ = ["Calibration", "Estimate", "Status", "calibrate", "decompose", "estimate"]
+__all__ = ["Estimate", "Status", "decompose", "estimate"]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..physics import System
 from .calibration import Calibration
-from .job import Estimate, Job
+from .decomposer import Estimate, Job
 from .lazy import decompose_lazily, is_dask
 
 

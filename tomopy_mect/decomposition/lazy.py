@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..physics import System
-from . import layout
 from .calibration import Calibration
-from .job import Job, prepare
-from .readout import Readout
+from .counts import layout
+from .counts.readout import Readout
+from .decomposer import Job, prepare
 
 
 def is_dask(array: object) -> bool:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._checks import Floats
 from .._version import __version__
-from ..physics.checks import Floats
 from . import hdf5
 from .files import FORMAT_VERSION
-from .scan import Source
+from .scans.contents import Source
 from .volumes import Volume
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..physics.checks import Floats
+from .._checks import Floats
 from .files import check_version, existing
-from .tables import as_radians
+from .tables.columns import as_radians
 from .volumes import Permuted
 
 if TYPE_CHECKING:

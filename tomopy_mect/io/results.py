@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..decomposition import Calibration, Status
+from .._checks import Floats
+from ..decomposition import Status
+from ..decomposition.calibration import Calibration
 from ..physics import System
-from ..physics.checks import Floats
-from . import exchange, hdf5, system_hdf5
+from . import exchange, hdf5
 from .files import PathLike, existing
+from .systems import as_hdf5
 from .volumes import Bins, Volume
 
 if TYPE_CHECKING:
@@ -83,7 +85,7 @@ def open_result(path: PathLike) -> Stored:
             Bins([hdf5.Frames(group, "data", "theta:y:x") for group in groups], "stacks"),
             [str(hdf5.text(group["name"])) for group in groups],
             [str(hdf5.text(group["data"].attrs["units"])) for group in groups],
-            system_hdf5.load(root[exchange.SYSTEM]),
+            as_hdf5.load(root[exchange.SYSTEM]),
             hdf5.angles(groups[0].get("theta"), None),
             float(root.attrs["pixel_size"]) if content == "images" else None,
             {name: hdf5.Frames(root, f"quality/{name}") for name in _QUALITY if f"quality/{name}" in root},
@@ -109,7 +111,7 @@ def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Resul
 def _lay_out(
     root: h5py.File, units: Mapping[str, str], shape: tuple[int, ...], system: System | Calibration, **attributes: Any
 ) -> list[h5py.Dataset]:
-    system_hdf5.store(root.create_group(exchange.SYSTEM), system)
+    as_hdf5.store(root.create_group(exchange.SYSTEM), system)
     datasets = []
     for index, (name, unit) in enumerate(units.items()):
         group = root[exchange.group_name(index)]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._checks import Floats, as_coefficients
 from ..analysis import fisher_information
 from ..physics import Basis, System
-from ..physics.checks import Floats, as_coefficients
 from ..physics.materials import Material, electrons_per_gram, element, material_name
 from ..physics.model import ForwardModel
 from .energy import combine

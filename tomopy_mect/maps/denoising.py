@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import Floats, as_finite, as_real
+from .._checks import Floats, as_finite, as_real
 from ..reconstruction.noise import definite, noise_covariance, quiet_weights
 
 # The σ of the Gaussian window at strength 1, in pixels.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._checks import Floats, as_coefficients, as_grid
 from ..physics import Basis, attenuation
-from ..physics.checks import Floats, as_coefficients, as_grid
 from ..reconstruction import noise_covariance
 
 

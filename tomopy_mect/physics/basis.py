@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import MAX_BASES, Floats, as_energies, as_finite, as_grid
+from .._checks import MAX_BASES, Floats, as_energies, as_finite, as_grid
 from .materials import Material, attenuation, composition, mass_attenuation, material_name
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import Floats, as_energies, as_finite, as_positive
+from .._checks import Floats, as_energies, as_finite, as_positive
 
 Material: TypeAlias = str | Mapping[str, float]
 

@@ -4,8 +4,8 @@ from typing import Protocol
 
 from numpy.typing import ArrayLike
 
+from .._checks import Floats
 from .basis import Basis
-from .checks import Floats
 
 
 class ForwardModel(Protocol):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import Floats, as_finite, as_grid, as_positive
+from .._checks import Floats, as_finite, as_grid, as_positive
 from .materials import Material, attenuation
 
 # A sample further than this from its neighbours, in keV, is a line and not a piece of a continuum.

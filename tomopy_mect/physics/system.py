@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import detector
+from .._checks import MAX_BINS, Floats, as_coefficients, as_finite, as_grid, as_positive
+from . import sensor
 from .basis import Basis
-from .checks import MAX_BINS, Floats, as_coefficients, as_finite, as_grid, as_positive
 from .materials import Material, attenuation
 from .spectrum import Spectrum
 
@@ -98,7 +98,7 @@ class System:
         *,
         resolution: ArrayLike | None = None,
         response: ArrayLike | None = None,
-        response_axes: detector.ResponseAxes | None = None,
+        response_axes: sensor.ResponseAxes | None = None,
         detected_energies: ArrayLike | None = None,
     ) -> System:
         """A photon-counting detector with separate bins.
@@ -118,12 +118,12 @@ class System:
         detected_energies : array_like, optional
             The response's detected axis in keV. By default it continues the spectrum's grid.
         """
-        energies, limits = _as_spectrum(spectrum).energies, detector.as_edges(edges)
+        energies, limits = _as_spectrum(spectrum).energies, sensor.as_edges(edges)
         fwhm = 0.0 if resolution is None else resolution
         if response is None:
-            bins = detector.blurred_bins(energies, limits, fwhm)
+            bins = sensor.blurred_bins(energies, limits, fwhm)
         else:
-            bins = detector.response_bins(energies, limits, response, response_axes, detected_energies, fwhm)
+            bins = sensor.response_bins(energies, limits, response, response_axes, detected_energies, fwhm)
         weights = _trimmed(bins * spectrum.photons)
         for m in np.flatnonzero(~weights.any(axis=1)):
             low, high = energies[spectrum.photons > 0][[0, -1]]
@@ -139,7 +139,7 @@ class System:
         spectra: Spectrum | Sequence[Spectrum],
         basis: Basis | None = None,
         *,
-        layers: Sequence[detector.Layer] | None = None,
+        layers: Sequence[sensor.Layer] | None = None,
         gain: float = 1.0,
     ) -> System:
         """An energy-integrating panel, with one measurement for each spectrum and layer.
@@ -158,7 +158,7 @@ class System:
         exposures = []
         for spectrum in [spectra] if isinstance(spectra, Spectrum) else spectra:
             energies = _as_spectrum(spectrum).energies
-            stopped = [1.0] if layers is None else detector.absorbing_layers(energies, layers)
+            stopped = [1.0] if layers is None else sensor.absorbing_layers(energies, layers)
             signal = as_positive(gain, "gain") * energies
             weights = _trimmed(np.atleast_2d(stopped * spectrum.photons * signal))
             exposures.append((energies, weights, np.broadcast_to(signal, weights.shape)))
@@ -185,7 +185,7 @@ class System:
         if np.ndim(windows) != 2 or np.shape(windows)[1] != 2:
             raise ValueError(f"expected windows as [(low, high), ...], got {windows!r}")
         energies = _as_spectrum(spectrum).energies
-        bins = [detector.ideal_bins(energies, detector.as_edges(pair))[0] for pair in np.asarray(windows)]
+        bins = [sensor.ideal_bins(energies, sensor.as_edges(pair))[0] for pair in np.asarray(windows)]
         return cls.weighted(spectrum, bins, basis)
 
     @classmethod

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..decomposition import Calibration, calibrate
-from ..decomposition.readout import Readout
+from .._checks import Floats
+from ..decomposition.calibration import Calibration, calibrate
+from ..decomposition.counts.readout import Readout
 from ..io import read_system, write_system
 from ..io.files import PathLike, check_output, existing
-from ..io.scans import open_scan
-from ..io.systems import system_files
-from ..io.tables import read_thicknesses
+from ..io.scans.opening import open_scan
+from ..io.systems.opening import system_files
+from ..io.tables.columns import read_thicknesses
 from ..io.volumes import Volume
 from ..physics import System
-from ..physics.checks import Floats
 
 
 def calibrate_files(

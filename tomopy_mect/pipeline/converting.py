@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..io import exchange, tiff
+from .._checks import as_ncore
+from ..io import exchange
 from ..io.files import PathLike, Paths, as_paths, check_output
 from ..io.partial import Block
 from ..io.results import Stored, content_of, open_result
-from ..io.scan import Source
-from ..io.scans import open_scan
+from ..io.scans import tiff
+from ..io.scans.contents import Source
+from ..io.scans.opening import open_scan
 from ..io.volumes import InMemory
-from ..physics.checks import as_ncore
 from . import chunks
 from .running import Run, execute
 

@@ -9,20 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from ..decomposition import Calibration, Status
-from ..decomposition.job import OPTIONS, Job, prepare
+from .._checks import as_ncore
+from ..decomposition import Status
+from ..decomposition.calibration import Calibration
+from ..decomposition.counts.readout import Readout
+from ..decomposition.decomposer import OPTIONS, Job, prepare
 from ..decomposition.lazy import rows_of
-from ..decomposition.readout import Readout
 from ..decomposition.status import Tally
 from ..io import exchange, read_system
 from ..io.files import PathLike, Paths
 from ..io.partial import Block
 from ..io.results import lay_out_sinograms
-from ..io.scan import Source
-from ..io.scans import open_scan
-from ..io.systems import system_files
+from ..io.scans.contents import Source
+from ..io.scans.opening import open_scan
+from ..io.systems.opening import system_files
 from ..physics import System
-from ..physics.checks import as_ncore
 from . import chunks
 from .converting import scan_settings
 from .running import Run, execute

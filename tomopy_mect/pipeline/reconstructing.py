@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import maps
+from .._checks import as_finite, as_ncore, as_positive
 from ..io import exchange
 from ..io.files import PathLike
 from ..io.partial import Block
 from ..io.results import Stored, lay_out_images, open_result
-from ..physics.checks import as_finite, as_ncore, as_positive
 from ..physics.materials import Material, material_name
 from ..reconstruction import FanBeam, fan_to_parallel, find_center, recon
 from ..reconstruction.angles import looks_like_degrees

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import Floats, as_finite, as_real
+from .._checks import Floats, as_finite, as_real
 
 # Columns over which a ray's weight passes to its opposite, at the short edge of an off-centre detector.
 _BLEND = 32.0

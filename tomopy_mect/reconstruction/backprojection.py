@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import Floats, as_finite
+from .._checks import Floats, as_finite
 from .angles import as_theta, missing_wedge, ray_weights
 from .nufft import RealTransform, strips
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..physics.checks import Floats
+from .._checks import Floats
 from .angles import as_sinograms, as_theta, is_full_turn
 from .fan import FanBeam, fan_angles, view_taps
 from .noise import quiet_combination

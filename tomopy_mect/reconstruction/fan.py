@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import Floats, as_finite, as_positive
+from .._checks import Floats, as_finite, as_positive
 from .angles import as_sinograms, as_theta, gaps
 from .backprojection import as_centers
 

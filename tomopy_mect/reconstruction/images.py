@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import as_ncore, as_positive
+from .._checks import as_ncore, as_positive
 from . import tomopy_bridge
 from .angles import as_sinograms, as_theta
 from .backprojection import BackProjector, as_centers, fbp, warn_if_incomplete

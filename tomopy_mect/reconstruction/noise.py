@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import Floats, as_real
+from .._checks import Floats, as_real
 
 _MOST_SAMPLES = 200_000
 _KEPT = 0.9

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics.checks import Floats, as_real
+from .._checks import Floats, as_real
 from .angles import ray_weights
 from .backprojection import Singles, check_finite
 from .noise import noise_covariance

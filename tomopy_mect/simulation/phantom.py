@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._checks import Floats, as_positive
 from ..physics import attenuation
-from ..physics.checks import Floats, as_positive
 from ..physics.materials import Material, density_of
 
 

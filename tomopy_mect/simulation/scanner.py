@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._checks import Floats, as_positive
 from ..physics import Spectrum, System
-from ..physics.checks import Floats, as_positive
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import as_theta
 from ..reconstruction.fan import fan_angles

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._checks import Floats, as_finite, as_real
 from ...physics import Basis, System
-from ...physics.checks import Floats, as_finite, as_real
 from ...physics.materials import Material, density_of
-from .. import layout
-from ..problem import Problem
-from ..readout import Readout
+from ..counts import layout
+from ..counts.readout import Readout
+from ..solvers.normalized import Problem
 from .model import Calibration
 from .pixels import fit_pixels
 from .reference import fit_mean_pixel

@@ -11,15 +11,15 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
+from ..._checks import Floats, as_coefficients
 from ...physics import Basis, System
-from ...physics.checks import Floats, as_coefficients
-from .. import layout
-from ..kernels import correction
-from ..kernels.compiling import size
-from ..kernels.lanes import SINGLES
-from ..kernels.tuned import Singles
-from ..solver import Beam, Results, one_group, wrapped
+from ...simd.compiling import size
+from ...simd.lanes import SINGLES
+from ..counts import layout
+from ..solvers.cascade import Beam, Results, one_group, wrapped
+from ..solvers.tuned_kernel import Singles
 from ..status import Status, flag
+from . import kernel
 from .polynomial import Correction, recipe
 
 # A ray is outside the calibrated range if it is this share of the range, and this many σ, beyond it.
@@ -124,7 +124,7 @@ class Calibration:
 class Applied:
     """A calibration at work on runs of rays."""
 
-    stages: tuple[correction.Stage, ...]
+    stages: tuple[kernel.Stage, ...]
     facets: Singles
 
     def correct(self, counts: NDArray[Any], beam: Beam, first: int) -> Singles:
@@ -133,22 +133,22 @@ class Applied:
         rows = 2 * len(counts) + max(len(stage.recipe) for stage in self.stages)
         out, scratch = np.empty(padded.shape, np.float32), np.ones((rows, SINGLES), np.float32)
         bases = size(len(self.stages[0].projection))
-        correction.correct(bases, self.stages, padded, beam.for_kernels[0], first, out, scratch)
+        kernel.correct(bases, self.stages, padded, beam.for_kernels[0], first, out, scratch)
         return out[:, : counts.shape[1]]
 
     def flag_outside(self, counts: Singles, results: Results) -> None:
         padded = one_group(counts)
         outside = np.empty((1, padded.shape[1]), np.uint8)
-        correction.find_outside(size(len(results.sino)), self.facets, one_group(results.sino), padded, outside)
+        kernel.find_outside(size(len(results.sino)), self.facets, one_group(results.sino), padded, outside)
         if outside.max():
             results.status[:] |= flag(outside[0, : counts.shape[1]] > 0, Status.EXTRAPOLATED)
 
 
-def _stage(stage: Correction, pixels: tuple[int, ...]) -> correction.Stage:
+def _stage(stage: Correction, pixels: tuple[int, ...]) -> kernel.Stage:
     """The same correction in log₂ transmission."""
     projection = np.column_stack([stage.projection[:, 0], -np.log(2) * stage.projection[:, 1:]])
     coefficients = stage.coefficients.reshape(-1, *stage.coefficients.shape[2:]) / -np.log(2)
-    return correction.Stage(
+    return kernel.Stage(
         np.ascontiguousarray(projection, dtype=np.float32),
         recipe(len(projection), stage.degree),
         wrapped(layout.per_pixel(coefficients, pixels)),

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...physics.checks import Floats
-from ..kernels.correction import LIMIT
+from ..._checks import Floats
+from .kernel import LIMIT
 
 
 @functools.cache

@@ -1,0 +1,148 @@
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tomopy_mect as mect
+from tomopy_mect.decomposition.solvers import safeguarded
+
+import support
+
+TWO = mect.Basis(["photoelectric", "compton"])
+SOLVERS = ["tuned", "safeguarded"]
+
+
+def mixtures(system, rays=6000, **most):
+    rng = np.random.default_rng(0)
+    layers = {name: cm * rng.random(rays) ** (1 if name == "water" else 3) for name, cm in most.items()}
+    return support.noisy(support.behind(system, layers))
+
+
+def test_a_ray_is_the_optimum_that_scipy_finds_from_zero(tube):
+    system = mect.System.binned(tube.scaled(1e6), [30, 50, 70, 100, 160])
+    counts = support.noisy(support.behind(system, {"water": 15}))
+
+    def residuals(sino):
+        mean = system.forward(sino)
+        return np.sign(counts - mean) * np.sqrt(2 * np.abs(mean - counts + counts * np.log(counts / mean)))
+
+    best, result = scipy.optimize.least_squares(residuals, np.zeros(3), xtol=1e-14), mect.estimate(counts, system)
+    assert np.linalg.norm(best.jac @ (result.sino - best.x)) < 0.01
+    assert result.deviance == pytest.approx(2 * best.cost, abs=0.01)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("photons", [1e5, 1e7, 1e9])
+def test_every_ray_of_the_papers_system_is_the_optimum(tube, solver, photons):
+    system = mect.System.binned(tube.scaled(photons), [30, 75, 100, 160])
+    counts = mixtures(system, water=20 if photons < 1e6 else 30, bone=2)
+    result = mect.estimate(counts, system, solver=solver)
+    assert result.sino.dtype == np.float32
+    assert (result.sino < 0).any()
+    assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
+    assert result.iterations.max() < 15
+
+
+@pytest.mark.parametrize(
+    ("edges", "basis", "resolution", "layers"),
+    [
+        ([30, 110, 140, 160], mect.Basis(), 0, {"iron": 3}),
+        ([20, 60, 160], mect.Basis(["water", "bone"]), 8, {"water": 25, "bone": 5}),
+        ([20, 160], mect.Basis(["water"]), 0, {"water": 30}),
+        (
+            [25, 35, 43, 50.2, 60, 72, 88, 110, 160],
+            mect.Basis([*mect.Basis().names, "Gd"]),
+            5,
+            {"water": 20, "Gd": 0.02},
+        ),
+        (np.linspace(30, 140, 45), mect.Basis(), 2, {"water": 20}),
+    ],
+    ids=["iron", "two", "one", "k-edge", "many"],
+)
+def test_every_ray_of_other_detectors_is_the_optimum_on_the_tuned_path(
+    tube, edges, basis, resolution, layers, monkeypatch
+):
+    passed_on, solve = [], safeguarded.solve
+    monkeypatch.setattr(
+        safeguarded, "solve", lambda batch, **options: passed_on.append(batch) or solve(batch, **options)
+    )
+    system = mect.System.binned(tube, edges, basis, resolution=resolution)
+    counts = mixtures(system, **layers)
+    result = mect.estimate(counts, system)
+    assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
+    assert result.deviance.mean() == pytest.approx(len(counts) - len(basis), rel=0.05, abs=1e-3)
+    assert sum(len(batch.lit_air[0]) for batch in passed_on) < 0.02 * counts.shape[1]
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.floats(3, 9))
+def test_sound_rays_of_random_systems_are_the_optimum(tube, seed, bins, exponent):
+    rng = np.random.default_rng(seed)
+    edges = np.linspace(25, 150, bins + 1) + rng.uniform(-9, 9, bins + 1)
+    system = mect.System.binned(tube.scaled(10**exponent), edges, TWO, resolution=rng.uniform(0, 15))
+    counts = support.noisy(system.forward(rng.uniform([0, 0], [60, 40], (300, 2)).T), seed=seed)
+    result = support.quietly(mect.estimate, counts, system)
+    sound = (result.status == 0) & (counts.min(axis=0) > 5)
+    assert np.isfinite(result.sino).all()
+    assert support.distance_from_optimum(system, result.sino[:, sound], counts[:, sound]).max(initial=0) < 0.01
+
+
+def test_signals_that_are_not_counts_are_inverted_exactly(tube):
+    system, sino = mect.System.binned(tube.scaled(1.0), [30, 75, 100, 160]), np.outer([1.2, 2.2, 0.1], [0, 5, 30])
+    np.testing.assert_allclose(mect.decompose(system.forward(sino), system), sino, atol=1e-4)
+
+
+def test_a_bow_tie_is_solved_on_the_tuned_path(paper):
+    cm = 3 * np.linspace(-1, 1, 40) ** 2
+    water = np.linspace(0, 20, 50)[:, None, None] * np.ones((2, 40))
+    counts = support.noisy(support.behind(paper, {"water": water, "Al": cm}))
+    result = mect.estimate(counts, paper.filtered("Al", cm), support.behind(paper, {"Al": cm * np.ones((2, 1))}))
+    for x in range(0, 40, 3):
+        own = paper.filtered("Al", cm[x])
+        assert support.distance_from_optimum(own, result.sino[:, :, 0, x], counts[:, :, 0, x]).max() < 0.01
+    assert np.percentile(result.iterations, 99) <= 2
+
+
+def test_results_do_not_depend_on_threads_chunks_or_neighbours(tube):
+    for edges in ([30, 75, 100, 160], np.linspace(30, 160, 11)):
+        system = mect.System.binned(tube, edges)
+        counts = mixtures(system, rays=20_000, water=30, iron=6).astype(np.float32)
+        whole, order = (
+            support.quietly(mect.estimate, counts, system, ncore=1),
+            np.random.default_rng(0).permutation(20_000),
+        )
+        for index in (order, order[:1], order[:33], order[:5001]):
+            part = support.quietly(mect.estimate, counts[:, index], system, ncore=3)
+            for name in ("sino", "status", "deviance", "iterations"):
+                np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[..., index])
+
+
+def test_the_nonnegative_estimate_is_the_constrained_optimum_and_no_clip(tube):
+    system = mect.System.binned(tube.scaled(1e5), [30, 50, 70, 160], mect.Basis(["water", "bone"]))
+    counts = support.noisy(support.behind(system, {"water": 10}), 40)
+    free, bound = mect.decompose(counts, system), mect.decompose(counts, system, nonnegative=True)
+    negative = free[1] < 0
+    assert 5 < negative.sum() < 35
+    np.testing.assert_array_equal(bound[:, ~negative], free[:, ~negative])
+    water_only = mect.System(system.energies, system.weights, mect.Basis(["water"]))
+    assert not bound[1, negative].any()
+    assert support.distance_from_optimum(water_only, bound[:1, negative], counts[:, negative]).max() < 0.01
+
+
+def test_a_wrong_spectrum_shows_in_the_deviance(tube):
+    edges = [30, 50, 70, 100, 160]
+    counts = mixtures(mect.System.binned(tube, np.add(edges, [0, 3, -3, 3, 0])), water=20)
+    with pytest.warns(UserWarning, match="does not fit"):
+        mect.decompose(counts, mect.System.binned(tube, edges))
+
+
+def test_gain_puts_the_deviance_in_photons(tube):
+    counter = mect.System.binned(tube, [30, 50, 70, 100, 160])
+    amplified = mect.System(counter.energies, 25 * counter.weights, gain=25)
+    assert mect.estimate(25 * mixtures(counter, water=20), amplified).deviance.mean() == pytest.approx(1, rel=0.06)
+
+
+def test_a_heavy_object_is_not_left_in_the_valley_of_light_ones(tube):
+    system = mect.System.binned(tube.scaled(3e6), [23, 39, 47, 93, 160], mect.Basis([*TWO.names, "W"]), resolution=3)
+    sino = np.array([[2.15], [0.38], [0.2]])
+    np.testing.assert_allclose(mect.decompose(system.forward(sino), system, solver="safeguarded"), sino, rtol=1e-3)

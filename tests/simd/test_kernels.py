@@ -1,0 +1,56 @@
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from tomopy_mect.simd import arithmetic, lanes
+from tomopy_mect.simd.compiling import inlined, kernel
+
+
+def mapped(function, x):
+    width, piece = lanes.SINGLES if x.dtype == np.float32 else lanes.DOUBLES, function
+
+    @inlined
+    def each(x, out):
+        for r in range(0, x.shape[1], width):
+            lanes.store(out, 0, r, piece(lanes.load(x, 0, r)))
+
+    out = np.empty((1, len(x)), x.dtype)
+    numba.njit(lambda x, out: each(x, out))(x[None], out)
+    return out[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "x", "tolerance"),
+    [
+        (arithmetic.exp2_single, np.exp2, np.linspace(-90, 20, 4096, dtype=np.float32), {"rtol": 3e-7}),
+        (arithmetic.exp2_double, np.exp2, np.linspace(-390, 390, 4096), {"rtol": 2e-12}),
+        (arithmetic.rough_log2, np.log2, np.geomspace(1e-18, 1e3, 4096, dtype=np.float32), {"atol": 5e-5}),
+        (arithmetic.log, np.log, np.geomspace(1e-200, 1e200, 4096), {"atol": 1e-11}),
+    ],
+)
+def test_the_elementary_functions_are_as_accurate_as_they_say(function, exact, x, tolerance):
+    np.testing.assert_allclose(mapped(function, x), exact(x.astype(float)), **tolerance)
+
+
+def test_a_kernel_refuses_rows_that_are_not_contiguous():
+    with pytest.raises(TypeError, match="contiguous"):
+        kernel(lambda rows: None)(np.ones((4, 4)).T)
+
+
+def test_compiled_code_is_cached_and_runs_without_vector_extensions(tmp_path):
+    code = (
+        "import tomopy_mect as m; s = m.System([40, 60], [[1e6, 1e6]], m.Basis(['compton']));"
+        "print(m.decompose(s.forward([7.0]), s)[0])"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}
+    first, second = (
+        subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+        for _ in range(2)
+    )
+    assert "compiling" in first.stderr
+    assert not second.stderr
+    assert float(second.stdout) == pytest.approx(7, abs=1e-4)

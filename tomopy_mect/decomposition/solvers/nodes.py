@@ -1,0 +1,86 @@
+"""Replace each bin's sum over energies by a few Gauss nodes for its own weights."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import Floats
+
+_MOST_NODES = 12
+
+
+class Nodes(NamedTuple):
+    weights: Floats  # (n,)
+    values: Floats  # (N, n)
+
+
+def choose_nodes(
+    energies: Floats, weights: Floats, values: Floats, objects: Floats, tolerance: float, share: float
+) -> list[Nodes]:
+    """For each bin, the fewest nodes with |ΔT| / √T under `tolerance` behind `share` of `objects`, `(N, S)`."""
+    passed = np.exp(np.minimum(-values.T @ objects, 300))
+    chosen = []
+    for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True):
+        exact = [row[span] @ passed[span] for span in spans]
+        allowed = tolerance * np.sqrt(sum(exact) / len(spans))
+        rules = []
+        for span, target in zip(spans, exact, strict=True):
+            for rule in _gauss_rules(1 / energies[span], row[span], values[:, span]):
+                error = rule.weights @ np.exp(np.minimum(-rule.values.T @ objects, 300)) - target
+                if np.mean(np.abs(error) <= allowed) >= share:
+                    break
+            rules.append(rule)
+        chosen.append(joined(rules))
+    return chosen
+
+
+def fixed_nodes(energies: Floats, weights: Floats, values: Floats, count: int) -> list[Nodes]:
+    """For each bin, up to `count` nodes between any two edges."""
+    return [
+        joined([[*islice(_gauss_rules(1 / energies[s], row[s], values[:, s]), count)][-1] for s in spans])
+        for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True)
+    ]
+
+
+def joined(rules: list[Nodes]) -> Nodes:
+    return Nodes(*(np.concatenate(parts, axis=-1) for parts in zip(*rules, strict=True)))
+
+
+def _smooth_spans(energies: Floats, weights: Floats, values: Floats) -> list[list[NDArray[np.intp]]]:
+    """For each bin, its energies from one edge to the next."""
+    pieces = np.split(np.arange(len(energies)), _edges(values))
+    return [[span for piece in pieces if (span := piece[row[piece] > 1e-20]).size] for row in weights]
+
+
+def _edges(values: Floats) -> list[int]:
+    """Where a function jumps up, as at a K-edge, or drops to nothing."""
+    size = np.abs(values)
+    before, after = size[:, :-1], size[:, 1:]
+    floor = 1e-3 * np.median(size, axis=1, keepdims=True)
+    jumps = (after > 1.1 * before + floor) | ((after == 0) & (before > 0))
+    return [int(k) + 1 for k in np.flatnonzero(jumps.any(axis=0))]
+
+
+def _gauss_rules(x: Floats, weights: Floats, values: Floats) -> Iterator[Nodes]:
+    """The rules of 1, 2, … nodes in the variable x, by Lanczos and Golub-Welsch.
+
+    The nodes lie between the samples. A function's value there is that of its least-squares polynomial,
+    which keeps the bin's mean of it exact, however rough a table is.
+    """
+    total = weights.sum()
+    root = np.sqrt(weights / total)
+    x = (x - x.mean()) / (np.ptp(x) or 1.0)
+    polynomials = root[None]
+    while len(polynomials) < len(x):
+        vectors = np.linalg.eigh(polynomials * x @ polynomials.T)[1]
+        yield Nodes(total * vectors[0] ** 2, values * root @ polynomials.T @ vectors / vectors[0])
+        following = x * polynomials[-1]
+        for _ in range(2):
+            following = following - polynomials.T @ (polynomials @ following)
+        if len(polynomials) == _MOST_NODES or np.linalg.norm(following) < 1e-9:
+            return
+        polynomials = np.vstack([polynomials, following / np.linalg.norm(following)])
+    yield Nodes(weights, values)

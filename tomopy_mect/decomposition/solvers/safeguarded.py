@@ -1,0 +1,196 @@
+"""Rays that get the safeguarded solver: starved ones, bad ones, and any that the tuned path passes on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import Floats
+from ...simd.compiling import size
+from ...simd.lanes import DOUBLES
+from ..status import Flags, Status, flag
+from . import safeguarded_kernel
+from .normalized import Problem
+from .safeguarded_kernel import Fit, Grid, Penalty, Signals
+from .tuned_kernel import LEAST_FLUX
+
+Index = NDArray[np.intp]
+
+# In σ, the last step of an optimum, and of a regularized estimate, which needs no such polish.
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
+_EVALUATIONS = 200
+# A deviance and penalty that noise and an ordinary object do not explain.
+_SUSPICIOUS = 25.0
+# An optimum on a plateau keeps its exact value if every bin has this many counts and Σ |A| f is below this.
+_WELL_LIT, _BOUNDED = 20.0, 120.0
+
+
+class Outcome(NamedTuple):
+    sino: Floats
+    status: Flags
+    deviance: Floats
+    iterations: Floats
+
+
+def whole_groups(index: Index) -> Index:
+    """`index` with its last entry repeated to fill the safeguarded solver's last group."""
+    return np.concatenate([index, np.repeat(index[-1:], -len(index) % DOUBLES)])
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some rays of a problem, in whole groups. A bin that is left out has no counts and no air."""
+
+    problem: Problem
+    signals: Signals
+    lit_air: Floats  # (M, R): the air counts behind the per-pixel filter
+
+    def take(self, index: Index) -> Batch:
+        signals = Signals(*(part.take(index, axis=1) for part in self.signals))
+        return Batch(self.problem, signals, self.lit_air.take(index, axis=1))
+
+    @cached_property
+    def prior(self) -> Penalty:
+        """A weak Gaussian around light matter of the ray's own attenuation, a third of that wide."""
+        problem, counts = self.problem, self.signals.counts
+        depth = np.log((self.lit_air.sum(axis=0) + 0.5) / (counts.sum(axis=0) + 0.5))
+        sizes = np.sqrt(problem.typical * problem.hardest)
+        mean = np.zeros((problem.bases, len(depth)))
+        mean[problem.softest_basis] = depth / sizes[problem.softest_basis]
+        return Penalty(mean, (3 * sizes[:, None] / (np.abs(depth) + 1)) ** 2)
+
+    def minimize(self, start: Floats, *, extra: Floats | float = 0.0, nonnegative: bool = False) -> Fit:
+        """The optimum nearest to `start`, with `extra` counts added."""
+        none = Penalty(np.zeros(start.shape), np.zeros(start.shape))
+        return self._fit(self.problem.grid, start, extra, none, nonnegative, _TOLERANCE)
+
+    def regularized(self, *, nonnegative: bool = False) -> Fit:
+        """The estimate under the prior, with half a count more for each basis. It is always finite."""
+        problem, light = self.problem, self.prior.mean
+        best = self._regularized_from(light, nonnegative)
+        cost = self._cost(best)
+        # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
+        spare = problem.bins - problem.bases
+        index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + 6 * np.sqrt(spare)))
+        doubtful, depth = self.take(index), light[problem.softest_basis, index] * problem.hardest[problem.softest_basis]
+        for i in np.flatnonzero(np.arange(problem.bases) != problem.softest_basis) if index.size else ():
+            start = np.outer(np.arange(problem.bases) == i, depth / np.sqrt(problem.typical * problem.hardest)[i])
+            other = doubtful._regularized_from(start, nonnegative)
+            better = (other_cost := doubtful._cost(other)) < cost[index] - 1
+            for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
+                kept[..., index[better]] = found[..., better]
+        return best
+
+    def _regularized_from(self, start: Floats, nonnegative: bool) -> Fit:
+        extra = (self.lit_air > 0) * (0.5 * self.problem.bases / self.problem.bins)
+        return self._fit(self.problem.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+
+    def _cost(self, fit: Fit) -> Floats:
+        """For choosing between valleys, in which real objects come first: they have no negative part."""
+        negative = np.minimum(fit.sino, 0) * self.problem.typical[:, None]
+        return fit.deviance[1] + (self.prior.precision * (fit.sino - self.prior.mean) ** 2 + 2 * negative**2).sum(
+            axis=0
+        )
+
+    def _fit(
+        self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float
+    ) -> Fit:
+        bases, rays = start.shape
+        signals = self.signals._replace(counts=self.signals.counts + extra)
+        fit = Fit(np.array(start, order="C"), *(np.zeros((rows, rays)) for rows in (bases**2, 2, 1)))
+        lowest, scratch = 0.0 if nonnegative else -np.inf, np.empty((len(grid.values), DOUBLES))
+        safeguarded_kernel.minimize(size(bases), grid, signals, penalty, lowest, tolerance, _EVALUATIONS, fit, scratch)
+        return fit
+
+    def linearize(self, sino: Floats, covariance: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+        """Each bin's mean `(M, R)`, tr(covariance · Cov f) `(M, R)`, and slopes −∂ ln I / ∂A `(M, N, R)`."""
+        bases, rays = sino.shape
+        matrix = np.zeros((bases**2, rays)) if covariance is None else covariance.reshape(-1, rays).copy()
+        out = np.empty((self.problem.bins, 2 + bases, rays))
+        grid, scratch = self.problem.grid, np.empty((len(self.problem.energies), DOUBLES))
+        safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), matrix, out, scratch)
+        return out[:, 0], out[:, 1], out[:, 2:]
+
+
+def make_batch(
+    problem: Problem, counts: Floats, air: Floats, lit_air: Floats, filter_cm: Floats
+) -> tuple[Batch, Floats]:
+    """The batch, and the factor by which each ray's counts were scaled, which changes no optimum.
+
+    Signals in units like "fraction of the beam" are not counts, and the prior would swamp them. At the
+    other extreme, a thousandth of σ would be below the resolution of float64.
+    """
+    flux = np.maximum(air.sum(axis=0), 1e-200)
+    factor = np.where(flux < LEAST_FLUX, 1e7 / flux, np.minimum(1e14 / flux, 1.0))
+    parts = counts * factor, air * factor, filter_cm[None]
+    return Batch(problem, Signals(*map(np.ascontiguousarray, parts)), lit_air * factor), factor
+
+
+def solve(batch: Batch, *, nonnegative: bool, bias_correction: bool) -> Outcome:
+    """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
+    problem, counts = batch.problem, batch.signals.counts
+    regular = batch.regularized(nonnegative=nonnegative)
+    sino, deviance, iterations = regular.sino, regular.deviance[1], np.abs(regular.iterations[0])
+    extra = _leverage(batch, sino) / 2 if bias_correction else np.zeros(counts.shape)
+    replaced = np.ones(len(deviance), dtype=bool)
+    # With fewer lit bins than bases there is no optimum. A ray that lacks bins is flagged for that already.
+    runaway = (batch.lit_air > 0).sum(axis=0) >= problem.bases
+    index = whole_groups(np.flatnonzero((counts + extra > 0).sum(axis=0) >= problem.bases))
+    if index.size:
+        start, information = sino.take(index, axis=1), regular.information.take(index, axis=1)
+        best = batch.take(index).minimize(start, extra=extra.take(index, axis=1), nonnegative=nonnegative)
+        converged, plateau = best.iterations[0] > 0, _on_plateau(best, best.sino - start, information)
+        bounded = (np.abs(best.sino) * problem.hardest[:, None]).sum(axis=0) < _BOUNDED
+        well_lit = counts.take(index, axis=1).min(axis=0) >= _WELL_LIT
+        kept = converged & (~plateau | (bounded & well_lit & (not bias_correction)))
+        runaway[index], replaced[index] = plateau | ~converged, ~kept
+        sino[:, index[kept]], deviance[index[kept]] = best.sino[:, kept], best.deviance[1, kept]
+        iterations[index] += np.abs(best.iterations[0]) - 1
+    if bias_correction:
+        # Taken at the estimate, the term overshoots, as it grows with the very error that it corrects.
+        sino -= _curvature_bias(batch, sino - _curvature_bias(batch, sino) / 2)
+    status = flag(runaway, Status.RUNAWAY) | flag(replaced, Status.REGULARIZED)
+    return Outcome(sino, status, deviance, iterations)
+
+
+def _on_plateau(best: Fit, offset: Floats, information: Floats) -> NDArray[np.bool_]:
+    """Whether the optimum is far from the regularized estimate, and yet fits hardly better.
+
+    Where the model is close to linear, the squared distance in σ equals the gain in deviance, and it is
+    the same in the σ of either end. On a plateau it is far more than the gain, or σ grows fivefold.
+    """
+    pairs = (offset[:, None] * offset).reshape(information.shape)
+    distance, from_there = ((pairs * matrix).sum(axis=0) for matrix in (information, best.information))
+    gain = best.deviance[0] - best.deviance[1]
+    ordinary = (distance < 25 + 4 * gain) & (distance < 1 + 25 * from_there)
+    return ~ordinary & (gain < 25)
+
+
+# The Cox-Snell bias of Poisson ML has two parts. That of the logarithm is undone by adding half of each
+# bin's leverage to its count, and that of beam hardening is subtracted.
+
+
+def _leverage(batch: Batch, sino: Floats) -> Floats:
+    """Each bin's share in the estimate, `(M, R)`. The shares sum to N."""
+    mean, _, slopes = batch.linearize(sino)
+    covariance = _covariance(mean, slopes, np.zeros(sino.shape))
+    return np.clip(mean * sum(slopes[:, i] * (slopes * row).sum(axis=1) for i, row in enumerate(covariance)), 0, 1)
+
+
+def _curvature_bias(batch: Batch, sino: Floats) -> Floats:
+    mean, _, slopes = batch.linearize(sino)
+    # The prior keeps this second-order term in bounds where the bound itself is huge.
+    covariance = _covariance(mean, slopes, batch.prior.precision)
+    pull = (slopes * (mean * batch.linearize(sino, covariance)[1] / 2)[:, None]).sum(axis=0)
+    return (covariance * pull).sum(axis=1)
+
+
+def _covariance(mean: Floats, slopes: Floats, precision: Floats) -> Floats:
+    fisher = np.stack([(slopes * (mean * row)[:, None]).sum(axis=0) for row in slopes.swapaxes(0, 1)])
+    for i, extra in enumerate(precision):
+        fisher[i, i] += 1e-12 * fisher[i, i] + extra + 1e-200
+    return np.ascontiguousarray(np.linalg.inv(fisher.T).T, dtype=np.float64)

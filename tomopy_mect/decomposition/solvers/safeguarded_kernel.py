@@ -1,0 +1,224 @@
+"""The safeguarded solver: the paper's Newton iteration with Armijo backtracking, in float64 on the full grid.
+
+It minimises the Poisson deviance plus an optional Gaussian penalty, optionally over coefficients ≥ 0.
+Arrays have a column for each ray, in whole groups of `DOUBLES`. A bin with no air counts has no say.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import Floats
+from ...simd.arithmetic import LN2, at_least, at_most, dot, exp2_double, fill, log, poisson_deviance, solve, symmetrize
+from ...simd.compiling import contiguous, inlined, kernel
+from ...simd.lanes import DOUBLES, Vector, full, load, matrix, some, sqrt, store, vector, where
+
+_SUFFICIENT_DECREASE = 0.1
+_BACKTRACK = 0.3
+
+
+@contiguous
+class Grid(NamedTuple):
+    """A system on all of its energies."""
+
+    weights: Floats  # (M, K), each row summing to 1
+    spans: NDArray[np.int64]  # (M, 2): where each row is not zero
+    values: Floats  # a row for each energy: filter, f (N), then f fᵀ (N²)
+
+
+class Signals(NamedTuple):
+    counts: Floats  # (M, R)
+    air: Floats  # (M, R), before the per-pixel filter
+    filter: Floats  # (1, R)
+
+
+class Penalty(NamedTuple):
+    """Σ precision · (A − mean)², each (N, R)."""
+
+    mean: Floats
+    precision: Floats
+
+
+class Fit(NamedTuple):
+    sino: Floats  # (N, R): the start, and then the result
+    information: Floats  # (N², R): the Fisher matrix at the result, without the penalty
+    deviance: Floats  # (2, R): at the start and at the result, without the penalty
+    iterations: Floats  # (1, R): negative where it did not converge
+
+
+@inlined
+def _attenuate(n: int, grid: Grid, sino: Vector, thickness: Vector, passed: Floats) -> None:
+    for k in range(len(grid.values)):
+        depth = thickness * grid.values[k, 0]
+        for i in range(n):
+            depth += sino[i] * grid.values[k, 1 + i]
+        store(passed, k, 0, exp2_double(depth * (-1.0 / LN2)))
+
+
+@inlined
+def _bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spread: Vector) -> Vector:
+    """Bin m's transmission, with the mean and covariance (lower triangle) of f over what is transmitted."""
+    total = full(load(passed, 0, 0), 0.0)
+    fill(n, slope, total)
+    fill(n * n, spread, total)
+    for k in range(grid.spans[m, 0], grid.spans[m, 1]):
+        share = load(passed, k, 0) * grid.weights[m, k]
+        total += share
+        for i in range(n):
+            slope[i] += share * grid.values[k, 1 + i]
+            for j in range(n):
+                if j <= i:
+                    spread[i * n + j] += share * grid.values[k, 1 + n + i * n + j]
+    inverse = 1.0 / total
+    for i in range(n):
+        slope[i] *= inverse
+        for j in range(n):
+            if j <= i:
+                spread[i * n + j] = spread[i * n + j] * inverse - slope[i] * slope[j]
+    return total
+
+
+@inlined
+def _derivatives(
+    bases: tuple, grid: Grid, signals: Signals, r: int, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
+) -> Vector:
+    """The deviance, with the log-likelihood's gradient, a positive scoring matrix and minus its Hessian."""
+    n, deviance = len(bases), full(load(passed, 0, 0), 0.0)
+    slope, spread = vector(bases, deviance), matrix(bases, deviance)
+    fill(n, score, deviance)
+    fill(n * n, fisher, deviance)
+    fill(n * n, hessian, deviance)
+    for m in range(len(grid.weights)):
+        counts = load(signals.counts, m, r)
+        mean = _bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r)
+        excess = mean - counts
+        deviance += poisson_deviance(counts, mean)
+        # Fisher's weight is the mean. The logarithmic mean of it and the count tends to the same, and
+        # from far away it turns the step into Newton's on −log, which is nearly linear.
+        distance = log(at_least(counts / mean, 1e-12))
+        weight = where((abs(distance) > 1e-3) & (counts > 0.0), -excess / distance, mean)
+        for i in range(n):
+            score[i] += excess * slope[i]
+            for j in range(n):
+                if j <= i:
+                    fisher[i * n + j] += weight * slope[i] * slope[j]
+                    hessian[i * n + j] += mean * slope[i] * slope[j] + excess * spread[i * n + j]
+    symmetrize(n, fisher)
+    symmetrize(n, hessian)
+    return deviance
+
+
+@inlined
+def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector, room: Vector, step: Vector) -> Vector:
+    """Solve for a step, holding each coefficient that has no `room` to fall and wants to."""
+    n, work, held = len(bases), matrix(bases, score[0]), vector(bases, score[0])
+    for i in range(n):
+        held[i] = where((room[i] <= 0.0) & (score[i] <= 0.0), full(score[0], 1.0), 0.0)
+    while True:
+        for i in range(n):
+            step[i] = where(held[i] > 0.0, 0.0, score[i])
+            for j in range(n):
+                work[i * n + j] = where(held[i] + held[j] > 0.0, 0.0, curvature[i * n + j])
+            # The small excess keeps a matrix that is singular to rounding from giving a wild step.
+            work[i * n + i] = curvature[i * n + i] * (1.0 + 1e-14) + precision[i] + held[i] + 1e-200
+        definite = solve(n, work, step)
+        again = False
+        for i in range(n):
+            blocked = (room[i] <= 0.0) & (step[i] < 0.0)
+            held[i] = where(blocked, 1.0, held[i])
+            again |= some(blocked)
+        if not again:
+            return definite
+
+
+@kernel
+def minimize(
+    bases: tuple,
+    grid: Grid,
+    signals: Signals,
+    penalty: Penalty,
+    lowest: float,
+    tolerance: float,
+    limit: int,
+    fit: Fit,
+    passed: Floats,
+) -> None:
+    """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations of the model.
+
+    `lowest` bounds the coefficients, and `passed` is (K, DOUBLES) of scratch.
+    """
+    n, zero = len(bases), full(load(passed, 0, 0), 0.0)
+    sino, trial, room = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    step, scoring, newton = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    score, precision = vector(bases, zero), vector(bases, zero)
+    fisher, hessian = matrix(bases, zero), matrix(bases, zero)
+    for r in range(0, fit.sino.shape[1], DOUBLES):
+        for i in range(n):
+            sino[i], step[i], precision[i] = load(fit.sino, i, r), zero, load(penalty.precision, i, r)
+        best, promised, length, iterations, live = zero + np.inf, zero, zero, zero, zero <= 0.0
+        converged = ~live
+        for evaluation in range(limit):
+            for i in range(n):
+                trial[i] = at_least(sino[i] + length * step[i], lowest)
+                room[i] = trial[i] - lowest
+            _attenuate(n, grid, trial, load(signals.filter, 0, r), passed)
+            deviance = objective = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
+            for i in range(n):
+                offset = trial[i] - load(penalty.mean, i, r)
+                objective += precision[i] * offset * offset
+                score[i] -= precision[i] * offset
+            if evaluation == 0:
+                store(fit.deviance, 0, r, deviance)
+            enough = best * (1.0 + 1e-10) + 1e-9 - 2.0 * _SUFFICIENT_DECREASE * length * promised
+            moved = live & (objective <= enough)
+
+            # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
+            _direction(bases, fisher, precision, score, room, scoring)
+            trusted = _direction(bases, hessian, precision, score, room, newton)
+            decrement = dot(n, score, scoring)
+            trusted &= decrement < where(iterations < 8.0, zero + 0.25, np.inf)
+            reach, stride = zero + 1.0, zero
+            for i in range(n):
+                sino[i] = where(moved, trial[i], sino[i])
+                step[i] = where(moved, where(trusted, newton[i], scoring[i]), step[i])
+                # Stop just past the first bound, so that the trial point lands on it exactly.
+                reach = where(step[i] < 0.0, at_most(room[i] / step[i] * -(1.0 + 1e-12), reach), reach)
+                stride += precision[i] * step[i] * step[i]
+            # A step of more than twice the penalty's σ could leap to another, far optimum.
+            reach = at_most(2.0 / sqrt(stride), reach)
+            for i in range(n * n):
+                store(fit.information, i, r, where(moved, fisher[i], load(fit.information, i, r)))
+            store(fit.deviance, 1, r, where(moved, deviance, load(fit.deviance, 1, r)))
+            best, promised = where(moved, objective, best), where(moved, dot(n, score, step), promised)
+            length = where(moved, reach, where(live, length * _BACKTRACK, length))
+            iterations = where(moved, iterations + 1.0, iterations)
+            converged |= moved & (abs(promised) < tolerance**2)
+            live &= ~converged
+            if not some(live):
+                break
+        for i in range(n):
+            store(fit.sino, i, r, where(converged, at_least(sino[i] + length * step[i], lowest), sino[i]))
+        store(fit.iterations, 0, r, where(converged, iterations, -iterations))
+
+
+@kernel
+def linearize(
+    bases: tuple, grid: Grid, signals: Signals, sino: Floats, covariance: Floats, out: Floats, passed: Floats
+) -> None:
+    """For each bin, `out[m]` is its mean, tr(covariance · Cov f) and its N slopes: shape (M, 2 + N, R)."""
+    n, zero = len(bases), full(load(passed, 0, 0), 0.0)
+    point, slope, spread = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
+    for r in range(0, sino.shape[1], DOUBLES):
+        for i in range(n):
+            point[i] = load(sino, i, r)
+        _attenuate(n, grid, point, load(signals.filter, 0, r), passed)
+        for m in range(len(grid.weights)):
+            store(out[m], 0, r, _bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r))
+            symmetrize(n, spread)
+            curvature = zero
+            for i in range(n * n):
+                curvature += spread[i] * load(covariance, i, r)
+            store(out[m], 1, r, curvature)
+            for i in range(n):
+                store(out[m], 2 + i, r, slope[i])

@@ -1,0 +1,310 @@
+"""The tuned solvers: a fitted first guess and Newton steps on a few energy nodes, in float32.
+
+Steps are solved for in coordinates z in which the Jacobian is nearly the identity, so that float32 is
+enough. The coefficients themselves stay the user's: converting them at the end would cost two digits.
+A ray is vouched for only if its last step leaves a small error and it ends in a cell of coefficient
+space where the nodes are known to be good enough for its flux. `plan` prepares all of that.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...simd.arithmetic import (
+    LN2,
+    at_least,
+    at_most,
+    dot,
+    exp2_single,
+    fill,
+    poisson_deviance,
+    rough_log2,
+    solve,
+    symmetrize,
+)
+from ...simd.compiling import contiguous, inlined, kernel
+from ...simd.lanes import SINGLES, Vector, bits, floor, full, gather, load, matrix, prefetch, some, store, vector, where
+
+Singles = NDArray[np.float32]
+
+MAX_STEPS = 4
+_AHEAD = 2 * SINGLES
+# Added to a ray's number of steps where one of its counts is zero.
+HAS_ZERO = 128
+# With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
+LEAST_FLUX = 30.0
+# In σ: what the last step may leave. The nodes and float32 have a budget of their own.
+_STEP_ERROR = 0.004
+# A Newton step leaves less than that if it is this short in σ, and so short in A·f̄ that the Hessian
+# hardly changes along it. On a flat likelihood the first alone would not do.
+_LAST_STEP, _LAST_TRAVEL = 0.04, 0.015
+
+
+@contiguous
+class Plan(NamedTuple):
+    """All that the tuned solvers know about a system."""
+
+    ends: NDArray[np.int64]  # (M,): where each bin's nodes end
+    nodes: Singles  # a row for each: log₂ weight, filter, f in z (N), its products (N²), and f (N), over ln 2
+    metric: Singles  # (N, N), lower triangular: in which a step's length is measured
+    bends: Singles  # for each node, the squared length of f in the dual metric
+    linear: Singles  # (M, N): from log₂ transmission to the guess's variables
+    cubic: Singles  # (N, terms): the guess
+    to_basis: Singles  # (N, N): from a step in z to one in the coefficients
+    filter_shift: Singles  # (N,): the coefficients of one unit of the per-pixel filter
+    sizes: Singles  # (N,): f̄, each function's size over the spectrum
+    cell_scale: Singles  # (N,): see `_cell`
+    cell_layout: Singles  # cells in an octave, cells below zero, cells along an axis
+    flux_limit: Singles  # for each cell, the most air counts at which the nodes will do
+
+
+class Rays(NamedTuple):
+    """R rays, at least a group's worth. Ray r belongs to pixel (first + r) mod P."""
+
+    counts: Singles  # (M, R)
+    air: Singles  # (M, P + SINGLES), the end repeating the start
+    first: int
+    sino: Singles  # (N, R), out
+    steps: NDArray[np.uint8]  # (1, R), out: 0 for a ray that is not vouched for
+
+
+@inlined
+def _first_guess(n: int, plan: Plan, u: Vector, sino: Vector) -> None:
+    for a in range(n):
+        sino[a] = _cubic(n, plan.cubic[a], u)
+
+
+@inlined
+def _cubic(n: int, coefficients: Singles, u: Vector) -> Vector:
+    """By Horner's rule: one multiply-add for each term."""
+    total, term = full(u[0], coefficients[0]), 1
+    for i in range(n):
+        times_i, term = full(total, coefficients[term]), term + 1
+        for j in range(n):
+            if j <= i:
+                times_j, term = full(total, coefficients[term]), term + 1
+                for k in range(n):
+                    if k <= j:
+                        times_j, term = times_j + u[k] * coefficients[term], term + 1
+                times_i += u[j] * times_j
+        total += u[i] * times_i
+    return total
+
+
+@inlined
+def _transmitted(n: int, plan: Plan, k: int, sino: Vector, thickness: Any) -> Vector:
+    """Node k's share of its bin's air signal."""
+    power = plan.nodes[k, 0] - sino[0] * plan.nodes[k, 2 + n + n * n]
+    for i in range(1, n):
+        power -= sino[i] * plan.nodes[k, 2 + n + n * n + i]
+    if thickness is not None:
+        power -= thickness * plan.nodes[k, 1]
+    return exp2_single(power)
+
+
+@inlined
+def _advance(n: int, plan: Plan, live: Vector, step: Vector, factor: float, sino: Vector) -> Vector:
+    """Take a step in z, and return how far it went in Σ |A|·f̄."""
+    travel = full(step[0], 0.0)
+    for i in range(n):
+        change = step[0] * plan.to_basis[i, 0]
+        for j in range(1, n):
+            change += step[j] * plan.to_basis[i, j]
+        sino[i] = where(live, sino[i] + change * factor, sino[i])
+        travel += abs(change) * (factor * plan.sizes[i])
+    return travel
+
+
+@inlined
+def _cell(plan: Plan, i: int, coefficient: Vector) -> Vector:
+    """The cell along axis i. Cells double in size each octave away from zero."""
+    per_octave, below, cells = plan.cell_layout[0], plan.cell_layout[1], plan.cell_layout[2]
+    distance = bits(abs(coefficient) * plan.cell_scale[i] + 1.0) * (per_octave * 2.0**-23) - 127.0 * per_octave
+    return floor(at_most(at_least(where(coefficient < 0.0, below - distance, below + distance), 0.0), cells - 1.0))
+
+
+@inlined
+def _finish(n: int, plan: Plan, rays: Rays, r: int, sino: Vector, thickness: Any) -> Vector:
+    """Store the coefficients, and return their cell."""
+    cell = full(sino[0], 0.0)
+    for i in range(n):
+        coefficient = sino[i]
+        cell = cell * plan.cell_layout[2] + _cell(plan, i, coefficient)
+        if thickness is not None:
+            coefficient -= thickness * plan.filter_shift[i]
+        store(rays.sino, i, r, coefficient)
+        prefetch(rays.sino, i, r + _AHEAD)
+    return cell
+
+
+@inlined
+def _vouch(plan: Plan, rays: Rays, r: int, cell: Vector, flux: Vector, steps: Vector) -> None:
+    """Store the steps of the rays for which the nodes hold."""
+    store(rays.steps, 0, r, where((flux <= gather(plan.flux_limit, cell)) & (flux >= LEAST_FLUX), steps, 0.0))
+
+
+@inlined
+def _fetch_ahead(rays: Rays, m: int, r: int, pixel: int) -> None:
+    """The processor cannot follow so many rows by itself."""
+    prefetch(rays.counts, m, r + _AHEAD)
+    prefetch(rays.air, m, pixel + _AHEAD)
+
+
+@inlined
+def _filter_at(filtration: Singles | None, pixel: int) -> Any:
+    if filtration is None:
+        return None
+    return load(filtration, 0, pixel)
+
+
+@inlined
+def _next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
+    """The next group's first ray and pixel. The last group overlaps the one before, so all are whole."""
+    advance = min(SINGLES, rays - SINGLES - r)
+    pixel += advance
+    return r + advance, pixel if pixel < pixels else pixel % pixels
+
+
+@kernel
+def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | None) -> None:
+    """As many bins as bases: the optimum is where every mean equals its count."""
+    n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
+    r, pixel = 0, rays.first % pixels
+    zero = full(load(rays.counts, 0, 0), 0.0)
+    measured, row, jacobian = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
+    u, sino, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    last = r, zero, zero, zero
+    for _ in range(-(-count // SINGLES)):
+        thickness, flux, least = _filter_at(filtration, pixel), zero, zero + 1.0
+        for m in range(n):
+            _fetch_ahead(rays, m, r, pixel)
+            air = load(rays.air, m, pixel)
+            measured[m] = load(rays.counts, m, r) / air
+            least = at_most(measured[m], least)
+            u[m] = rough_log2(measured[m])
+            flux += air
+        _first_guess(n, plan, u, sino)
+        # One group late, so that the look-up overlaps with other work and nothing waits for it.
+        _vouch(plan, rays, last[0], last[1], last[2], last[3])
+        # A count that is NaN or infinite needs no test: it makes the error NaN.
+        steps, live = zero, least > 1e-18
+        for attempt in range(1, MAX_STEPS + 1):
+            k, curvature = 0, zero
+            for m in range(n):
+                mean, bend = zero, zero
+                fill(n, row, zero)
+                while k < plan.ends[m]:
+                    share = _transmitted(n, plan, k, sino, thickness)
+                    mean += share
+                    bend += share * plan.bends[k]
+                    for i in range(n):
+                        row[i] += share * plan.nodes[k, 2 + i]
+                    k += 1
+                for i in range(n):
+                    jacobian[m * n + i] = row[i]
+                # 2 (a − b) / (a + b) is ln(a / b) to third order, and bounds a step from far away.
+                scale = 1.0 / (mean + measured[m])
+                step[m] = (mean - measured[m]) * scale * mean * (2.0 / LN2)
+                curvature += (bend * scale) * (bend * scale) * load(rays.counts, m, r)
+            solve(n, jacobian, step)
+            _advance(n, plan, live, step, 1.0, sino)
+            # What a Newton step leaves is its second-order term. By Cauchy-Schwarz, that is in σ at most
+            # ln² 2 · √curvature times the step's squared length, in any metric.
+            length = _squared_length(n, plan.metric, step)
+            done = live & (length * length * curvature < (_STEP_ERROR / LN2**2) ** 2)
+            steps = where(done, attempt, steps)
+            live &= ~done
+            if not some(live):
+                break
+        last = r, _finish(n, plan, rays, r, sino, thickness), flux, steps
+        r, pixel = _next_group(r, pixel, count, pixels)
+    _vouch(plan, rays, last[0], last[1], last[2], last[3])
+
+
+@inlined
+def _squared_length(n: int, lower: Singles, step: Vector) -> Vector:
+    total = full(step[0], 0.0)
+    for i in range(n):
+        part = step[0] * lower[i, 0]
+        for j in range(1, n):
+            if j <= i:
+                part += step[j] * lower[i, j]
+        total += part * part
+    return total
+
+
+@inlined
+def _bin_moments(n: int, plan: Plan, m: int, sino: Vector, thickness: Any, first: Vector, second: Vector) -> Vector:
+    """Bin m's transmission, with the sums of f and of f fᵀ (lower triangle) over what is transmitted."""
+    total = full(sino[0], 0.0)
+    fill(n, first, total)
+    fill(n * n, second, total)
+    for k in range(plan.ends[m - 1] if m else 0, plan.ends[m]):
+        share = _transmitted(n, plan, k, sino, thickness)
+        total += share
+        for i in range(n):
+            first[i] += share * plan.nodes[k, 2 + i]
+            for j in range(n):
+                if j <= i:
+                    second[i * n + j] += share * plan.nodes[k, 2 + n + i * n + j]
+    return total
+
+
+@kernel
+def solve_poisson(
+    bases: tuple, plan: Plan, rays: Rays, filtration: Singles | None, deviance: Singles, means: Singles
+) -> None:
+    """More bins than bases: Newton's method on the Poisson likelihood. `means` is (M, SINGLES) of scratch."""
+    n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
+    r, pixel, bins = 0, rays.first % pixels, len(plan.ends)
+    zero = full(load(rays.counts, 0, 0), 0.0)
+    u, sino, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    first, second, hessian = vector(bases, zero), matrix(bases, zero), matrix(bases, zero)
+    for _ in range(-(-count // SINGLES)):
+        thickness, flux, live, least = _filter_at(filtration, pixel), zero, zero <= 0.0, zero + 1.0
+        fill(n, u, zero)
+        for m in range(bins):
+            _fetch_ahead(rays, m, r, pixel)
+            air, counts = load(rays.air, m, pixel), load(rays.counts, m, r)
+            live &= (counts >= 0.0) & (counts < 1e3 * air)
+            least = at_most(least, counts)
+            flux += air
+            logarithm = rough_log2(at_least(counts, 0.5) / air)
+            for i in range(n):
+                u[i] += logarithm * plan.linear[m, i]
+        _first_guess(n, plan, u, sino)
+        steps, gained = zero, zero
+        for attempt in range(1, MAX_STEPS + 1):
+            fill(n, score, zero)
+            fill(n * n, hessian, zero)
+            for m in range(bins):
+                total = _bin_moments(n, plan, m, sino, thickness, first, second)
+                mean, counts = total * load(rays.air, m, pixel), load(rays.counts, m, r)
+                store(means, m, 0, where(live, mean, load(means, m, 0)))
+                inverse = 1.0 / total
+                excess = (mean - counts) * inverse
+                for i in range(n):
+                    score[i] += excess * first[i]
+                    slope = first[i] * inverse * counts * inverse
+                    for j in range(n):
+                        if j <= i:
+                            hessian[i * n + j] += slope * first[j] + excess * second[i * n + j]
+            symmetrize(n, hessian)
+            for i in range(n):
+                step[i] = score[i]
+            live &= solve(n, hessian, step)
+            travel = _advance(n, plan, live, step, 1.0 / LN2, sino)
+            decrement = dot(n, score, step)
+            done = live & (decrement < _LAST_STEP**2) & (travel < _LAST_TRAVEL)
+            steps, gained = where(done, attempt, steps), where(done, decrement, gained)
+            live &= ~done
+            if not some(live):
+                break
+        misfit = -gained
+        for m in range(bins):
+            misfit += poisson_deviance(load(rays.counts, m, r), load(means, m, 0))
+        store(deviance, 0, r, at_least(misfit, 0.0))
+        steps = where((least > 0.0) | (steps <= 0.0), steps, steps + HAS_ZERO)
+        _vouch(plan, rays, r, _finish(n, plan, rays, r, sino, thickness), flux, steps)
+        r, pixel = _next_group(r, pixel, count, pixels)

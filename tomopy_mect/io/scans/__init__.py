@@ -1,0 +1,1 @@
+"""Scans: a module for each format, and `opening`, which chooses among them."""

@@ -1,0 +1,121 @@
+"""A scan in memory, and one that is still on disk."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import MAX_BINS, Floats, as_finite, as_real
+from ..volumes import InMemory, Volume
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """Projections `(M, theta, y, x)`, flat and dark fields `(M, frames, y, x)`, and angles in radians.
+
+    Missing parts are None. Pass `cumulative` and `mask` on to `decompose`.
+    """
+
+    proj: NDArray[Any]
+    flat: NDArray[Any] | None = None
+    dark: NDArray[Any] | None = None
+    theta: Floats | None = None
+    _: KW_ONLY
+    cumulative: bool = False
+    """Whether each channel counts all above its threshold."""
+    thresholds: Floats | None = None
+    """In keV."""
+    mask: NDArray[np.bool_] | None = None
+    """`(M, y, x)`, true at bad pixels."""
+    metadata: dict[str, Any] = field(default_factory=dict)
+    """Strings and short arrays by their path in the file. An attribute's key is "path@name"."""
+
+    def __post_init__(self) -> None:
+        own = vars(self)
+        own["proj"] = as_real(self.proj, "proj")
+        if self.proj.ndim != 4:
+            raise ValueError(f"expected proj of shape (M, theta, y, x), got {self.proj.shape}")
+        for name in ("flat", "dark"):
+            if own[name] is not None:
+                frames = as_real(own[name], name)
+                own[name] = frames[:, None] if frames.ndim == 3 else frames
+                if own[name].ndim != 4:
+                    raise ValueError(f"expected {name} of shape (M, frames, y, x) or (M, y, x), got {frames.shape}")
+        for name in ("theta", "thresholds"):
+            own[name] = None if own[name] is None else np.array(as_finite(own[name], name))
+        own["mask"] = None if self.mask is None else np.asarray(self.mask).astype(bool)
+        own["mask"] = Source.of(self).mask
+
+    def __repr__(self) -> str:
+        parts = [name for name in ("flat", "dark", "theta", "mask") if getattr(self, name) is not None]
+        kind = "cumulative " if self.cumulative else ""
+        return f"<Scan: {kind}{self.proj.dtype} {self.proj.shape}, with {', '.join(parts) or 'nothing else'}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What a reader found. Its parts are those of `Scan`, with the frames not read yet."""
+
+    format: str
+    proj: Volume
+    flat: Volume | None = None
+    dark: Volume | None = None
+    theta: Floats | None = None
+    cumulative: bool = False
+    thresholds: Floats | None = None
+    mask: NDArray[np.bool_] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    other_files: tuple[Path, ...] = ()
+
+    def __post_init__(self) -> None:
+        channels, frames, *pixels = self.proj.shape
+        where = f"{self.proj.files[-1]}: " if self.proj.files else ""
+        if channels > MAX_BINS:
+            raise ValueError(f"{where}expected at most {MAX_BINS} channels, got {channels}: are the axes right?")
+        for name, part in (("flat", self.flat), ("dark", self.dark)):
+            if part is not None and (part.shape[0], *part.shape[2:]) != (channels, *pixels):
+                raise ValueError(
+                    f"{where}the {name} has shape {part.shape}, which does not go with proj {self.proj.shape}"
+                )
+        for name, values, count in (("angles", self.theta, frames), ("thresholds", self.thresholds, channels)):
+            if values is not None and values.shape != (count,):
+                raise ValueError(f"{where}expected {count} {name} for proj {self.proj.shape}, got {values.size}")
+        if self.cumulative and self.thresholds is not None and (np.diff(self.thresholds) <= 0).any():
+            raise ValueError(f"{where}expected cumulative thresholds to rise, got {self.thresholds.tolist()} keV")
+        if self.mask is not None:
+            if self.mask.shape not in (tuple(pixels), (channels, *pixels)):
+                raise ValueError(f"{where}expected a mask for {channels} × {pixels} pixels, got {self.mask.shape}")
+            vars(self)["mask"] = np.broadcast_to(self.mask, (channels, *pixels))
+
+    @classmethod
+    def of(cls, scan: Scan) -> Source:
+        flat, dark = (None if frames is None else InMemory(frames) for frames in (scan.flat, scan.dark))
+        extras = scan.cumulative, scan.thresholds, scan.mask, scan.metadata
+        return cls("arrays", InMemory(scan.proj), flat, dark, scan.theta, *extras)
+
+    @property
+    def volumes(self) -> dict[str, Volume]:
+        return {name: part for name in ("proj", "flat", "dark") if (part := getattr(self, name)) is not None}
+
+    @property
+    def files(self) -> list[Path]:
+        return list(dict.fromkeys([*(f for part in self.volumes.values() for f in part.files), *self.other_files]))
+
+    def load(self, frames: slice, rows: slice) -> Scan:
+        flat, dark = (
+            None if part is None else np.ascontiguousarray(part.read(rows=rows)) for part in (self.flat, self.dark)
+        )
+        return Scan(
+            np.ascontiguousarray(self.proj.read(frames, rows)),
+            flat,
+            dark,
+            None if self.theta is None else self.theta[frames],
+            cumulative=self.cumulative,
+            thresholds=self.thresholds,
+            mask=None if self.mask is None else self.mask[:, rows],
+            metadata=self.metadata,
+        )

@@ -1,0 +1,1 @@
+"""Systems and calibrations, as TOML and as HDF5."""

@@ -1,0 +1,242 @@
+"""Systems as TOML: the form that people type."""
+
+import difflib
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._checks import Floats, as_finite
+from ...physics import Basis, Spectrum, System, tube_spectrum
+from ..files import FORMAT_VERSION, check_version, existing
+from ..tables.columns import read_basis, read_energy_table
+from ..tables.spectra import read_spectrum
+from ..tables.text import read_table, read_text
+
+_NUMBER = (int, float)
+_TEXT_OPTIONS = {"energy_unit": str, "decimal": str}
+_KEYS: dict[str, dict[str, Any]] = {
+    "": {
+        "format_version": int,
+        "basis": list,
+        "basis_table": (str, dict),
+        "basis_units": (str, list),
+        "weights": (str, list),
+        "energies": list,
+        "gain": (*_NUMBER, list),
+        "shared": bool,
+        "source": (dict, list),
+        "detector": dict,
+        **_TEXT_OPTIONS,
+    },
+    "basis_table": {"energies": list, "values": list},
+    "source": {
+        "spectrum": str,
+        "quantity": str,
+        "column": (int, str),
+        "kvp": _NUMBER,
+        "anode_angle_deg": _NUMBER,
+        "target": str,
+        "filters_mm": dict,
+        "photons": _NUMBER,
+        **_TEXT_OPTIONS,
+    },
+    "detector": {
+        "type": str,
+        "edges": list,
+        "resolution": _NUMBER,
+        "response": str,
+        "response_axes": str,
+        "windows": list,
+        "layers_mm": list,
+        "gain": _NUMBER,
+    },
+}
+_DETECTORS = {
+    "counting": {"edges", "resolution", "response", "response_axes"},
+    "windows": {"windows"},
+    "integrating": {"layers_mm", "gain"},
+    "cix": set(),
+}
+_KINDS = {
+    int: "a whole number",
+    float: "a number",
+    str: "a string",
+    list: "a list",
+    dict: "a table",
+    bool: "true or false",
+}
+
+
+def read_toml(path: Path) -> System:
+    document = _load(path)
+    check_version(document.get("format_version", 1), path)
+    try:
+        _check_keys(document, "")
+        return _build(document, path.parent)
+    except (ValueError, FileNotFoundError) as error:
+        kind = FileNotFoundError if isinstance(error, FileNotFoundError) else ValueError
+        raise kind(f"{path}: {error}") from None
+
+
+def files_named_in(path: Path) -> list[Path]:
+    """The files that a system file reads."""
+    document = _load(path)
+    tables = [document, document.get("detector", {}), *_sources(document)]
+    names = [table.get(key) for table in tables for key in ("basis_table", "weights", "spectrum", "response")]
+    return [_beside(path.parent, name) for name in names if isinstance(name, str)]
+
+
+def _load(path: Path) -> dict[str, Any]:
+    # Word processors and web pages swap in quotes and spaces that TOML does not know.
+    plain = {0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'", 0xA0: " ", 0x2212: "-"}
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        try:
+            return tomllib.loads(text.translate(plain))
+        except tomllib.TOMLDecodeError as error:
+            hint = " Write paths with / or in 'single quotes'." if "\\" in text else ""
+            raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def _check_keys(table: dict[str, Any], section: str) -> None:
+    known, where = _KEYS[section], f" in [{section}]" if section else ""
+    for key, value in table.items():
+        if key not in known:
+            near = difflib.get_close_matches(key.lower(), known, n=1)
+            homes = [f"under [{name}]" if name else "above the first table" for name in _KEYS if key in _KEYS[name]]
+            hint = f"It belongs {homes[0]}." if homes else f"Did you mean {near[0]!r}?" if near else ""
+            raise ValueError(f"unknown key {key!r}{where}. {hint or 'Expected one of ' + ', '.join(known) + '.'}")
+        kinds = known[key] if isinstance(known[key], tuple) else (known[key],)
+        if type(value) not in kinds:
+            expected = " or ".join(_KINDS[kind] for kind in kinds if kind is not int or float not in kinds)
+            raise ValueError(f"expected {expected} for {key}{where}, got {value!r}")
+        if key in _KEYS and not isinstance(value, str):
+            for inner in value if isinstance(value, list) else [value]:
+                if not isinstance(inner, dict):
+                    raise ValueError(f"expected tables under [[{key}]], got {inner!r}")
+                _check_keys(inner, key)
+
+
+def _sources(document: dict[str, Any]) -> list[dict[str, Any]]:
+    sources = document.get("source", [])
+    return sources if isinstance(sources, list) else [sources]
+
+
+def _beside(folder: Path, name: str) -> Path:
+    return existing(folder / Path(name.strip().replace("\\", "/")).expanduser())
+
+
+def _refuse(table: dict[str, Any], keys: set[str], reason: str) -> None:
+    if extra := sorted(keys & set(table)):
+        raise ValueError(f"{', '.join(extra)} cannot be used {reason}")
+
+
+def _build(document: dict[str, Any], folder: Path) -> System:
+    basis, text = _basis(document, folder), [document.get(key) for key in _TEXT_OPTIONS]
+    if "weights" in document:
+        _refuse(document, {"source", "detector"}, "with weights, which stand for both tables")
+        energies, weights = document.get("energies", []), document["weights"]
+        if isinstance(weights, str):
+            _refuse(document, {"energies"}, "with a file of weights")
+            energies, weights = read_energy_table(_beside(folder, weights), *text)[1:3]
+            energies, weights = energies[energies != 0], weights[:, energies != 0]
+        return System(energies, weights, basis, gain=document.get("gain"), shared=document.get("shared", False))
+    _refuse(document, {"energies", "gain", "shared"}, "above the tables without weights")
+    if not _sources(document) or "detector" not in document:
+        raise ValueError("expected [source] and [detector], or weights")
+    defaults = {key: document[key] for key in _TEXT_OPTIONS if key in document}
+    spectra = [_spectrum(source, defaults, folder) for source in _sources(document)]
+    systems = [_detector(document["detector"], spectrum, basis, folder) for spectrum in spectra]
+    return systems[0] if len(systems) == 1 else System.stacked(systems)
+
+
+def _basis(document: dict[str, Any], folder: Path) -> Basis:
+    table, units = document.get("basis_table"), document.get("basis_units")
+    if table is None:
+        _refuse(document, {"basis_units"}, "without basis_table")
+        return Basis(document["basis"]) if "basis" in document else Basis()
+    if isinstance(table, str):
+        _refuse(document, {"basis"}, "with a file as basis_table, whose header names the functions")
+        return read_basis(_beside(folder, table), document.get("energy_unit"), document.get("decimal"), units)
+    names = document.get("basis", [])
+    return Basis.from_table(table.get("energies", []), table.get("values", []), names, units=units or "a.u.")
+
+
+def _spectrum(source: dict[str, Any], defaults: dict[str, str], folder: Path) -> Spectrum:
+    tube_keys, file_keys = {"kvp", "anode_angle_deg", "target"}, {"quantity", "column", *_TEXT_OPTIONS}
+    if "spectrum" in source:
+        _refuse(source, tube_keys, "with a spectrum file")
+        options = defaults | {key: source[key] for key in file_keys & set(source)}
+        spectrum = read_spectrum(_beside(folder, source["spectrum"]), **options)
+    elif "kvp" in source:
+        _refuse(source, file_keys, "with kvp")
+        spectrum = tube_spectrum(**{key: source[key] for key in tube_keys & set(source)})
+    else:
+        raise ValueError("expected spectrum or kvp in [source]")
+    for material, mm in source.get("filters_mm", {}).items():
+        spectrum = spectrum.filtered(material, float(as_finite(mm, f"filters_mm.{material}").sum()) / 10)
+    return spectrum.scaled(source["photons"]) if "photons" in source else spectrum
+
+
+def _detector(detector: dict[str, Any], spectrum: Spectrum, basis: Basis, folder: Path) -> System:
+    kind = detector.get("type", "windows" if "windows" in detector else "counting")
+    if kind not in _DETECTORS:
+        raise ValueError(f"expected a detector type among {', '.join(_DETECTORS)}, got {kind!r}")
+    _refuse(detector, set(detector) - _DETECTORS[kind] - {"type"}, f"with a detector of type {kind!r}")
+    if kind == "cix":
+        return System.cix(spectrum, basis)
+    if kind == "windows":
+        return System.windows(spectrum, detector.get("windows", []), basis)
+    if kind == "integrating":
+        layers = detector.get("layers_mm")
+        if layers is not None:
+            if not all(isinstance(pair, list) and len(pair) == 2 and type(pair[1]) in _NUMBER for pair in layers):
+                raise ValueError(f'expected layers_mm like [["CsI", 0.6]], got {layers!r}')
+            layers = [(material, mm / 10) for material, mm in layers]
+        return System.integrating(spectrum, basis, layers=layers, gain=detector.get("gain", 1.0))
+    if "edges" not in detector:
+        raise ValueError("expected edges in [detector]")
+    options = {key: detector.get(key) for key in ("resolution", "response_axes")}
+    response = _response(_beside(folder, detector["response"])) if "response" in detector else None
+    return System.binned(spectrum, detector["edges"], basis, response=response, **options)
+
+
+def _response(path: Path) -> Floats:
+    if path.suffix.lower() not in (".npy", ".mat"):
+        return read_table(path).values
+    try:
+        contents = {"": np.load(path)} if path.suffix.lower() == ".npy" else scipy.io.loadmat(path)
+    except Exception as error:  # Both fail in many ways on a damaged file.
+        raise ValueError(f"{path} cannot be read: {error}") from None
+    matrices = [value for value in contents.values() if np.ndim(value) == 2 and min(value.shape) > 1]
+    if len(matrices) != 1:
+        raise ValueError(f"expected one matrix in {path}, got {len(matrices)}")
+    return matrices[0]
+
+
+def as_toml(system: System) -> str:
+    """The whole system in one file, its weights written out."""
+
+    def line(key: str, value: Any) -> str:
+        text = json.dumps(value.tolist() if isinstance(value, np.ndarray) else value, ensure_ascii=False)
+        return f"{key} = " + (re.sub(r"(?<=\],) (?=\[)", "\n  ", text) if isinstance(value, np.ndarray) else text)
+
+    table = system.basis._table
+    entries: dict[str, Any] = {"format_version": FORMAT_VERSION, "basis": system.basis.names, "shared": system.shared}
+    entries |= {"energies": system.energies, "weights": system.weights}
+    if (system.gain[system.weights > 0] != 1).any():
+        entries["gain"] = system.gain
+    if table is not None:
+        entries |= {
+            "basis_units": table.units,
+            "basis_table.energies": table.energies,
+            "basis_table.values": table.values,
+        }
+    return "\n".join(line(key, value) for key, value in entries.items()) + "\n"

@@ -1,0 +1,1 @@
+"""Tables that people save as text: spectra, weights, attenuation, slabs and angles."""

@@ -1,0 +1,114 @@
+"""`write_report`: one self-contained HTML page for a run."""
+
+import base64
+import functools
+import html
+import io
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..analysis import check_invertibility
+from ..decomposition.decomposer import degrees_of_freedom
+from ..decomposition.status import Tally
+from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing
+from ..io.results import Stored, open_result
+from ..pipeline import chunks
+from . import plots
+
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta name="format_version" content="{format_version}"><title>{title}</title>
+<style>
+body {{ font: 15px/1.45 system-ui, sans-serif; max-width: 1180px; margin: 2em auto; padding: 0 1em; color: #1c2128 }}
+h2 {{ border-bottom: 1px solid #d0d7de; margin-top: 1.6em }}
+img {{ width: 385px; max-width: 100%; vertical-align: top }}
+pre {{ background: #f6f8fa; padding: 1em; overflow-x: auto; font-size: 13px }} .warning {{ color: #9a3412 }}
+td {{ padding: 1px 1.5em 1px 0; vertical-align: top; overflow-wrap: anywhere }}
+footer {{ color: #57606a; margin: 2em 0 }}
+</style></head><body><h1>{title}</h1>
+{body}
+<footer>tomopy_mect {version}</footer></body></html>
+"""
+
+
+def write_report(sources: Paths, output: PathLike, *, overwrite: bool = False) -> None:
+    """An HTML page on files of sinograms and images: the system, its verdict, bad rays and the central slices."""
+    results = [open_result(path) for path in as_paths(sources)]
+    path = check_output(output, [result.path for result in results], overwrite=overwrite)
+    results.sort(key=lambda result: result.content != "sinograms")
+    sections = [*_system(results[0])]
+    for result in results:
+        sections += _sinograms(result) if result.content == "sinograms" else _images(result)
+    sections += _settings(results)
+    title = html.escape(", ".join(result.path.name for result in results))
+    page = _PAGE.format(title=title, body="\n".join(sections), version=__version__, format_version=FORMAT_VERSION)
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _picture(caption: str, draw: Callable[..., None], *args: Any, **options: Any) -> str:
+    from matplotlib.figure import Figure
+
+    figure, png = Figure(figsize=(5, 4.1), layout="constrained"), io.BytesIO()
+    draw(figure.subplots(), *args, **options)
+    figure.savefig(png, format="png", dpi=130)
+    return f'<img alt="{html.escape(caption)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _system(result: Stored) -> Iterator[str]:
+    system = result.system
+    yield f"<h2>System</h2><p>{html.escape(repr(system).strip('<>'))}</p>"
+    yield _picture("system", plots.plot_system, system)
+    yield f"<h2>Invertibility</h2><pre>{html.escape(str(check_invertibility(system)))}</pre>"
+
+
+def tally_of(result: Stored) -> Tally:
+    """Over all rays of a file of sinograms."""
+    status, deviance = result.quality["status"], result.quality.get("deviance")
+    freedom = degrees_of_freedom(result.system)
+    total = Tally()
+    for block in chunks.cut(status, (0, 1), 64e6, 12):
+        part = slice(*block.planes), slice(*block.rows)
+        total += Tally.of(status.read(*part), deviance.read(*part) if deviance else np.empty(0, np.float32), freedom)
+    return total
+
+
+def _sinograms(result: Stored) -> Iterator[str]:
+    row = result.volume.shape[2] // 2
+    cut = slice(row, row + 1)
+    yield f"<h2>Sinograms of row {row}</h2>"
+    for name, unit, plane in zip(result.names, result.units, result.volume.read(rows=cut)[:, :, 0], strict=True):
+        yield _picture(name, plots.plot_sinogram, plane, title=name, unit=unit)
+    tally = tally_of(result)
+    yield "<h2>Flagged rays and misfit</h2>"
+    yield from (f'<p class="warning">In the whole scan, {html.escape(text)}</p>' for text in tally.complaints())
+    if not tally.flagged:
+        yield f"<p>None of the scan's {tally.rays} rays is flagged.</p>"
+    yield _picture("flagged rays", plots.plot_status, result.quality["status"].read(rows=cut)[0, :, 0])
+    if "deviance" in result.quality:
+        plane, expected = (
+            result.quality["deviance"].read(rows=cut)[0, :, 0],
+            len(result.system.air) - len(result.names),
+        )
+        draw = functools.partial(plots.plot_sinogram, cmap="magma", vmin=0)
+        yield _picture("misfit", draw, plane, title=f"Deviance (noise alone gives {expected})")
+    else:
+        yield "<p>With as many bins as bases every ray is fitted exactly, so misfit cannot show.</p>"
+
+
+def _images(result: Stored) -> Iterator[str]:
+    middle = result.volume.shape[1] // 2
+    yield f"<h2>Images of slice {middle}</h2>"
+    for name, unit, plane in zip(
+        result.names, result.units, result.volume.read(slice(middle, middle + 1))[:, 0], strict=True
+    ):
+        yield _picture(name, plots.plot_image, plane, result.pixel_size, title=name, unit=unit)
+
+
+def _settings(results: list[Stored]) -> Iterator[str]:
+    items = {key: value for result in results for key, value in result.metadata.items() if "@" not in key}
+    rows = (f"<tr><td>{html.escape(key)}<td>{html.escape(str(value)[:300])}" for key, value in items.items())
+    yield f"<h2>Settings and metadata</h2><table>{''.join(rows)}</table>"

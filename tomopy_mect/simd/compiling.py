@@ -1,0 +1,96 @@
+"""How the kernels are compiled and cached."""
+
+import functools
+import logging
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+
+from .lanes import SINGLES
+
+# Without the runtime there is no reference counting, on which threads would otherwise contend.
+_jit: Any = functools.partial(cast(Any, numba.njit), nogil=True, error_model="numpy", _nrt=False)
+_CONTIGUOUS: set[type] = set()
+_LOG = logging.getLogger("tomopy_mect")
+
+Tables = TypeVar("Tables", bound=type)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel."""
+    return _jit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def contiguous(tables: Tables) -> Tables:
+    """Promise that a named tuple's arrays are in C order, which saves the arithmetic on strides."""
+    _CONTIGUOUS.add(tables)
+    return tables
+
+
+def size(n: int) -> tuple[int, ...]:
+    """An argument whose `len` is a constant to the compiler, so that loops over the bases unroll."""
+    return (0,) * n
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A compiled function that is cached on disk, and compiled once whatever its arrays' strides are."""
+    # Numba watches only the function's own file, and would keep a kernel whose pieces have changed.
+    function.__qualname__ += f"_{SINGLES}_{_checksum_of_pieces():08x}"
+    try:
+        dispatcher = _jit(function, cache=True)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        dispatcher = _jit(function)
+    compiled: dict[tuple, Callable[..., Any]] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        key = tuple(map(_kind, arguments))
+        if key not in compiled:
+            with event.install_listener("numba:compile", _Announcer(dispatcher)):
+                compiled[key] = dispatcher.compile(tuple(map(_numba_type, arguments)))
+        return compiled[key](*arguments)
+
+    return call
+
+
+def _kind(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        if argument.shape[-1] > 1 and argument.strides[-1] != argument.itemsize:
+            raise TypeError("kernels need arrays whose last axis is contiguous")
+        return argument.dtype, argument.ndim
+    return tuple(map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
+
+
+def _numba_type(argument: Any, layout: str = "A") -> Any:
+    kinds: Any = numba.types
+    if isinstance(argument, np.ndarray):
+        return kinds.Array(numba.from_dtype(argument.dtype), argument.ndim, layout)
+    if isinstance(argument, tuple):
+        items = [_numba_type(item, "C" if type(argument) in _CONTIGUOUS else "A") for item in argument]
+        return kinds.BaseTuple.from_types(items, type(argument))
+    return numba.typeof(argument)
+
+
+@functools.cache
+def _checksum_of_pieces() -> int:
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+class _Announcer(event.Listener):
+    """Says why nothing seems to happen. Numba sends no event for a kernel that it finds in the cache."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher = dispatcher
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is self.dispatcher:
+            name = self.dispatcher.py_func.__name__
+            _LOG.warning("tomopy_mect: compiling %s for this processor, once; it takes some seconds", name)
+
+    def on_end(self, ended: Any) -> None:
+        pass
