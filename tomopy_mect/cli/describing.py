@@ -9,8 +9,8 @@ import numpy as np
 from .._checks import Floats
 from ..decomposition.calibration import Calibration
 from ..io import read_spectrum, read_system
-from ..io.results import Stored, content_of, open_result
-from ..io.scans.contents import Source
+from ..io.results import ResultFile, content_of, open_result
+from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..physics import System
 from ..reporting.page import tally_of
@@ -38,7 +38,7 @@ def _angles(theta: Floats | None) -> str:
     return f"{len(theta)}, from {np.degrees(theta[0]):g}° to {np.degrees(theta[-1]):g}°"
 
 
-def _scan(scan: Source) -> Rows:
+def _scan(scan: StoredScan) -> Rows:
     yield "format", f"a scan in {scan.format}, from {len(scan.files)} file{'s' * (len(scan.files) != 1)}"
     for name in ("proj", "flat", "dark"):
         part = scan.volumes.get(name)
@@ -68,7 +68,7 @@ def _system(system: System | Calibration) -> Rows:
     yield "noise", "the channels share photons" if system.shared else "the channels are independent"
 
 
-def _result(result: Stored) -> Rows:
+def _result(result: ResultFile) -> Rows:
     axes = "(basis, theta, y, x)" if result.content == "sinograms" else "(image, y, n, n)"
     yield "format", f"{result.content} {result.volume.shape} as {axes}"
     yield ("contents", ", ".join(f"{name} [{unit}]" for name, unit in zip(result.names, result.units, strict=True)))

@@ -13,7 +13,7 @@ from .._checks import Floats
 from .._version import __version__
 from . import hdf5
 from .files import FORMAT_VERSION
-from .scans.contents import Source
+from .scans.contents import StoredScan
 from .volumes import Volume
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def groups(root: h5py.File) -> list[h5py.Group]:
     return [hdf5.find(root, names[index]) for index in sorted(names)]
 
 
-def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[Source]:
+def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[StoredScan]:
     """One source for each exchange group."""
     content = hdf5.text(root.attrs.get("tomopy_mect", "scan"))
     if content != "scan":
@@ -50,7 +50,7 @@ def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[
     for group in groups(root):
         proj = hdf5.Frames(group, "data", axes)
         own = ":".join(("bin", "theta", "y", "x")[place] for place in proj.places)
-        yield Source(
+        yield StoredScan(
             "Data Exchange",
             proj,
             field(group, "data_white", own),
@@ -137,7 +137,7 @@ def write_metadata(root: h5py.File, metadata: Mapping[str, Any]) -> None:
         root["implements"][()] = f"{hdf5.text(root['implements'])}:measurement"
 
 
-def lay_out_scan(root: h5py.File, source: Source) -> list[h5py.Dataset]:
+def lay_out_scan(root: h5py.File, source: StoredScan) -> list[h5py.Dataset]:
     """All of a scan but its frames. Returns their datasets: each bin's projections, then flats, then darks."""
     bins = source.proj.shape[0]
     stamp(root, "scan", bins)

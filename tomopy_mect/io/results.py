@@ -47,7 +47,7 @@ class Result:
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class ResultFile:
     """A file of results, with its arrays not read yet."""
 
     path: Path
@@ -70,7 +70,7 @@ def content_of(path: PathLike) -> str | None:
         return hdf5.text(root.attrs.get("tomopy_mect"))
 
 
-def open_result(path: PathLike) -> Stored:
+def open_result(path: PathLike) -> ResultFile:
     file = existing(path)
     content = content_of(file)
     if content not in ("sinograms", "images"):
@@ -79,7 +79,7 @@ def open_result(path: PathLike) -> Stored:
         )
     with hdf5.opened(file) as root:
         groups = exchange.groups(root)
-        return Stored(
+        return ResultFile(
             file,
             content,
             Bins([hdf5.Frames(group, "data", "theta:y:x") for group in groups], "stacks"),

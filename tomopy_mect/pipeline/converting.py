@@ -10,13 +10,13 @@ from .._checks import as_ncore
 from ..io import exchange
 from ..io.files import PathLike, Paths, as_paths, check_output
 from ..io.partial import Block
-from ..io.results import Stored, content_of, open_result
+from ..io.results import ResultFile, content_of, open_result
 from ..io.scans import tiff
-from ..io.scans.contents import Source
+from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.volumes import InMemory
 from . import chunks
-from .running import Run, execute
+from .running import RunOptions, execute
 
 
 def convert_file(
@@ -57,7 +57,7 @@ def convert_file(
         per_ray = bins * volume.dtype.itemsize * (volume.overhead + 1)
         size, workers = chunks.share_of(memory, min(2, as_ncore(None)), per_ray * volume.shape[3], "one row")
         blocks += chunks.cut(volume, (i * bins, (i + 1) * bins), size, per_ray)
-    run = Run(overwrite, resume, None, progress)
+    run = RunOptions(overwrite, resume, None, progress)
     execute(_Copy(scan), blocks, workers, output, scan.files, ("convert", scan_settings(reading)), run)
 
 
@@ -80,7 +80,7 @@ def tiff_folder(output: PathLike, inputs: list[Path], overwrite: bool) -> Path:
 
 @dataclass(frozen=True)
 class _Copy:
-    scan: Source
+    scan: StoredScan
 
     def lay_out(self, root: Any) -> list[Any]:
         return exchange.lay_out_scan(root, self.scan)
@@ -94,7 +94,7 @@ def _degrees(theta: Any) -> Any:
     return None if theta is None else np.degrees(theta)
 
 
-def _export_scan(scan: Source, folder: Path, memory: float | str) -> None:
+def _export_scan(scan: StoredScan, folder: Path, memory: float | str) -> None:
     volumes = scan.volumes | ({} if scan.mask is None else {"mask": InMemory(scan.mask[:, None].astype(np.uint8))})
     manifest = {"content": "scan", "theta_deg": _degrees(scan.theta), "thresholds": scan.thresholds}
     manifest |= {"cumulative": scan.cumulative, "metadata": scan.metadata}
@@ -102,7 +102,7 @@ def _export_scan(scan: Source, folder: Path, memory: float | str) -> None:
     tiff.write(folder, volumes, names, manifest, None, chunks.piece(memory))
 
 
-def export_result(result: Stored, folder: Path, memory: float | str) -> None:
+def export_result(result: ResultFile, folder: Path, memory: float | str) -> None:
     manifest: dict[str, Any] = {"content": result.content, "names": result.names, "units": result.units}
     manifest |= {"theta_deg": _degrees(result.theta), "pixel_size": result.pixel_size, "metadata": result.metadata}
     tiff.write(folder, {"data": result.volume}, result.names, manifest, result.pixel_size, chunks.piece(memory))

@@ -20,13 +20,13 @@ from ..io import exchange, read_system
 from ..io.files import PathLike, Paths
 from ..io.partial import Block
 from ..io.results import lay_out_sinograms
-from ..io.scans.contents import Source
+from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.systems.opening import system_files
 from ..physics import System
 from . import chunks
 from .converting import scan_settings
-from .running import Run, execute
+from .running import RunOptions, execute
 
 _SAMPLE_FRAMES, _SAMPLE_ROWS = 4, 32
 _LOCK = threading.Lock()
@@ -83,14 +83,14 @@ def decompose_file(
     blocks = chunks.cut(scan.proj, (0, bases + 1 + (len(system.air) > bases)), size, per_ray, per_pixel)
     settings = ("decompose", system, task.options, scan_settings(reading))
     notes = execute(
-        task, blocks, workers, output, scan.files + inputs, settings, Run(overwrite, resume, scheduler, progress)
+        task, blocks, workers, output, scan.files + inputs, settings, RunOptions(overwrite, resume, scheduler, progress)
     )
     sum(map(_from_note, notes), Tally()).warn(stacklevel=2)
 
 
 @dataclass(frozen=True)
 class _Decompose:
-    scan: Source
+    scan: StoredScan
     system: System | Calibration
     options: dict[str, Any]
     # The fields of the band of rows at work. Chunks come band by band.

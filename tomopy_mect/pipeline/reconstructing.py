@@ -14,7 +14,7 @@ from .._checks import as_finite, as_ncore, as_positive
 from ..io import exchange
 from ..io.files import PathLike
 from ..io.partial import Block
-from ..io.results import Stored, lay_out_images, open_result
+from ..io.results import ResultFile, lay_out_images, open_result
 from ..physics.materials import Material, material_name
 from ..reconstruction import FanBeam, fan_to_parallel, find_center, recon
 from ..reconstruction.angles import looks_like_degrees
@@ -22,7 +22,7 @@ from ..reconstruction.backprojection import as_centers
 from ..reconstruction.fan import parallel_width
 from . import chunks
 from .converting import check_format, export_result, tiff_folder
-from .running import Run, execute
+from .running import RunOptions, execute
 
 
 def recon_file(
@@ -113,7 +113,7 @@ def recon_file(
     step = max(1, min(int((share - fixed) // per_row), -(-height // workers)))
     blocks = [Block((0, count), (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
 
-    run, settings = Run(overwrite, resume, scheduler, progress), ("recon", task.settings())
+    run, settings = RunOptions(overwrite, resume, scheduler, progress), ("recon", task.settings())
     if format == "exchange":
         execute(task, blocks, workers, output, [sino.path], settings, run)
         return
@@ -150,7 +150,7 @@ class _Maps:
 
 @dataclass(frozen=True)
 class _Reconstruct:
-    sino: Stored
+    sino: ResultFile
     geometry: FanBeam | None
     center: float
     pixel_size: float

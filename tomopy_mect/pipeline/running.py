@@ -34,7 +34,7 @@ class Task(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
+class RunOptions:
     """The options that all file-to-file calls share."""
 
     overwrite: bool = False
@@ -69,7 +69,7 @@ def digest(*things: Any) -> str:
 
 
 def execute(
-    task: Task, blocks: list[Block], workers: int, output: PathLike, inputs: list[Path], settings: Any, run: Run
+    task: Task, blocks: list[Block], workers: int, output: PathLike, inputs: list[Path], settings: Any, run: RunOptions
 ) -> list[Any]:
     """Fill `output`, and return the chunks' notes in order."""
     path = check_output(output, inputs, overwrite=True)
@@ -105,7 +105,7 @@ def execute(
     return notes
 
 
-def _fill(partial: Partial, task: Task, blocks: list[Block], workers: int, run: Run) -> None:
+def _fill(partial: Partial, task: Task, blocks: list[Block], workers: int, run: RunOptions) -> None:
     from tqdm import tqdm
 
     target = partial.target

@@ -14,7 +14,7 @@ from ..analysis import check_invertibility
 from ..decomposition.decomposer import degrees_of_freedom
 from ..decomposition.status import Tally
 from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing
-from ..io.results import Stored, open_result
+from ..io.results import ResultFile, open_result
 from ..pipeline import chunks
 from . import plots
 
@@ -58,14 +58,14 @@ def _picture(caption: str, draw: Callable[..., None], *args: Any, **options: Any
     return f'<img alt="{html.escape(caption)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 
-def _system(result: Stored) -> Iterator[str]:
+def _system(result: ResultFile) -> Iterator[str]:
     system = result.system
     yield f"<h2>System</h2><p>{html.escape(repr(system).strip('<>'))}</p>"
     yield _picture("system", plots.plot_system, system)
     yield f"<h2>Invertibility</h2><pre>{html.escape(str(check_invertibility(system)))}</pre>"
 
 
-def tally_of(result: Stored) -> Tally:
+def tally_of(result: ResultFile) -> Tally:
     """Over all rays of a file of sinograms."""
     status, deviance = result.quality["status"], result.quality.get("deviance")
     freedom = degrees_of_freedom(result.system)
@@ -76,7 +76,7 @@ def tally_of(result: Stored) -> Tally:
     return total
 
 
-def _sinograms(result: Stored) -> Iterator[str]:
+def _sinograms(result: ResultFile) -> Iterator[str]:
     row = result.volume.shape[2] // 2
     cut = slice(row, row + 1)
     yield f"<h2>Sinograms of row {row}</h2>"
@@ -99,7 +99,7 @@ def _sinograms(result: Stored) -> Iterator[str]:
         yield "<p>With as many bins as bases every ray is fitted exactly, so misfit cannot show.</p>"
 
 
-def _images(result: Stored) -> Iterator[str]:
+def _images(result: ResultFile) -> Iterator[str]:
     middle = result.volume.shape[1] // 2
     yield f"<h2>Images of slice {middle}</h2>"
     for name, unit, plane in zip(
@@ -108,7 +108,7 @@ def _images(result: Stored) -> Iterator[str]:
         yield _picture(name, plots.plot_image, plane, result.pixel_size, title=name, unit=unit)
 
 
-def _settings(results: list[Stored]) -> Iterator[str]:
+def _settings(results: list[ResultFile]) -> Iterator[str]:
     items = {key: value for result in results for key, value in result.metadata.items() if "@" not in key}
     rows = (f"<tr><td>{html.escape(key)}<td>{html.escape(str(value)[:300])}" for key, value in items.items())
     yield f"<h2>Settings and metadata</h2><table>{''.join(rows)}</table>"

@@ -1,6 +1,7 @@
 """How the kernels are compiled and cached."""
 
 import functools
+import inspect
 import logging
 import zlib
 from collections.abc import Callable
@@ -39,8 +40,8 @@ def size(n: int) -> tuple[int, ...]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled function that is cached on disk, and compiled once whatever its arrays' strides are."""
-    # Numba watches only the function's own file, and would keep a kernel whose pieces have changed.
-    function.__qualname__ += f"_{SINGLES}_{_checksum_of_pieces():08x}"
+    # Numba would keep a kernel whose pieces have changed, and trips over an old index that names old types.
+    function.__qualname__ += f"_{SINGLES}_{_checksum(Path(inspect.getfile(function))):08x}"
     try:
         dispatcher = _jit(function, cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
@@ -77,8 +78,9 @@ def _numba_type(argument: Any, layout: str = "A") -> Any:
 
 
 @functools.cache
-def _checksum_of_pieces() -> int:
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+def _checksum(own: Path) -> int:
+    """Of a kernel's own file, and of the pieces that it may use."""
+    return zlib.crc32(b"".join(path.read_bytes() for path in [own, *sorted(Path(__file__).parent.glob("*.py"))]))
 
 
 class _Announcer(event.Listener):

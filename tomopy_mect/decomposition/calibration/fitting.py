@@ -12,7 +12,7 @@ from ...physics import Basis, System
 from ...physics.materials import Material, density_of
 from ..counts import layout
 from ..counts.readout import Readout
-from ..solvers.normalized import Problem
+from ..solvers.normalized import NormalizedSystem
 from .model import Calibration
 from .pixels import fit_pixels
 from .reference import fit_mean_pixel
@@ -84,7 +84,7 @@ def calibrate(
         gain = 1.0 if prior is None else (prior.weights * prior.gain).sum(axis=1) / prior.weights.sum(axis=1)
 
     fit = fit_mean_pixel(mean, slabs, basis, prior, as_finite(gain, "gain"))
-    Problem.of(fit.reference)  # It refuses bins that cannot tell the materials apart.
+    NormalizedSystem.of(fit.reference)  # It refuses bins that cannot tell the materials apart.
     level, corrections = fit.reference.air, [fit.correction]
     if raw.ndim > 2:
         own_level = level[:, None] * signals.sum(axis=1) / mean.sum(axis=1)[:, None]

@@ -20,7 +20,7 @@ from ..solvers.cascade import Beam, Results, one_group, wrapped
 from ..solvers.tuned_kernel import Singles
 from ..status import Status, flag
 from . import kernel
-from .polynomial import Correction, recipe
+from .polynomial import Polynomial, recipe
 
 # A ray is outside the calibrated range if it is this share of the range, and this many σ, beyond it.
 _MARGIN, _SIGMAS = 0.05, 5.0
@@ -39,7 +39,7 @@ class Calibration:
     """The fitted physical model, which the corrected signals follow."""
     _level: Floats
     """`(M, *pixels)`: the signal that the corrections call a transmission of 1. It is 0 at a dead pixel."""
-    _corrections: tuple[Correction, ...]
+    _corrections: tuple[Polynomial, ...]
     """From each pixel to the mean pixel, if there are several, and from that to the reference."""
 
     def __repr__(self) -> str:
@@ -144,7 +144,7 @@ class Applied:
             results.status[:] |= flag(outside[0, : counts.shape[1]] > 0, Status.EXTRAPOLATED)
 
 
-def _stage(stage: Correction, pixels: tuple[int, ...]) -> kernel.Stage:
+def _stage(stage: Polynomial, pixels: tuple[int, ...]) -> kernel.Stage:
     """The same correction in log₂ transmission."""
     projection = np.column_stack([stage.projection[:, 0], -np.log(2) * stage.projection[:, 1:]])
     coefficients = stage.coefficients.reshape(-1, *stage.coefficients.shape[2:]) / -np.log(2)

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Floats
-from .polynomial import Correction, monomials, recipe, variables
+from .polynomial import Polynomial, monomials, recipe, variables
 from .reference import spanning
 
 _MOST_DEGREE = 3
 _PIXELS_AT_ONCE = 4096
 
 
-def fit_pixels(y: Floats, mean: Floats, signals: Floats, projection: Floats) -> Correction:
+def fit_pixels(y: Floats, mean: Floats, signals: Floats, projection: Floats) -> Polynomial:
     """The polynomials that take `y` `(M, S, P)` to the mean pixel's `(M, S)`, whose `signals` set the noise."""
     bins, slabs, pixels = y.shape
     y = mean[..., None] + _denoised(y - mean[..., None], signals)
@@ -26,7 +26,7 @@ def fit_pixels(y: Floats, mean: Floats, signals: Floats, projection: Floats) -> 
         targets = (mean[..., None] - own).T
         solution = np.linalg.solve(terms @ terms.swapaxes(1, 2) + penalty, terms @ targets)
         coefficients[..., start : start + _PIXELS_AT_ONCE] = solution.T
-    return Correction(projection, degree, coefficients)
+    return Polynomial(projection, degree, coefficients)
 
 
 def _typical(projection: Floats, y: Floats) -> NDArray[np.bool_]:

@@ -36,7 +36,7 @@ def monomials(u: Floats, degree: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class Polynomial:
     """y ← y + c(u), where u is N linear combinations of y. Far beyond the slabs u is held, and so is c."""
 
     projection: Floats  # (N, 1 + M): u, from 1 and y

@@ -15,7 +15,7 @@ import scipy
 
 from ..._checks import Floats
 from ...physics import Basis, System
-from .polynomial import Correction, monomials, recipe, variables
+from .polynomial import Polynomial, monomials, recipe, variables
 
 _ENERGIES = np.geomspace(5, 400, 140)
 # Scatter and offsets pass through anything. They stand as one more energy, at which nothing attenuates.
@@ -41,16 +41,16 @@ class Spectra(NamedTuple):
         return -np.log(mean), np.linalg.pinv(slopes * root[..., None]) * root[:, None]
 
 
-class Fit(NamedTuple):
+class MeanPixel(NamedTuple):
     reference: System
-    correction: Correction
+    correction: Polynomial
     error: Floats  # (N,), cross-validated RMS, in the slabs' unit
 
 
 Fitter = Callable[[Floats, Floats], Spectra]
 
 
-def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: System | None, gain: Floats) -> Fit:
+def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: System | None, gain: Floats) -> MeanPixel:
     """From mean `signals` `(M, S)` behind `slabs` `(N, S)`."""
     y, count = -np.log(signals), slabs.shape[1]
     projection = find_projection(y, slabs, signals)
@@ -87,7 +87,7 @@ def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: System |
     reference = System(spectra.energies, spectra.weights, table, gain=gain)
     # From here on y is −ln of transmission, and no longer of the signal.
     projection[:, 0] -= projection[:, 1:] @ np.log(reference.air)
-    return Fit(reference, Correction(projection, degree, coefficients), np.sqrt((errors**2).mean(axis=1)))
+    return MeanPixel(reference, Polynomial(projection, degree, coefficients), np.sqrt((errors**2).mean(axis=1)))
 
 
 def find_projection(y: Floats, slabs: Floats, signals: Floats) -> Floats:

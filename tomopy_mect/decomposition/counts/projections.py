@@ -10,7 +10,7 @@ from ..._checks import Floats, as_positive, as_real
 from ...physics import System
 from ..calibration import Calibration
 from ..solvers.cascade import Beam
-from ..solvers.normalized import Problem
+from ..solvers.normalized import NormalizedSystem
 from ..status import Flags
 from . import layout, sanity
 from .readout import Readout
@@ -92,7 +92,7 @@ class Inputs:
         bad = np.broadcast_to(bad, leading[: len(shape) - len(self.pixels)] + self.pixels).copy()
         return np.broadcast_to(bad, shape).reshape(self.data.shape)
 
-    def beam(self, problem: Problem) -> Beam:
+    def beam(self, problem: NormalizedSystem) -> Beam:
         system, lit = self.system, self.air * problem.counts_per_signal[:, None]
         if isinstance(system, Calibration):
             lit = lit * self._per_pixel(system._level / np.where(system.air > 0, system.air, np.nan))
@@ -119,7 +119,7 @@ class Inputs:
             signals, flags = self.readout.signals(raw, dark, self.exposure, mask, scale)
         return signals.reshape(len(signals), -1), None if flags is None else flags.ravel()
 
-    def check_scale(self, problem: Problem) -> None:
+    def check_scale(self, problem: NormalizedSystem) -> None:
         """Raise or warn if a sample of the rays does not look like counts against this air."""
         channels, frames, pixels = self.data.shape
         rays = np.arange(min(frames * pixels, max(256, _SAMPLE_VALUES // channels)))

@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 
 from ..._checks import Floats
-from ..solvers.normalized import Problem
+from ..solvers.normalized import NormalizedSystem
 from ..solvers.tuned_kernel import LEAST_FLUX
 
 _WAY_IN = "Pass the raw counts with their flat, or pass transmission with air_counts=."
 
 
-def check_scale(problem: Problem, raw: Floats, signals: Floats, air: Floats, source: str) -> None:
+def check_scale(problem: NormalizedSystem, raw: Floats, signals: Floats, air: Floats, source: str) -> None:
     """Compare a sample of rays `(M, S)` with their air signals, which come from `source`.
 
     `raw` is what `proj` holds. A thick object with no air in view is dark too, but its counts are whole
@@ -56,7 +56,7 @@ def check_scale(problem: Problem, raw: Floats, signals: Floats, air: Floats, sou
         )
 
 
-def _softest_is_larger(problem: Problem, values: Floats) -> bool:
+def _softest_is_larger(problem: NormalizedSystem, values: Floats) -> bool:
     """Whether, beyond chance, the bin that every basis attenuates most has larger values than the hardest.
 
     Where no bin is the softest for every basis, as with K-edges, nothing can be said.

@@ -20,10 +20,10 @@ from ...simd.compiling import size
 from ...simd.lanes import SINGLES
 from ..status import Flags, Status, flag
 from . import folds, safeguarded, tuned_kernel
-from .normalized import Problem
+from .normalized import NormalizedSystem
 from .safeguarded import Index
 from .tuned_kernel import Singles
-from .tuning import make_plan
+from .tuning import make_tuning
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory.
 _BATCH_VALUES = 1 << 16
@@ -97,16 +97,16 @@ class Solver:
     _lock = threading.Lock()
 
     def __init__(self, system: System) -> None:
-        self.problem = problem = Problem.of(system)
+        self.problem = problem = NormalizedSystem.of(system)
         self.can_fold = folds.can_fold(problem)
         self.light = self._plan(heavy=False)
 
-    def _plan(self, *, heavy: bool) -> tuned_kernel.Plan | None:
+    def _plan(self, *, heavy: bool) -> tuned_kernel.Tuning | None:
         excluded = functools.partial(folds.near_fold, self.problem) if self.can_fold else None
-        return make_plan(self.problem, heavy, excluded)
+        return make_tuning(self.problem, heavy, excluded)
 
     @functools.cached_property
-    def heavy(self) -> tuned_kernel.Plan | None:
+    def heavy(self) -> tuned_kernel.Tuning | None:
         return self._plan(heavy=True)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -146,7 +146,7 @@ class Solver:
 
     def _solve_tuned(
         self,
-        plan: tuned_kernel.Plan,
+        plan: tuned_kernel.Tuning,
         counts: NDArray[Any],
         air: Singles,
         filtration: Singles | None,
@@ -167,7 +167,7 @@ class Solver:
                 output[:] = result[:, :rays]
 
     def _solve_heavy(
-        self, plan: tuned_kernel.Plan, counts: NDArray[Any], beam: Beam, first: int, results: Results, index: Index
+        self, plan: tuned_kernel.Tuning, counts: NDArray[Any], beam: Beam, first: int, results: Results, index: Index
     ) -> None:
         pixel = (first + index) % beam.air.shape[1]
         air, filtration = (None if field is None else wrapped(field.take(pixel, axis=1)) for field in beam.for_kernels)

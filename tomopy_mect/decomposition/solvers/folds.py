@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Floats
-from .normalized import Problem
-from .safeguarded import Batch, whole_groups
+from .normalized import NormalizedSystem
+from .safeguarded import RayBatch, whole_groups
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
 _REACH = 1.25
@@ -16,23 +16,23 @@ _REACH = 1.25
 _CLEAR = 0.02
 
 
-def can_fold(problem: Problem) -> bool:
+def can_fold(system: NormalizedSystem) -> bool:
     """Whether det J changes sign among objects that let any signal through. More bins than bases rarely fold."""
-    if problem.bins != problem.bases:
+    if system.bins != system.bases:
         return False
     rng = np.random.default_rng(0)
-    shares = rng.dirichlet(np.full(problem.bases, 0.4), 3000).T
-    objects = shares * rng.uniform(0, 4, 3000) ** 2 / problem.hardest[:, None]
-    return bool((_orientation(problem, problem.transmission(objects)[1]) < 0).any())
+    shares = rng.dirichlet(np.full(system.bases, 0.4), 3000).T
+    objects = shares * rng.uniform(0, 4, 3000) ** 2 / system.hardest[:, None]
+    return bool((_orientation(system, system.transmission(objects)[1]) < 0).any())
 
 
-def near_fold(problem: Problem, objects: Floats) -> NDArray[np.bool_]:
+def near_fold(system: NormalizedSystem, objects: Floats) -> NDArray[np.bool_]:
     """A wide margin around the folds, for coefficients `(N, S)`: rays in it need `at_fold`."""
-    here, beyond = (_orientation(problem, problem.transmission(k * objects)[1]) for k in (1, _REACH))
+    here, beyond = (_orientation(system, system.transmission(k * objects)[1]) for k in (1, _REACH))
     return (here < _CLEAR) | (beyond <= 0)
 
 
-def at_fold(batch: Batch, sino: Floats) -> NDArray[np.bool_]:
+def at_fold(batch: RayBatch, sino: Floats) -> NDArray[np.bool_]:
     """Whether the real object that best explains each ray is near a fold or beyond one."""
     real = sino.copy()
     # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
@@ -41,12 +41,12 @@ def at_fold(batch: Batch, sino: Floats) -> NDArray[np.bool_]:
         rays = batch.take(index)
         real[:, index] = rays.minimize(rays.regularized(nonnegative=True).sino, nonnegative=True).sino
     slopes = batch.linearize(_REACH * real)[2]
-    return _orientation(batch.problem, slopes.transpose(2, 0, 1)) < 0
+    return _orientation(batch.system, slopes.transpose(2, 0, 1)) < 0
 
 
-def _orientation(problem: Problem, slopes: Floats) -> Floats:
+def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:
     """det of slopes `(S, N, N)` over that in air, and zero where rounding could decide its sign."""
-    scaled = slopes / problem.typical
+    scaled = slopes / system.typical
     determinant = np.linalg.det(scaled)
     certain = np.abs(determinant) > 1e-12 * np.abs(scaled).sum(axis=2).prod(axis=1)
-    return certain * determinant / np.linalg.det(problem.slopes / problem.typical)
+    return certain * determinant / np.linalg.det(system.slopes / system.typical)

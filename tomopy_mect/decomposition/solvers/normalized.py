@@ -15,7 +15,7 @@ _COARSE_NODES = 7
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class NormalizedSystem:
     energies: Floats  # (K,)
     weights: Floats  # (M, K), each row summing to 1
     values: Floats  # (N, K)
@@ -31,7 +31,7 @@ class Problem:
     coarse: Grid  # a few nodes: good enough for a start, and for a ray that has hardly any counts
 
     @classmethod
-    def of(cls, system: System) -> Problem:
+    def of(cls, system: System) -> NormalizedSystem:
         energies, weights, values = system.support
         bins, bases = len(weights), len(values)
         if bins < bases:

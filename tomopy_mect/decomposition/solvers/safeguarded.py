@@ -14,8 +14,8 @@ from ...simd.compiling import size
 from ...simd.lanes import DOUBLES
 from ..status import Flags, Status, flag
 from . import safeguarded_kernel
-from .normalized import Problem
-from .safeguarded_kernel import Fit, Grid, Penalty, Signals
+from .normalized import NormalizedSystem
+from .safeguarded_kernel import Grid, Minimum, Penalty, Signals
 from .tuned_kernel import LEAST_FLUX
 
 Index = NDArray[np.intp]
@@ -29,7 +29,7 @@ _SUSPICIOUS = 25.0
 _WELL_LIT, _BOUNDED = 20.0, 120.0
 
 
-class Outcome(NamedTuple):
+class SafeguardedEstimates(NamedTuple):
     sino: Floats
     status: Flags
     deviance: Floats
@@ -42,66 +42,66 @@ def whole_groups(index: Index) -> Index:
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """Some rays of a problem, in whole groups. A bin that is left out has no counts and no air."""
+class RayBatch:
+    """Some rays of a system, in whole groups. A bin that is left out has no counts and no air."""
 
-    problem: Problem
+    system: NormalizedSystem
     signals: Signals
     lit_air: Floats  # (M, R): the air counts behind the per-pixel filter
 
-    def take(self, index: Index) -> Batch:
+    def take(self, index: Index) -> RayBatch:
         signals = Signals(*(part.take(index, axis=1) for part in self.signals))
-        return Batch(self.problem, signals, self.lit_air.take(index, axis=1))
+        return RayBatch(self.system, signals, self.lit_air.take(index, axis=1))
 
     @cached_property
     def prior(self) -> Penalty:
         """A weak Gaussian around light matter of the ray's own attenuation, a third of that wide."""
-        problem, counts = self.problem, self.signals.counts
+        system, counts = self.system, self.signals.counts
         depth = np.log((self.lit_air.sum(axis=0) + 0.5) / (counts.sum(axis=0) + 0.5))
-        sizes = np.sqrt(problem.typical * problem.hardest)
-        mean = np.zeros((problem.bases, len(depth)))
-        mean[problem.softest_basis] = depth / sizes[problem.softest_basis]
+        sizes = np.sqrt(system.typical * system.hardest)
+        mean = np.zeros((system.bases, len(depth)))
+        mean[system.softest_basis] = depth / sizes[system.softest_basis]
         return Penalty(mean, (3 * sizes[:, None] / (np.abs(depth) + 1)) ** 2)
 
-    def minimize(self, start: Floats, *, extra: Floats | float = 0.0, nonnegative: bool = False) -> Fit:
+    def minimize(self, start: Floats, *, extra: Floats | float = 0.0, nonnegative: bool = False) -> Minimum:
         """The optimum nearest to `start`, with `extra` counts added."""
         none = Penalty(np.zeros(start.shape), np.zeros(start.shape))
-        return self._fit(self.problem.grid, start, extra, none, nonnegative, _TOLERANCE)
+        return self._fit(self.system.grid, start, extra, none, nonnegative, _TOLERANCE)
 
-    def regularized(self, *, nonnegative: bool = False) -> Fit:
+    def regularized(self, *, nonnegative: bool = False) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
-        problem, light = self.problem, self.prior.mean
+        system, light = self.system, self.prior.mean
         best = self._regularized_from(light, nonnegative)
         cost = self._cost(best)
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
-        spare = problem.bins - problem.bases
+        spare = system.bins - system.bases
         index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + 6 * np.sqrt(spare)))
-        doubtful, depth = self.take(index), light[problem.softest_basis, index] * problem.hardest[problem.softest_basis]
-        for i in np.flatnonzero(np.arange(problem.bases) != problem.softest_basis) if index.size else ():
-            start = np.outer(np.arange(problem.bases) == i, depth / np.sqrt(problem.typical * problem.hardest)[i])
+        doubtful, depth = self.take(index), light[system.softest_basis, index] * system.hardest[system.softest_basis]
+        for i in np.flatnonzero(np.arange(system.bases) != system.softest_basis) if index.size else ():
+            start = np.outer(np.arange(system.bases) == i, depth / np.sqrt(system.typical * system.hardest)[i])
             other = doubtful._regularized_from(start, nonnegative)
             better = (other_cost := doubtful._cost(other)) < cost[index] - 1
             for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
                 kept[..., index[better]] = found[..., better]
         return best
 
-    def _regularized_from(self, start: Floats, nonnegative: bool) -> Fit:
-        extra = (self.lit_air > 0) * (0.5 * self.problem.bases / self.problem.bins)
-        return self._fit(self.problem.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+    def _regularized_from(self, start: Floats, nonnegative: bool) -> Minimum:
+        extra = (self.lit_air > 0) * (0.5 * self.system.bases / self.system.bins)
+        return self._fit(self.system.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
 
-    def _cost(self, fit: Fit) -> Floats:
+    def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""
-        negative = np.minimum(fit.sino, 0) * self.problem.typical[:, None]
+        negative = np.minimum(fit.sino, 0) * self.system.typical[:, None]
         return fit.deviance[1] + (self.prior.precision * (fit.sino - self.prior.mean) ** 2 + 2 * negative**2).sum(
             axis=0
         )
 
     def _fit(
         self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float
-    ) -> Fit:
+    ) -> Minimum:
         bases, rays = start.shape
         signals = self.signals._replace(counts=self.signals.counts + extra)
-        fit = Fit(np.array(start, order="C"), *(np.zeros((rows, rays)) for rows in (bases**2, 2, 1)))
+        fit = Minimum(np.array(start, order="C"), *(np.zeros((rows, rays)) for rows in (bases**2, 2, 1)))
         lowest, scratch = 0.0 if nonnegative else -np.inf, np.empty((len(grid.values), DOUBLES))
         safeguarded_kernel.minimize(size(bases), grid, signals, penalty, lowest, tolerance, _EVALUATIONS, fit, scratch)
         return fit
@@ -110,15 +110,15 @@ class Batch:
         """Each bin's mean `(M, R)`, tr(covariance · Cov f) `(M, R)`, and slopes −∂ ln I / ∂A `(M, N, R)`."""
         bases, rays = sino.shape
         matrix = np.zeros((bases**2, rays)) if covariance is None else covariance.reshape(-1, rays).copy()
-        out = np.empty((self.problem.bins, 2 + bases, rays))
-        grid, scratch = self.problem.grid, np.empty((len(self.problem.energies), DOUBLES))
+        out = np.empty((self.system.bins, 2 + bases, rays))
+        grid, scratch = self.system.grid, np.empty((len(self.system.energies), DOUBLES))
         safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), matrix, out, scratch)
         return out[:, 0], out[:, 1], out[:, 2:]
 
 
 def make_batch(
-    problem: Problem, counts: Floats, air: Floats, lit_air: Floats, filter_cm: Floats
-) -> tuple[Batch, Floats]:
+    system: NormalizedSystem, counts: Floats, air: Floats, lit_air: Floats, filter_cm: Floats
+) -> tuple[RayBatch, Floats]:
     """The batch, and the factor by which each ray's counts were scaled, which changes no optimum.
 
     Signals in units like "fraction of the beam" are not counts, and the prior would swamp them. At the
@@ -127,24 +127,24 @@ def make_batch(
     flux = np.maximum(air.sum(axis=0), 1e-200)
     factor = np.where(flux < LEAST_FLUX, 1e7 / flux, np.minimum(1e14 / flux, 1.0))
     parts = counts * factor, air * factor, filter_cm[None]
-    return Batch(problem, Signals(*map(np.ascontiguousarray, parts)), lit_air * factor), factor
+    return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * factor), factor
 
 
-def solve(batch: Batch, *, nonnegative: bool, bias_correction: bool) -> Outcome:
+def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> SafeguardedEstimates:
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
-    problem, counts = batch.problem, batch.signals.counts
+    system, counts = batch.system, batch.signals.counts
     regular = batch.regularized(nonnegative=nonnegative)
     sino, deviance, iterations = regular.sino, regular.deviance[1], np.abs(regular.iterations[0])
     extra = _leverage(batch, sino) / 2 if bias_correction else np.zeros(counts.shape)
     replaced = np.ones(len(deviance), dtype=bool)
     # With fewer lit bins than bases there is no optimum. A ray that lacks bins is flagged for that already.
-    runaway = (batch.lit_air > 0).sum(axis=0) >= problem.bases
-    index = whole_groups(np.flatnonzero((counts + extra > 0).sum(axis=0) >= problem.bases))
+    runaway = (batch.lit_air > 0).sum(axis=0) >= system.bases
+    index = whole_groups(np.flatnonzero((counts + extra > 0).sum(axis=0) >= system.bases))
     if index.size:
         start, information = sino.take(index, axis=1), regular.information.take(index, axis=1)
         best = batch.take(index).minimize(start, extra=extra.take(index, axis=1), nonnegative=nonnegative)
         converged, plateau = best.iterations[0] > 0, _on_plateau(best, best.sino - start, information)
-        bounded = (np.abs(best.sino) * problem.hardest[:, None]).sum(axis=0) < _BOUNDED
+        bounded = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0) < _BOUNDED
         well_lit = counts.take(index, axis=1).min(axis=0) >= _WELL_LIT
         kept = converged & (~plateau | (bounded & well_lit & (not bias_correction)))
         runaway[index], replaced[index] = plateau | ~converged, ~kept
@@ -154,10 +154,10 @@ def solve(batch: Batch, *, nonnegative: bool, bias_correction: bool) -> Outcome:
         # Taken at the estimate, the term overshoots, as it grows with the very error that it corrects.
         sino -= _curvature_bias(batch, sino - _curvature_bias(batch, sino) / 2)
     status = flag(runaway, Status.RUNAWAY) | flag(replaced, Status.REGULARIZED)
-    return Outcome(sino, status, deviance, iterations)
+    return SafeguardedEstimates(sino, status, deviance, iterations)
 
 
-def _on_plateau(best: Fit, offset: Floats, information: Floats) -> NDArray[np.bool_]:
+def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> NDArray[np.bool_]:
     """Whether the optimum is far from the regularized estimate, and yet fits hardly better.
 
     Where the model is close to linear, the squared distance in σ equals the gain in deviance, and it is
@@ -174,14 +174,14 @@ def _on_plateau(best: Fit, offset: Floats, information: Floats) -> NDArray[np.bo
 # bin's leverage to its count, and that of beam hardening is subtracted.
 
 
-def _leverage(batch: Batch, sino: Floats) -> Floats:
+def _leverage(batch: RayBatch, sino: Floats) -> Floats:
     """Each bin's share in the estimate, `(M, R)`. The shares sum to N."""
     mean, _, slopes = batch.linearize(sino)
     covariance = _covariance(mean, slopes, np.zeros(sino.shape))
     return np.clip(mean * sum(slopes[:, i] * (slopes * row).sum(axis=1) for i, row in enumerate(covariance)), 0, 1)
 
 
-def _curvature_bias(batch: Batch, sino: Floats) -> Floats:
+def _curvature_bias(batch: RayBatch, sino: Floats) -> Floats:
     mean, _, slopes = batch.linearize(sino)
     # The prior keeps this second-order term in bounds where the bound itself is huge.
     covariance = _covariance(mean, slopes, batch.prior.precision)

@@ -40,7 +40,7 @@ class Penalty(NamedTuple):
     precision: Floats
 
 
-class Fit(NamedTuple):
+class Minimum(NamedTuple):
     sino: Floats  # (N, R): the start, and then the result
     information: Floats  # (N², R): the Fisher matrix at the result, without the penalty
     deviance: Floats  # (2, R): at the start and at the result, without the penalty
@@ -141,7 +141,7 @@ def minimize(
     lowest: float,
     tolerance: float,
     limit: int,
-    fit: Fit,
+    fit: Minimum,
     passed: Floats,
 ) -> None:
     """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations of the model.

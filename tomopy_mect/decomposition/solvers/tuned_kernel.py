@@ -3,7 +3,7 @@
 Steps are solved for in coordinates z in which the Jacobian is nearly the identity, so that float32 is
 enough. The coefficients themselves stay the user's: converting them at the end would cost two digits.
 A ray is vouched for only if its last step leaves a small error and it ends in a cell of coefficient
-space where the nodes are known to be good enough for its flux. `plan` prepares all of that.
+space where the nodes are known to be good enough for its flux. `tuning` prepares all of that.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ _LAST_STEP, _LAST_TRAVEL = 0.04, 0.015
 
 
 @contiguous
-class Plan(NamedTuple):
+class Tuning(NamedTuple):
     """All that the tuned solvers know about a system."""
 
     ends: NDArray[np.int64]  # (M,): where each bin's nodes end
@@ -70,9 +70,9 @@ class Rays(NamedTuple):
 
 
 @inlined
-def _first_guess(n: int, plan: Plan, u: Vector, sino: Vector) -> None:
+def _first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
     for a in range(n):
-        sino[a] = _cubic(n, plan.cubic[a], u)
+        sino[a] = _cubic(n, tuning.cubic[a], u)
 
 
 @inlined
@@ -93,55 +93,55 @@ def _cubic(n: int, coefficients: Singles, u: Vector) -> Vector:
 
 
 @inlined
-def _transmitted(n: int, plan: Plan, k: int, sino: Vector, thickness: Any) -> Vector:
+def _transmitted(n: int, tuning: Tuning, k: int, sino: Vector, thickness: Any) -> Vector:
     """Node k's share of its bin's air signal."""
-    power = plan.nodes[k, 0] - sino[0] * plan.nodes[k, 2 + n + n * n]
+    power = tuning.nodes[k, 0] - sino[0] * tuning.nodes[k, 2 + n + n * n]
     for i in range(1, n):
-        power -= sino[i] * plan.nodes[k, 2 + n + n * n + i]
+        power -= sino[i] * tuning.nodes[k, 2 + n + n * n + i]
     if thickness is not None:
-        power -= thickness * plan.nodes[k, 1]
+        power -= thickness * tuning.nodes[k, 1]
     return exp2_single(power)
 
 
 @inlined
-def _advance(n: int, plan: Plan, live: Vector, step: Vector, factor: float, sino: Vector) -> Vector:
+def _advance(n: int, tuning: Tuning, live: Vector, step: Vector, factor: float, sino: Vector) -> Vector:
     """Take a step in z, and return how far it went in Σ |A|·f̄."""
     travel = full(step[0], 0.0)
     for i in range(n):
-        change = step[0] * plan.to_basis[i, 0]
+        change = step[0] * tuning.to_basis[i, 0]
         for j in range(1, n):
-            change += step[j] * plan.to_basis[i, j]
+            change += step[j] * tuning.to_basis[i, j]
         sino[i] = where(live, sino[i] + change * factor, sino[i])
-        travel += abs(change) * (factor * plan.sizes[i])
+        travel += abs(change) * (factor * tuning.sizes[i])
     return travel
 
 
 @inlined
-def _cell(plan: Plan, i: int, coefficient: Vector) -> Vector:
+def _cell(tuning: Tuning, i: int, coefficient: Vector) -> Vector:
     """The cell along axis i. Cells double in size each octave away from zero."""
-    per_octave, below, cells = plan.cell_layout[0], plan.cell_layout[1], plan.cell_layout[2]
-    distance = bits(abs(coefficient) * plan.cell_scale[i] + 1.0) * (per_octave * 2.0**-23) - 127.0 * per_octave
+    per_octave, below, cells = tuning.cell_layout[0], tuning.cell_layout[1], tuning.cell_layout[2]
+    distance = bits(abs(coefficient) * tuning.cell_scale[i] + 1.0) * (per_octave * 2.0**-23) - 127.0 * per_octave
     return floor(at_most(at_least(where(coefficient < 0.0, below - distance, below + distance), 0.0), cells - 1.0))
 
 
 @inlined
-def _finish(n: int, plan: Plan, rays: Rays, r: int, sino: Vector, thickness: Any) -> Vector:
+def _finish(n: int, tuning: Tuning, rays: Rays, r: int, sino: Vector, thickness: Any) -> Vector:
     """Store the coefficients, and return their cell."""
     cell = full(sino[0], 0.0)
     for i in range(n):
         coefficient = sino[i]
-        cell = cell * plan.cell_layout[2] + _cell(plan, i, coefficient)
+        cell = cell * tuning.cell_layout[2] + _cell(tuning, i, coefficient)
         if thickness is not None:
-            coefficient -= thickness * plan.filter_shift[i]
+            coefficient -= thickness * tuning.filter_shift[i]
         store(rays.sino, i, r, coefficient)
         prefetch(rays.sino, i, r + _AHEAD)
     return cell
 
 
 @inlined
-def _vouch(plan: Plan, rays: Rays, r: int, cell: Vector, flux: Vector, steps: Vector) -> None:
+def _vouch(tuning: Tuning, rays: Rays, r: int, cell: Vector, flux: Vector, steps: Vector) -> None:
     """Store the steps of the rays for which the nodes hold."""
-    store(rays.steps, 0, r, where((flux <= gather(plan.flux_limit, cell)) & (flux >= LEAST_FLUX), steps, 0.0))
+    store(rays.steps, 0, r, where((flux <= gather(tuning.flux_limit, cell)) & (flux >= LEAST_FLUX), steps, 0.0))
 
 
 @inlined
@@ -167,7 +167,7 @@ def _next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
 
 
 @kernel
-def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | None) -> None:
+def solve_square(bases: tuple, tuning: Tuning, rays: Rays, filtration: Singles | None) -> None:
     """As many bins as bases: the optimum is where every mean equals its count."""
     n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
     r, pixel = 0, rays.first % pixels
@@ -184,9 +184,9 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
             least = at_most(measured[m], least)
             u[m] = rough_log2(measured[m])
             flux += air
-        _first_guess(n, plan, u, sino)
+        _first_guess(n, tuning, u, sino)
         # One group late, so that the look-up overlaps with other work and nothing waits for it.
-        _vouch(plan, rays, last[0], last[1], last[2], last[3])
+        _vouch(tuning, rays, last[0], last[1], last[2], last[3])
         # A count that is NaN or infinite needs no test: it makes the error NaN.
         steps, live = zero, least > 1e-18
         for attempt in range(1, MAX_STEPS + 1):
@@ -194,12 +194,12 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
             for m in range(n):
                 mean, bend = zero, zero
                 fill(n, row, zero)
-                while k < plan.ends[m]:
-                    share = _transmitted(n, plan, k, sino, thickness)
+                while k < tuning.ends[m]:
+                    share = _transmitted(n, tuning, k, sino, thickness)
                     mean += share
-                    bend += share * plan.bends[k]
+                    bend += share * tuning.bends[k]
                     for i in range(n):
-                        row[i] += share * plan.nodes[k, 2 + i]
+                        row[i] += share * tuning.nodes[k, 2 + i]
                     k += 1
                 for i in range(n):
                     jacobian[m * n + i] = row[i]
@@ -208,18 +208,18 @@ def solve_square(bases: tuple, plan: Plan, rays: Rays, filtration: Singles | Non
                 step[m] = (mean - measured[m]) * scale * mean * (2.0 / LN2)
                 curvature += (bend * scale) * (bend * scale) * load(rays.counts, m, r)
             solve(n, jacobian, step)
-            _advance(n, plan, live, step, 1.0, sino)
+            _advance(n, tuning, live, step, 1.0, sino)
             # What a Newton step leaves is its second-order term. By Cauchy-Schwarz, that is in σ at most
             # ln² 2 · √curvature times the step's squared length, in any metric.
-            length = _squared_length(n, plan.metric, step)
+            length = _squared_length(n, tuning.metric, step)
             done = live & (length * length * curvature < (_STEP_ERROR / LN2**2) ** 2)
             steps = where(done, attempt, steps)
             live &= ~done
             if not some(live):
                 break
-        last = r, _finish(n, plan, rays, r, sino, thickness), flux, steps
+        last = r, _finish(n, tuning, rays, r, sino, thickness), flux, steps
         r, pixel = _next_group(r, pixel, count, pixels)
-    _vouch(plan, rays, last[0], last[1], last[2], last[3])
+    _vouch(tuning, rays, last[0], last[1], last[2], last[3])
 
 
 @inlined
@@ -235,29 +235,29 @@ def _squared_length(n: int, lower: Singles, step: Vector) -> Vector:
 
 
 @inlined
-def _bin_moments(n: int, plan: Plan, m: int, sino: Vector, thickness: Any, first: Vector, second: Vector) -> Vector:
+def _bin_moments(n: int, tuning: Tuning, m: int, sino: Vector, thickness: Any, first: Vector, second: Vector) -> Vector:
     """Bin m's transmission, with the sums of f and of f fᵀ (lower triangle) over what is transmitted."""
     total = full(sino[0], 0.0)
     fill(n, first, total)
     fill(n * n, second, total)
-    for k in range(plan.ends[m - 1] if m else 0, plan.ends[m]):
-        share = _transmitted(n, plan, k, sino, thickness)
+    for k in range(tuning.ends[m - 1] if m else 0, tuning.ends[m]):
+        share = _transmitted(n, tuning, k, sino, thickness)
         total += share
         for i in range(n):
-            first[i] += share * plan.nodes[k, 2 + i]
+            first[i] += share * tuning.nodes[k, 2 + i]
             for j in range(n):
                 if j <= i:
-                    second[i * n + j] += share * plan.nodes[k, 2 + n + i * n + j]
+                    second[i * n + j] += share * tuning.nodes[k, 2 + n + i * n + j]
     return total
 
 
 @kernel
 def solve_poisson(
-    bases: tuple, plan: Plan, rays: Rays, filtration: Singles | None, deviance: Singles, means: Singles
+    bases: tuple, tuning: Tuning, rays: Rays, filtration: Singles | None, deviance: Singles, means: Singles
 ) -> None:
     """More bins than bases: Newton's method on the Poisson likelihood. `means` is (M, SINGLES) of scratch."""
     n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
-    r, pixel, bins = 0, rays.first % pixels, len(plan.ends)
+    r, pixel, bins = 0, rays.first % pixels, len(tuning.ends)
     zero = full(load(rays.counts, 0, 0), 0.0)
     u, sino, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     first, second, hessian = vector(bases, zero), matrix(bases, zero), matrix(bases, zero)
@@ -272,14 +272,14 @@ def solve_poisson(
             flux += air
             logarithm = rough_log2(at_least(counts, 0.5) / air)
             for i in range(n):
-                u[i] += logarithm * plan.linear[m, i]
-        _first_guess(n, plan, u, sino)
+                u[i] += logarithm * tuning.linear[m, i]
+        _first_guess(n, tuning, u, sino)
         steps, gained = zero, zero
         for attempt in range(1, MAX_STEPS + 1):
             fill(n, score, zero)
             fill(n * n, hessian, zero)
             for m in range(bins):
-                total = _bin_moments(n, plan, m, sino, thickness, first, second)
+                total = _bin_moments(n, tuning, m, sino, thickness, first, second)
                 mean, counts = total * load(rays.air, m, pixel), load(rays.counts, m, r)
                 store(means, m, 0, where(live, mean, load(means, m, 0)))
                 inverse = 1.0 / total
@@ -294,7 +294,7 @@ def solve_poisson(
             for i in range(n):
                 step[i] = score[i]
             live &= solve(n, hessian, step)
-            travel = _advance(n, plan, live, step, 1.0 / LN2, sino)
+            travel = _advance(n, tuning, live, step, 1.0 / LN2, sino)
             decrement = dot(n, score, step)
             done = live & (decrement < _LAST_STEP**2) & (travel < _LAST_TRAVEL)
             steps, gained = where(done, attempt, steps), where(done, decrement, gained)
@@ -306,5 +306,5 @@ def solve_poisson(
             misfit += poisson_deviance(load(rays.counts, m, r), load(means, m, 0))
         store(deviance, 0, r, at_least(misfit, 0.0))
         steps = where((least > 0.0) | (steps <= 0.0), steps, steps + HAS_ZERO)
-        _vouch(plan, rays, r, _finish(n, plan, rays, r, sino, thickness), flux, steps)
+        _vouch(tuning, rays, r, _finish(n, tuning, rays, r, sino, thickness), flux, steps)
         r, pixel = _next_group(r, pixel, count, pixels)

@@ -48,7 +48,7 @@ class Scan:
         for name in ("theta", "thresholds"):
             own[name] = None if own[name] is None else np.array(as_finite(own[name], name))
         own["mask"] = None if self.mask is None else np.asarray(self.mask).astype(bool)
-        own["mask"] = Source.of(self).mask
+        own["mask"] = StoredScan.of(self).mask
 
     def __repr__(self) -> str:
         parts = [name for name in ("flat", "dark", "theta", "mask") if getattr(self, name) is not None]
@@ -57,7 +57,7 @@ class Scan:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class StoredScan:
     """What a reader found. Its parts are those of `Scan`, with the frames not read yet."""
 
     format: str
@@ -92,7 +92,7 @@ class Source:
             vars(self)["mask"] = np.broadcast_to(self.mask, (channels, *pixels))
 
     @classmethod
-    def of(cls, scan: Scan) -> Source:
+    def of(cls, scan: Scan) -> StoredScan:
         flat, dark = (None if frames is None else InMemory(frames) for frames in (scan.flat, scan.dark))
         extras = scan.cumulative, scan.thresholds, scan.mask, scan.metadata
         return cls("arrays", InMemory(scan.proj), flat, dark, scan.theta, *extras)

@@ -14,7 +14,7 @@ import numpy as np
 from ...reconstruction.angles import looks_like_degrees
 from .. import exchange, hdf5
 from ..volumes import InMemory
-from .contents import Source
+from .contents import StoredScan
 
 Reader = str | Callable[..., Any]
 
@@ -48,7 +48,7 @@ def _resolve(reader: Reader) -> Callable[..., Any]:
     return readers[name]
 
 
-def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, theta_unit: str | None) -> Source:
+def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, theta_unit: str | None) -> StoredScan:
     """What `reader` finds at `path`, cut to these rows, in memory."""
     function = _resolve(reader)
     label = getattr(function, "__name__", "the reader")
@@ -81,7 +81,7 @@ def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, th
     white, black = (None if stack is None else InMemory(stack[cut], None, str(path)) for stack in (flat, dark))
     theta = None if theta is None else np.asarray(theta, np.float64)
     projections = InMemory(proj[cut], None, str(path))
-    return Source(f"dxchange's {label}", projections, white, black, theta, other_files=(path,) * path.exists())
+    return StoredScan(f"dxchange's {label}", projections, white, black, theta, other_files=(path,) * path.exists())
 
 
 def _exchange_angles(path: Path, rank: int, unit: str | None) -> tuple[Any, bool]:

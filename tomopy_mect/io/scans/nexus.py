@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import hdf5
 from ..volumes import Picked, Series
-from .contents import Source
+from .contents import StoredScan
 
 if TYPE_CHECKING:
     import h5py
@@ -27,7 +27,7 @@ def _metadata(entry: h5py.Group) -> dict[str, Any]:
     return {k: v for k, v in hdf5.small_items(entry, "measurement/nexus/").items() if "pixel_mask" not in k}
 
 
-def read(root: h5py.File, axes: str | None, theta_unit: str | None, entry: str | None) -> Source | None:
+def read(root: h5py.File, axes: str | None, theta_unit: str | None, entry: str | None) -> StoredScan | None:
     """The scan in a NeXus file, or None if it holds none."""
     names = [entry] if entry else [name for name in root if isinstance(root.get(name), hdf5.library().Group)]
     readers = {}
@@ -60,7 +60,7 @@ def _find_image_key(entry: h5py.Group) -> str | None:
     return min(keys, key=lambda key: (not key.endswith("instrument/detector/image_key"), len(key)), default=None)
 
 
-def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: str | None) -> Source:
+def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: str | None) -> StoredScan:
     beside = key_path.removesuffix("image_key")
     base = re.split(r"instrument/|data/", key_path)[0]
     where = f"{entry.file.filename}: {entry.name}/{key_path}"
@@ -81,10 +81,10 @@ def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: s
     if theta is not None and len(theta) == len(key):
         theta = theta[key == _PROJECTION]
     flat, dark = (Picked(frames, key == kind) if kind in key else None for kind in (_FLAT, _DARK))
-    return Source("NXtomo", Picked(frames, key == _PROJECTION), flat, dark, theta, metadata=_metadata(entry))
+    return StoredScan("NXtomo", Picked(frames, key == _PROJECTION), flat, dark, theta, metadata=_metadata(entry))
 
 
-def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> Source:
+def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> StoredScan:
     data, where = entry["data"], entry.file.filename
     names = ["data"] if "data" in list(data) else sorted(name for name in data if re.fullmatch(r"data_\d+", name))
     for number, name in enumerate(names if names != ["data"] else (), 1):
@@ -115,4 +115,4 @@ def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> Source:
     if any(found is not None for found in masks):
         mask = np.array([np.zeros(frames.shape[2:], bool) if m is None else m[()] != 0 for m in masks])[order]
     proj = Picked(frames, channels=np.array(measured)[order])
-    return Source("Dectris", proj, None, None, theta, True, thresholds, mask, _metadata(entry))
+    return StoredScan("Dectris", proj, None, None, theta, True, thresholds, mask, _metadata(entry))

@@ -16,7 +16,7 @@ from ..files import PathLike, Paths, as_paths, existing, replacing
 from ..tables.columns import as_radians, read_angles
 from ..volumes import ALL, Bins, Npy, Picked, Resampled, Summed, Volume
 from . import dxchange_bridge, nexus, tiff
-from .contents import Scan, Source
+from .contents import Scan, StoredScan
 
 # In radians: angles that differ by less are the same but for an encoder's jitter.
 _SAME_ANGLE = 2e-5
@@ -81,7 +81,7 @@ def write_scan(path: PathLike, scan: Scan) -> None:
         raise ValueError(f"expected a Scan, got {type(scan).__name__}")
     if scan.theta is not None:
         refuse_degrees(scan.theta)
-    source = Source.of(scan)
+    source = StoredScan.of(scan)
     with replacing(path) as temporary, hdf5.created(temporary) as root:
         stacks = (stack for volume in source.volumes.values() for stack in volume.read())
         for dataset, stack in zip(exchange.lay_out_scan(root, source), stacks, strict=True):
@@ -100,7 +100,7 @@ def open_scan(
     interleaved: int | None = None,
     align_angles: bool = False,
     **how: Any,
-) -> Source:
+) -> StoredScan:
     """As `read_scan`, without reading the frames."""
     parts = _open_all(source, theta_unit=theta_unit, **how)
     if theta is not None:
@@ -132,7 +132,7 @@ def _as_slice(cut: Sequence[int] | None, name: str) -> slice:
     return slice(*cut)
 
 
-def _open_all(source: Paths, **how: Any) -> list[Source]:
+def _open_all(source: Paths, **how: Any) -> list[StoredScan]:
     return [part for path in as_paths(source) for part in _open_one(path, **how)]
 
 
@@ -149,7 +149,7 @@ def _open_one(
     reader: dxchange_bridge.Reader | None = None,
     reader_options: Mapping[str, Any] | None = None,
     reader_rows: slice = ALL,
-) -> list[Source]:
+) -> list[StoredScan]:
     if reader is not None:
         # Some readers take the stem of a series, which is no file.
         stem = Path(path) if Path(path).parent.is_dir() and not Path(path).suffix else existing(path)
@@ -158,7 +158,7 @@ def _open_one(
     if file.is_dir() or file.suffix.lower() in tiff.SUFFIXES:
         return tiff.read(file)
     if file.suffix.lower() == ".npy":
-        return [Source("NumPy", Npy(file, axes))]
+        return [StoredScan("NumPy", Npy(file, axes))]
     if not hdf5.is_hdf5(file):
         raise ValueError(f"{file} is not HDF5, TIFF or .npy, or it is unfinished. For another format, pass reader.")
     with hdf5.opened(file) as root:
@@ -167,7 +167,7 @@ def _open_one(
             if theta_dataset is not None and hdf5.find(root, theta_dataset) is None:
                 raise ValueError(f"{file} has no dataset {theta_dataset}")
             theta = hdf5.angles(hdf5.find(root, theta_dataset), theta_unit) if theta_dataset else None
-            return [Source("HDF5", hdf5.Frames(root, dataset, axes), flat, dark, theta)]
+            return [StoredScan("HDF5", hdf5.Frames(root, dataset, axes), flat, dark, theta)]
         if flat_dataset or dark_dataset or theta_dataset:
             raise ValueError(
                 "flat_dataset, dark_dataset and theta_dataset go with dataset, which names the projections"
@@ -219,7 +219,7 @@ def _dealt(volume: Volume, count: int, what: str) -> list[Volume]:
     return [Picked(volume, slice(first, None, count)) for first in range(count)]
 
 
-def _deinterleave(part: Source, count: int) -> list[Source]:
+def _deinterleave(part: StoredScan, count: int) -> list[StoredScan]:
     projections = _dealt(part.proj, count, "projections")
     flats = [None] * count if part.flat is None else _dealt(part.flat, count, "flat frames")
     return [
@@ -228,7 +228,7 @@ def _deinterleave(part: Source, count: int) -> list[Source]:
     ]
 
 
-def _aligned(parts: list[Source]) -> list[Source]:
+def _aligned(parts: list[StoredScan]) -> list[StoredScan]:
     """All on the first one's angles, as far as every bin reaches."""
     angles = [part.theta for part in parts if part.theta is not None]
     if len(angles) < len(parts):
@@ -244,7 +244,7 @@ def _aligned(parts: list[Source]) -> list[Source]:
     ]
 
 
-def _join(parts: list[Source]) -> Source:
+def _join(parts: list[StoredScan]) -> StoredScan:
     first = parts[0]
     if len(parts) == 1:
         return first

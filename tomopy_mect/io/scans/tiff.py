@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..files import FORMAT_VERSION, MANIFEST, check_version, existing, replacing
 from ..volumes import ALL, Bins, Series, Volume
-from .contents import Source
+from .contents import StoredScan
 
 SUFFIXES = (".tif", ".tiff")
 _IMAGEJ_TYPES = ("uint8", "uint16", "float32")
@@ -94,10 +94,10 @@ def _listed(folder: Path) -> list[Path]:
     return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=natural_key)
 
 
-def read(path: Path) -> list[Source]:
+def read(path: Path) -> list[StoredScan]:
     """A stack, a folder of frames with any flats and darks among them, or a folder of such folders."""
     if path.is_file():
-        return [Source("TIFF", Stack(path))]
+        return [StoredScan("TIFF", Stack(path))]
     if (path / MANIFEST).exists():
         return [_read_ours(path)]
     files = [file for file in _listed(path) if file.suffix.lower() in SUFFIXES]
@@ -112,7 +112,7 @@ def read(path: Path) -> list[Source]:
     return [_read_folder(files) for files in contents if files]
 
 
-def _read_folder(files: list[Path]) -> Source:
+def _read_folder(files: list[Path]) -> StoredScan:
     fields = {name: [f for f in files if re.search(pattern, f.stem.lower())] for name, pattern in _FIELDS.items()}
     fields = {name: own if len(own) < len(files) else [] for name, own in fields.items()}
     frames = [file for file in files if not any(file in own for own in fields.values())]
@@ -120,7 +120,7 @@ def _read_folder(files: list[Path]) -> Source:
         raise ValueError(f"{files[0].parent} holds flats and darks, but no projections")
     _check_series(frames)
     flat, dark = (Series([Stack(file) for file in own]) if own else None for own in fields.values())
-    return Source("TIFF", Series([Stack(file) for file in frames]), flat, dark)
+    return StoredScan("TIFF", Series([Stack(file) for file in frames]), flat, dark)
 
 
 def _check_series(files: list[Path]) -> None:
@@ -140,7 +140,7 @@ def _check_series(files: list[Path]) -> None:
         raise FileNotFoundError(f"{folder} has a gap: number {missing} is missing after {files[i].name}")
 
 
-def _read_ours(folder: Path) -> Source:
+def _read_ours(folder: Path) -> StoredScan:
     try:
         manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
         check_version(manifest["format_version"], folder)
@@ -152,7 +152,7 @@ def _read_ours(folder: Path) -> Source:
         theta, thresholds = (
             None if manifest[k] is None else np.array(manifest[k]) for k in ("theta_deg", "thresholds")
         )
-        return Source(
+        return StoredScan(
             "TIFF",
             parts["proj"],
             parts.get("flat"),

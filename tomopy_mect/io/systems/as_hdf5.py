@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ...decomposition.calibration import Calibration
-from ...decomposition.calibration.polynomial import Correction
+from ...decomposition.calibration.polynomial import Polynomial
 from ...physics import Basis, System
 from ...physics.system import Filtration
 
@@ -33,7 +33,7 @@ def load(group: h5py.Group) -> System | Calibration:
     basis = _load_basis(group["basis"])
     if group.attrs["kind"] == "calibration":
         stages = [group[f"corrections/{i}"] for i in range(len(group["corrections"]))]
-        corrections = (Correction(s["projection"][()], int(s["degree"][()]), s["coefficients"][()]) for s in stages)
+        corrections = (Polynomial(s["projection"][()], int(s["degree"][()]), s["coefficients"][()]) for s in stages)
         reference = load(group["reference"])
         assert isinstance(reference, System)
         return Calibration(
