@@ -39,7 +39,12 @@ def test_imports_point_only_up_the_list_of_layers(layer):
     for path in (PACKAGE / layer).rglob("*.py"):
         for name in imports(path):
             assert OWNERS.get(name[0], layer) == layer, (path, name)
-            assert name[0] != "tomopy_mect" or name[1] in ("_version", "_checks", *LAYERS[: LAYERS.index(layer) + 1]), (
+            assert name[0] != "tomopy_mect" or name[1] in (
+                "_version",
+                "_checks",
+                "_caching",
+                *LAYERS[: LAYERS.index(layer) + 1],
+            ), (
                 path,
                 name,
             )

@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 # Always float64, which NumPy's annotations lose track of in arithmetic.
 Floats = NDArray[np.floating[Any]]
+Singles = NDArray[np.float32]
+Indices = NDArray[np.intp]
+Bools = NDArray[np.bool_]
 
 # Pair production starts just above this, and no basis here describes it.
 MAX_ENERGY = 1000.0
@@ -97,3 +100,9 @@ def as_ncore(ncore: int | None) -> int:
     if not isinstance(ncore, int | np.integer) or ncore < 1:
         raise ValueError(f"expected a whole number of at least 1 for ncore, got {ncore!r}")
     return int(ncore)
+
+
+def settle(value: object, **fields: Any) -> None:
+    """Give a frozen value its checked fields. Only its own constructor calls this."""
+    for name, field in fields.items():
+        object.__setattr__(value, name, field)

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Floats, as_coefficients, as_real
-from ..physics import System
 from ..physics.model import ForwardModel
 
 _CHUNK_VALUES = 1 << 20
@@ -86,7 +85,7 @@ def _fisher(rays: Floats, system: ForwardModel, flux: Floats) -> Floats:
     variance = np.moveaxis(system.variance(rays), 0, -1)
     weight = np.where(variance == 0, 0, np.sqrt(flux / variance))
     whitened = jacobian * weight[..., None]
-    if not (isinstance(system, System) and system.shared):
+    if not system.spectra.shared:
         return whitened.swapaxes(-2, -1) @ whitened
     size = np.sqrt(variance)
     correlation = np.moveaxis(system.covariance(rays), (0, 1), (-2, -1)) / size[..., None] / size[..., None, :]

@@ -12,7 +12,7 @@ from ..io import read_spectrum, read_system
 from ..io.results import ResultFile, content_of, open_result
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
-from ..physics import System
+from ..physics import ForwardModel
 from ..reporting.page import tally_of
 
 Rows = Iterator[tuple[str, str]]
@@ -53,19 +53,19 @@ def _scan(scan: StoredScan) -> Rows:
     yield "metadata", f"{sum('@' not in key for key in scan.metadata)} items"
 
 
-def _system(system: System | Calibration) -> Rows:
+def _system(system: ForwardModel) -> Rows:
     yield "basis", ", ".join(system.basis.names)
     if isinstance(system, Calibration):
         yield "calibration", repr(system)[14:-1]
         return
-    energies, weights, _ = system.support
-    for m, row in enumerate(weights):
+    energies = system.spectra.energies
+    for m, row in enumerate(system.spectra.weights):
         low, high = energies[np.searchsorted(row.cumsum(), row.sum() * np.array([0.001, 0.999]))]
         yield (
             f"bin {m}",
             f"{row.sum():.6g} in air, {low:g} to {high:g} keV, mean {row @ energies / row.sum():.2f} keV",
         )
-    yield "noise", "the channels share photons" if system.shared else "the channels are independent"
+    yield "noise", "the channels share photons" if system.spectra.shared else "the channels are independent"
 
 
 def _result(result: ResultFile) -> Rows:

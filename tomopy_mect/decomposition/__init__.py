@@ -1,6 +1,6 @@
 """From counts to basis sinograms."""
 
-from .decomposer import Estimate
+from .estimates import Estimate
 from .estimator import decompose, estimate
 from .status import Status
 

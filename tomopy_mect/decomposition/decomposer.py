@@ -1,147 +1,117 @@
-"""One decomposition: its blocks of rays solved, and spread over threads."""
+"""One decomposition. Each block of rays passes one way: it is read, corrected, solved and flagged."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import inspect
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._checks import as_ncore
-from ..physics import System
-from .calibration import Calibration
+from .._checks import Singles, as_ncore
+from ..physics.bins import BinSpectra
+from ..physics.model import Corrector, ForwardModel, Pixels, as_model
 from .counts import layout
-from .counts.projections import Inputs
-from .solvers.cascade import Method, Results, Solver, blank_results
-from .solvers.tuned_kernel import Singles
-from .status import LEFT_OUT, Flags, Status, Tally, flag
+from .counts.acquisition import Acquisition
+from .counts.projections import Projections
+from .estimates import Estimate, blank_estimate, fill_rows, part_of, reshaped
+from .method import Method
+from .solvers.cascade import Cascade, cascade_for
+from .status import Status, Tally, flag
+
+_ESTIMATING = frozenset(field.name for field in dataclasses.fields(Method))
+OPTIONS = _ESTIMATING | {field.name for field in dataclasses.fields(Acquisition)}
+
+
+def sort_options(options: dict[str, Any]) -> tuple[Acquisition, Method]:
+    """The options of `decompose` that describe the data, and those that choose the estimate."""
+    method = Method(**{name: value for name, value in options.items() if name in _ESTIMATING})
+    return Acquisition(**{name: value for name, value in options.items() if name not in _ESTIMATING}), method
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """The result of `estimate`. All but `sino` have one value for each ray."""
+class Decomposer:
+    """A model that is ready to solve. Sent to another machine, it solves with the very same numbers."""
 
-    sino: NDArray[np.float32]
-    """The coefficients, `(N, ...)`."""
-    status: NDArray[np.uint16]
-    """`Status` flags; 0 is sound."""
-    deviance: NDArray[np.float32]
-    """The Poisson deviance: χ² with M − N degrees of freedom where the model fits."""
-    iterations: NDArray[np.uint8]
-    """The steps of the solver that gave the value."""
+    spectra: BinSpectra
+    pixels: Pixels
+    cascade: Cascade
+    method: Method
 
-    def __repr__(self) -> str:
-        return f"<Estimate: sino {self.sino.shape}, {np.count_nonzero(self.status)} rays flagged>"
+    @classmethod
+    def of(cls, system: ForwardModel, method: Method) -> Decomposer:
+        cascade = cascade_for(as_model(system))
+        return cls(system.spectra, system.rows(), cascade, method)
 
+    def rows(self, rows: slice) -> Decomposer:
+        return dataclasses.replace(self, pixels=self.pixels.rows(rows))
 
-def prepare(system: System | Calibration) -> Solver:
-    """The system's solver, made once. It travels with the system to other machines."""
-    if not isinstance(system, System | Calibration):
-        raise ValueError(f"expected a System or a Calibration, got {type(system).__name__}")
-    return Solver.of(system._reference if isinstance(system, Calibration) else system)
+    def arrange(self, proj: ArrayLike, acquisition: Acquisition) -> Projections:
+        return Projections(proj, acquisition, self.spectra, self.pixels)
 
+    def run_and_tell(
+        self, proj: ArrayLike, acquisition: Acquisition, ncore: int | None, out: Singles | None = None, *, details: bool
+    ) -> Estimate:
+        """Check the data, solve it, and warn of its bad rays."""
+        projections = self.arrange(proj, acquisition)
+        projections.check_scale()
+        result, tally = self.run(projections, ncore, out, details=details)
+        tally.warn(stacklevel=4)
+        return result
 
-class Job:
-    """Takes the arguments of `estimate`, and neither warns about rays nor judges the data unless asked."""
+    def run(
+        self, projections: Projections, ncore: int | None, out: Singles | None = None, *, details: bool
+    ) -> tuple[Estimate, Tally]:
+        """Solve every ray, and warn of nothing. Without `details`, only the result's `sino` is filled."""
+        ncore = as_ncore(ncore)
+        shape = projections.shape
+        rays = math.prod(shape)
+        details = details or self.method.fill
+        sino = _output(out, (len(self.spectra.values), *shape), projections)
+        whole = blank_estimate(sino.reshape(len(sino), rays), rays if details else 0)
+        correction = self.pixels.correction
+        corrector = None if correction is None else correction.corrector(projections.pixels)
 
-    def __init__(
-        self,
-        proj: ArrayLike,
-        system: System | Calibration,
-        flat: ArrayLike | None = None,
-        dark: ArrayLike | None = None,
-        *,
-        fill: bool = False,
-        nonnegative: bool = False,
-        bias_correction: bool = False,
-        solver: str = "tuned",
-        **readout: Any,
-    ) -> None:
-        if unknown := sorted(set(readout) - OPTIONS):
-            raise TypeError(f"unknown option {unknown[0]!r}: expected one of {', '.join(sorted(OPTIONS))}")
-        self.method, self.solver, self.fill = Method(solver, nonnegative, bias_correction), prepare(system), fill
-        self.inputs = Inputs(proj, system, flat, dark, **readout)
-        self.beam, self.freedom = self.inputs.beam(self.solver.problem), degrees_of_freedom(system)
-        self.calibration = system._prepare(self.inputs.pixels) if isinstance(system, Calibration) else None
-
-    def check_scale(self) -> None:
-        self.inputs.check_scale(self.solver.problem)
-
-    def run(self, ncore: int | None, out: Singles | None = None, *, details: bool) -> tuple[Estimate, Tally]:
-        """Solve every ray. Without `details`, only the result's `sino` is filled."""
-        ncore, bases, shape = as_ncore(ncore), self.solver.problem.bases, self.inputs.shape
-        sino, rays, details = self._output(out, (bases, *shape)), math.prod(shape), details or self.fill
-        whole = Results(sino.reshape(bases, rays), *blank_results(rays if details else 0))
-        solve = functools.partial(self._solve, whole)
-        blocks = list(layout.blocks(self.inputs.data, ncore)) if rays else []
+        solve = functools.partial(self._solve, projections, corrector, whole)
+        blocks = list(layout.blocks(projections.data, ncore))
         if ncore == 1 or len(blocks) < 2:
             tally = sum(map(solve, blocks), Tally())
         else:
             with ThreadPoolExecutor(ncore) as pool:
                 tally = sum(pool.map(solve, blocks), Tally())
-        if self.fill and shape and rays:
-            _fill_rows(whole.sino.reshape(bases, -1, shape[-1]), whole.status.reshape(-1, shape[-1]))
-            tally = Tally.of(whole.status, whole.deviance, self.freedom)
-        shape = shape if details else (0,)
-        parts = whole.status.reshape(shape), whole.deviance.reshape(shape), whole.iterations.reshape(shape)
-        return Estimate(sino, *parts), tally
+        if self.method.fill and shape and rays:
+            fill_rows(whole, shape[-1])
+            tally = Tally.of(whole.status, whole.deviance, self.spectra.freedom)
+        return reshaped(whole, sino, shape if details else (0,)), tally
 
-    def _solve(self, whole: Results, block: tuple[slice, slice]) -> Tally:
-        counts, flags = self.inputs.signals(*block)
-        first, scale = (
-            block[0].start * self.inputs.data.shape[2] + block[1].start,
-            self.solver.problem.counts_per_signal,
-        )
-        span = slice(first, first + counts.shape[1])
-        if whole.status.size:
-            results = Results(whole.sino[:, span], whole.status[span], whole.deviance[span], whole.iterations[span])
-        else:
-            results = Results(whole.sino[:, span], *blank_results(counts.shape[1], deviance=False))
-        if flags is not None:
-            results.status[:] = flags
+    def _solve(
+        self, projections: Projections, corrector: Corrector | None, whole: Estimate, block: layout.Block
+    ) -> Tally:
         with np.errstate(all="ignore"):
-            if (scale != 1).any():
-                counts = counts * scale[:, None].astype(counts.dtype)
-            if self.calibration is not None:
-                counts = self.calibration.correct(counts, self.beam, first)
-            self.solver.solve(counts, self.beam, first, self.method, results)
-            if self.calibration is not None:
-                self.calibration.flag_outside(counts, results)
-            return Tally.of(results.status, results.deviance, self.freedom)
-
-    def _output(self, out: Singles | None, shape: tuple[int, ...]) -> Singles:
-        if out is None:
-            return np.empty(shape, np.float32)
-        usable = isinstance(out, np.ndarray) and out.flags.c_contiguous and out.flags.writeable
-        if not usable or out.dtype != np.float32 or out.shape != shape:
-            raise ValueError(
-                f"expected out as a writeable, C-contiguous float32 array of shape {shape}, "
-                f"got {getattr(out, 'dtype', type(out).__name__)} of shape {np.shape(out)}"
-            )
-        if np.may_share_memory(out, self.inputs.original):
-            raise ValueError("out overlaps proj, and inputs are never changed")
-        return out
+            rays = projections.read(block)
+            if corrector is not None:
+                air, _ = rays.beam.for_kernels
+                rays = rays._replace(counts=corrector.correct(rays.counts, air, rays.first))
+            found = part_of(whole, block.first, rays.counts.shape[1])
+            self.cascade.solve(rays, self.method, found)
+            if corrector is not None and (outside := corrector.outside(rays.counts, found.sino)).any():
+                found.status[:] |= flag(outside, Status.EXTRAPOLATED)
+            return Tally.of(found.status, found.deviance, self.spectra.freedom)
 
 
-OPTIONS = frozenset({*inspect.getfullargspec(Job).kwonlyargs, *inspect.getfullargspec(Inputs).kwonlyargs})
-
-
-def degrees_of_freedom(system: System | Calibration) -> int:
-    """Of a ray's deviance. Channels that share photons give none that could be judged."""
-    return 0 if isinstance(system, System) and system.shared else len(system.air) - len(system.basis)
-
-
-def _fill_rows(sino: Singles, status: Flags) -> None:
-    """Interpolate along each row over the rays that lack a bin. One row needs no other, so chunks agree."""
-    lacking = (status & np.uint16(LEFT_OUT)) != 0
-    columns = np.arange(status.shape[1])
-    for row in np.flatnonzero(lacking.any(axis=1) & ~lacking.all(axis=1)):
-        bad = lacking[row]
-        for values in sino[:, row]:
-            values[bad] = np.interp(columns[bad], columns[~bad], values[~bad])
-        status[row] |= flag(bad, Status.FILLED)
+def _output(out: Singles | None, shape: tuple[int, ...], projections: Projections) -> Singles:
+    if out is None:
+        return np.empty(shape, np.float32)
+    usable = isinstance(out, np.ndarray) and out.flags.c_contiguous and out.flags.writeable
+    if not usable or out.dtype != np.float32 or out.shape != shape:
+        raise ValueError(
+            f"expected out as a writeable, C-contiguous float32 array of shape {shape}, "
+            f"got {getattr(out, 'dtype', type(out).__name__)} of shape {np.shape(out)}"
+        )
+    if np.may_share_memory(out, projections.original):
+        raise ValueError("out overlaps proj, and inputs are never changed")
+    return out

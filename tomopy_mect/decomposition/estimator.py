@@ -7,26 +7,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..physics import System
-from .calibration import Calibration
-from .decomposer import Estimate, Job
+from ..physics import ForwardModel
+from .decomposer import Decomposer, sort_options
+from .estimates import Estimate
 from .lazy import decompose_lazily, is_dask
 
 
 def decompose(
     proj: ArrayLike,
-    system: System | Calibration,
+    system: ForwardModel,
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
     *,
     air_counts: ArrayLike | None = None,
     bin_axis: int = 0,
     cumulative: bool = False,
+    mask: ArrayLike | None = None,
+    sentinel: ArrayLike | None = None,
+    fill: bool = False,
+    exposure: float = 1.0,
+    flat_exposure: float | None = None,
+    dead_time: float = 0.0,
+    paralyzable: bool = False,
+    nonnegative: bool = False,
+    bias_correction: bool = False,
+    solver: str = "tuned",
     ncore: int | None = None,
     out: NDArray[np.float32] | None = None,
-    **options: Any,
 ) -> NDArray[np.float32]:
-    """The basis sinograms `(N, ...)` in float32: the Poisson maximum-likelihood estimate of each ray.
+    """The basis sinograms: the Poisson maximum-likelihood estimate of each ray, after Ding, Clarkson and Ashok.
 
     Negative coefficients are right, and clipping them would bias every image. Bad rays get a finite value
     and one warning that counts them; `estimate` tells which they are.
@@ -45,38 +54,6 @@ def decompose(
         The axis of `proj` that holds the bins.
     cumulative : bool
         Channel m counts all above threshold m. The system still describes the bins between thresholds.
-    ncore : int, optional
-        Threads; by default one for each core. The result does not depend on it.
-    out : ndarray, optional
-        A C-contiguous float32 array for the result.
-    **options
-        Those of `estimate`.
-    """
-    options |= {"air_counts": air_counts, "bin_axis": bin_axis, "cumulative": cumulative}
-    if is_dask(proj):
-        if out is not None:
-            raise ValueError("a Dask array gives a lazy result: leave out `out`")
-        return decompose_lazily(proj, system, flat, dark, ncore, options)
-    return _run(Job(proj, system, flat, dark, **options), ncore, out, details=False).sino
-
-
-def estimate(
-    proj: ArrayLike,
-    system: System | Calibration,
-    flat: ArrayLike | None = None,
-    dark: ArrayLike | None = None,
-    *,
-    air_counts: ArrayLike | None = None,
-    bin_axis: int = 0,
-    cumulative: bool = False,
-    ncore: int | None = None,
-    out: NDArray[np.float32] | None = None,
-    **options: Any,
-) -> Estimate:
-    """As `decompose`, and returns `.sino` with each ray's `.status`, `.deviance` and `.iterations`.
-
-    Other Parameters
-    ----------------
     mask : (y, x), (M, y, x) or proj-shaped array_like, optional
         True or non-zero where a value is bad.
     sentinel : number or list of numbers, optional
@@ -95,13 +72,74 @@ def estimate(
         Remove the bias of low counts to second order, and regularize every runaway ray.
     solver : {"tuned", "safeguarded"}
         The second is float64 on the full energy grid, and the first falls back on it.
+    ncore : int, optional
+        Threads; by default one for each core. The result does not depend on it.
+    out : ndarray, optional
+        A C-contiguous float32 array for the result.
+
+    Returns
+    -------
+    sino : (N, ...) ndarray
+        The line integrals of the basis coefficients, in float32.
+
+    Examples
+    --------
+    >>> system = mect.System([40, 80], np.diag([1e6, 1e6]), ["water", "Al"])
+    >>> counts = system.forward([10, 2])
+    >>> mect.decompose(counts, system).round(2).tolist()
+    [10.0, 2.0]
     """
-    job = Job(proj, system, flat, dark, air_counts=air_counts, bin_axis=bin_axis, cumulative=cumulative, **options)
-    return _run(job, ncore, out, details=True)
+    arguments = locals()
+    if is_dask(proj):
+        return decompose_lazily(**arguments)
+    return _estimate(**arguments, details=False).sino
 
 
-def _run(job: Job, ncore: int | None, out: NDArray[np.float32] | None, *, details: bool) -> Estimate:
-    job.check_scale()
-    result, tally = job.run(ncore, out, details=details)
-    tally.warn(stacklevel=3)
-    return result
+def estimate(
+    proj: ArrayLike,
+    system: ForwardModel,
+    flat: ArrayLike | None = None,
+    dark: ArrayLike | None = None,
+    *,
+    air_counts: ArrayLike | None = None,
+    bin_axis: int = 0,
+    cumulative: bool = False,
+    mask: ArrayLike | None = None,
+    sentinel: ArrayLike | None = None,
+    fill: bool = False,
+    exposure: float = 1.0,
+    flat_exposure: float | None = None,
+    dead_time: float = 0.0,
+    paralyzable: bool = False,
+    nonnegative: bool = False,
+    bias_correction: bool = False,
+    solver: str = "tuned",
+    ncore: int | None = None,
+    out: NDArray[np.float32] | None = None,
+) -> Estimate:
+    """As `decompose`, with the same arguments, and says more of each ray.
+
+    Returns
+    -------
+    Estimate
+        `.sino`, with each ray's `.status`, `.deviance` and `.iterations`.
+
+    Examples
+    --------
+    >>> system = mect.System([40, 60, 80], np.diag([1e6, 1e6, 1e6]), ["water", "Al"])
+    >>> mect.estimate(system.forward(np.ones((2, 100))), system)
+    <Estimate: sino (2, 100), 0 rays flagged>
+    """
+    return _estimate(**locals(), details=True)
+
+
+def _estimate(
+    proj: ArrayLike,
+    system: ForwardModel,
+    ncore: int | None,
+    out: NDArray[np.float32] | None,
+    details: bool,
+    **options: Any,
+) -> Estimate:
+    acquisition, method = sort_options(options)
+    return Decomposer.of(system, method).run_and_tell(proj, acquisition, ncore, out, details=details)

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from ..decomposition import Status
-from ..decomposition.calibration import Calibration
-from ..physics import System
+from ..physics import ForwardModel
 from . import exchange, hdf5
 from .files import PathLike, existing
 from .systems import as_hdf5
@@ -35,7 +34,7 @@ class Result:
     """The other images, `(y, n, n)`, by name."""
     units: dict[str, str]
     """By the name of a basis function or a map."""
-    system: System | Calibration
+    system: ForwardModel
     theta: Floats | None
     pixel_size: float | None
     """Of the images, in cm."""
@@ -55,7 +54,7 @@ class ResultFile:
     volume: Volume
     names: list[str]
     units: list[str]
-    system: System | Calibration
+    system: ForwardModel
     theta: Floats | None
     pixel_size: float | None
     quality: dict[str, Volume]
@@ -109,7 +108,7 @@ def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Resul
 
 
 def _lay_out(
-    root: h5py.File, units: Mapping[str, str], shape: tuple[int, ...], system: System | Calibration, **attributes: Any
+    root: h5py.File, units: Mapping[str, str], shape: tuple[int, ...], system: ForwardModel, **attributes: Any
 ) -> list[h5py.Dataset]:
     as_hdf5.store(root.create_group(exchange.SYSTEM), system)
     datasets = []
@@ -120,8 +119,13 @@ def _lay_out(
     return datasets
 
 
+def quality_names(system: ForwardModel) -> list[str]:
+    """With as many bins as bases every ray is fitted exactly, and there is no deviance to keep."""
+    return list(_QUALITY) if len(system.air) > len(system.basis) else ["status"]
+
+
 def lay_out_sinograms(
-    root: h5py.File, shape: tuple[int, ...], theta: Floats | None, system: System | Calibration
+    root: h5py.File, shape: tuple[int, ...], theta: Floats | None, system: ForwardModel
 ) -> list[h5py.Dataset]:
     """Returns the datasets to fill: each basis, the status, and with more bins than bases the deviance."""
     basis = system.basis
@@ -129,14 +133,14 @@ def lay_out_sinograms(
     datasets = _lay_out(root, dict(zip(basis.names, basis.units, strict=True)), shape, system, axes="theta:y:x")
     for dataset in datasets:
         exchange.write_theta(dataset.parent, theta)
-    for name, dtype in list(_QUALITY.items())[: 1 + (len(system.air) > len(basis))]:
-        datasets.append(exchange.reserve(root["quality"], name, shape, dtype, axes="theta:y:x"))
+    for name in quality_names(system):
+        datasets.append(exchange.reserve(root["quality"], name, shape, _QUALITY[name], axes="theta:y:x"))
     root["quality/status"].attrs.update(flag_masks=[int(s) for s in Status], flag_meanings=" ".join(Status.__members__))
     return datasets
 
 
 def lay_out_images(
-    root: h5py.File, units: Mapping[str, str], shape: Sequence[int], pixel_size: float, system: System | Calibration
+    root: h5py.File, units: Mapping[str, str], shape: Sequence[int], pixel_size: float, system: ForwardModel
 ) -> list[h5py.Dataset]:
     """Returns a dataset to fill for each name in `units`."""
     exchange.stamp(root, "images", len(units))

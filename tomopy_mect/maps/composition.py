@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_coefficients
 from ..analysis import fisher_information
-from ..physics import Basis, System
+from ..physics import Basis
+from ..physics.basis import within_reach
 from ..physics.materials import Material, electrons_per_gram, element, material_name
 from ..physics.model import ForwardModel
 from .energy import combine
@@ -88,7 +89,7 @@ def _basis(system: ForwardModel | Basis) -> Basis:
 
 
 def _per_gram(system: ForwardModel | Basis, material: str) -> Floats:
-    return _basis(system).fit(material, density=1.0, system=system if isinstance(system, System) else None)
+    return _basis(system).fit(material, density=1.0, system=None if isinstance(system, Basis) else system)
 
 
 @functools.lru_cache(maxsize=32)
@@ -98,14 +99,14 @@ def _unmixing(system: ForwardModel | Basis, materials: tuple[str, ...]) -> Float
     if not 1 <= len(materials) <= len(basis):
         raise ValueError(f"{len(basis)} basis images give 1 to {len(basis)} materials, got {len(materials)}")
     columns = np.array([_per_gram(system, name) for name in materials]).T
-    if isinstance(system, System):
+    if not isinstance(system, Basis) and system.spectra.physical:
         # The information behind a typical object: 15 g/cm² of water for hard beams, and less for soft ones.
         water = _per_gram(system, "water")
-        slope = -(system.jacobian(0 * water).reshape(len(system.weights), len(basis), -1).sum(axis=(0, 2)) @ water)
+        slope = -(system.jacobian(0 * water).reshape(len(system.air), len(basis), -1).sum(axis=(0, 2)) @ water)
         metric = fisher_information(3 * water * system.air.sum() / slope, system)
         metric = metric.reshape(len(basis), len(basis), -1).mean(axis=2)
     else:
-        values = basis(basis._reach(np.arange(40.0, 121.0)))
+        values = basis(within_reach(basis, np.arange(40.0, 121.0)))
         metric = values @ values.T
     normal = columns.T @ metric @ columns
     if np.linalg.cond(normal / np.sqrt(np.outer(np.diag(normal), np.diag(normal)))) > 1e12:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_coefficients, as_grid
 from ..physics import Basis, attenuation
+from ..physics.basis import within_reach
 from ..reconstruction import noise_covariance
 
 
@@ -40,6 +41,6 @@ def least_noise_energy(coefficients: ArrayLike, basis: Basis, energies: ArrayLik
     The candidates are `energies`, by default 20 to 200 keV in steps of 0.5, as far as the basis reaches.
     """
     covariance = noise_covariance(as_coefficients(coefficients, basis.names, "coefficients"))
-    grid = basis._reach(np.arange(20, 200.1, 0.5)) if energies is None else as_grid(energies)
+    grid = within_reach(basis, np.arange(20, 200.1, 0.5)) if energies is None else as_grid(energies)
     relative = basis(grid) / attenuation("water", grid)
     return float(grid[(covariance @ relative * relative).sum(axis=0).argmin()])

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import MAX_BASES, Floats, as_energies, as_finite, as_grid
+from .._checks import MAX_BASES, Floats, as_energies, as_finite, as_grid, settle
+from .bins import HasSpectra
 from .materials import Material, attenuation, composition, mass_attenuation, material_name
-
-if TYPE_CHECKING:
-    from .system import System
 
 _ELECTRON_KEV = 510.975
 _TYPICAL_ATTENUATION = 3.0
@@ -94,8 +92,7 @@ class Basis:
             raise ValueError(f"expected 1 to {MAX_BASES} basis functions, got {len(names)}")
         if len(set(names)) < len(names):
             raise ValueError(f"the basis is linearly dependent: a name repeats in {list(names)}")
-        object.__setattr__(self, "names", tuple(names))
-        object.__setattr__(self, "_table", table)
+        settle(self, names=tuple(names), _table=table)
 
     @classmethod
     def from_table(
@@ -160,14 +157,7 @@ class Basis:
         per_cm = {"g/cm^2": "g/cm^3", "cm": "1"}
         return tuple(per_cm.get(unit, f"{unit}/cm") for unit in self.units)
 
-    def _reach(self, energies: Floats) -> Floats:
-        """Those of `energies` that a table covers, or its own energies if that leaves too few."""
-        if self._table is None:
-            return energies
-        covered = (energies >= self._table.energies[0]) & (energies <= self._table.energies[-1])
-        return energies[covered] if covered.sum() >= len(self) else self._table.energies
-
-    def fit(self, material: Material, *, density: float | None = None, system: System | None = None) -> Floats:
+    def fit(self, material: Material, *, density: float | None = None, system: HasSpectra | None = None) -> Floats:
         """A material's N coefficients per cm.
 
         Parameters
@@ -179,12 +169,26 @@ class Basis:
             that system measures for a piece that passes 5% of the signal. The two differ where the basis
             cannot follow the material exactly, as for iron; measured images show the second.
         """
-        if system is not None:
-            energies, weights, _ = system.support
-            return _fit_signals(self(energies), attenuation(material, energies, density=density), weights)
-        energies = self._reach(_REFERENCE_ENERGIES)
+        if system is not None and system.spectra.physical:
+            energies = system.spectra.energies
+            mu = attenuation(material, energies, density=density)
+            return _fit_signals(self(energies), mu, system.spectra.weights)
+        energies = within_reach(self, _REFERENCE_ENERGIES)
         relative = self(energies) / attenuation(material, energies, density=density)
         return np.linalg.pinv(relative.T).sum(axis=1).astype(np.float64)
+
+
+def table_of(basis: Basis) -> Table | None:
+    """The table that a basis was made from, if it was."""
+    return basis._table
+
+
+def within_reach(basis: Basis, energies: Floats) -> Floats:
+    """Those of `energies` that a basis's table covers, or its own energies if that leaves too few."""
+    if basis._table is None:
+        return energies
+    covered = (energies >= basis._table.energies[0]) & (energies <= basis._table.energies[-1])
+    return energies[covered] if covered.sum() >= len(basis) else basis._table.energies
 
 
 def thickness_for(photons: Floats, mu: Floats, depth: float) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Floats, as_finite, as_grid, as_positive
+from .._checks import Floats, as_finite, as_grid, as_positive, settle
 from .materials import Material, attenuation
 
 # A sample further than this from its neighbours, in keV, is a line and not a piece of a continuum.
@@ -33,8 +33,7 @@ class Spectrum:
     photons: Floats
 
     def __init__(self, energies: ArrayLike, photons: ArrayLike) -> None:
-        object.__setattr__(self, "energies", as_grid(energies))
-        object.__setattr__(self, "photons", as_finite(photons, "photons", nonnegative=True))
+        settle(self, energies=as_grid(energies), photons=as_finite(photons, "photons", nonnegative=True))
         if self.photons.shape != self.energies.shape:
             raise ValueError(
                 f"expected photons of shape {self.energies.shape}, like energies, got {self.photons.shape}"

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import MAX_BINS, Floats, as_coefficients, as_finite, as_grid, as_positive
+from .._caching import remembered
+from .._checks import MAX_BINS, Floats, as_coefficients, as_finite, as_grid, as_positive, settle
 from . import sensor
 from .basis import Basis
+from .bins import BinSpectra, counts_per_signal
 from .materials import Material, attenuation
+from .model import ForwardModel, PixelFilter
 from .spectrum import Spectrum
 
 # Tube models list 1e-100 photons at 2 keV. Times exp(-τ) for a noisy, negative τ, that would swamp a bin.
@@ -30,15 +31,8 @@ class Support(NamedTuple):
     values: Floats
 
 
-class Filtration(NamedTuple):
-    """A filter that varies across the detector: µ in 1/cm at each energy, and cm at each pixel."""
-
-    attenuation: Floats
-    thickness: Floats
-
-
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class System:
+class System(ForwardModel):
     """M energy-weighted measurements, whose means are I_m = Σ_k weights[m, k] exp(−A·f(E_k)).
 
     Parameters
@@ -53,6 +47,8 @@ class System:
         The signal that one detected photon adds. The default, 1, is a counter. It sets the noise.
     shared : bool
         The channels weigh the same photons, as overlapping windows do, so their noise is correlated.
+    pixel_filter : (µ, cm), optional
+        A filter that varies across the detector, as `filtered` makes one.
     """
 
     energies: Floats
@@ -60,11 +56,9 @@ class System:
     basis: Basis
     gain: Floats
     shared: bool
-    _filtration: Filtration | None
-    # The system that this one is some rows of, and what later layers have prepared for it. Both travel
-    # with it, so that every chunk and every machine solves with the very same numbers.
-    _whole: System | None
-    _prepared: dict[str, Any]
+    pixel_filter: PixelFilter | None
+    spectra: BinSpectra
+    correction = None
 
     def __init__(
         self,
@@ -74,20 +68,36 @@ class System:
         *,
         gain: ArrayLike | None = None,
         shared: bool = False,
+        pixel_filter: PixelFilter | None = None,
     ) -> None:
         grid = as_grid(energies)
         table = _as_weights(weights, grid)
-        vars(self).update(
+        settle(
+            self,
             energies=grid,
             weights=table,
             basis=basis if isinstance(basis, Basis) else Basis() if basis is None else Basis(basis),
             gain=_as_gain(1.0 if gain is None else gain, table, shared),
             shared=bool(shared),
-            _filtration=None,
-            _whole=None,
-            _prepared={},
+            pixel_filter=None if pixel_filter is None else _as_pixel_filter(pixel_filter, grid),
         )
-        _check_independent(self.basis, self.support.values)
+        settle(self, spectra=self._spectra_in_use())
+        _check_independent(self.basis, self.spectra.values)
+
+    def _spectra_in_use(self) -> BinSpectra:
+        used = self.weights.any(axis=0)
+        mu, cm = self.pixel_filter or (np.zeros_like(self.energies), np.zeros(1))
+        return BinSpectra(
+            energies=self.energies[used],
+            weights=self.weights[:, used],
+            values=self.basis(self.energies[used]),
+            gain=self.gain[:, used],
+            shared=self.shared,
+            air=self.weights.sum(axis=1),
+            counts_per_signal=counts_per_signal(self.weights, self.gain, self.shared),
+            filter=mu[used],
+            filter_range=np.unique([cm.min(), cm.max()]),
+        )
 
     @classmethod
     def binned(
@@ -191,7 +201,7 @@ class System:
     @classmethod
     def stacked(cls, systems: Sequence[System]) -> System:
         """The measurements of several systems with one basis, taken as separate exposures."""
-        if any(s.shared or s._filtration or s.basis != systems[0].basis for s in systems):
+        if any(s.shared or s.pixel_filter or s.basis != systems[0].basis for s in systems):
             raise ValueError("expected systems with one basis, independent channels and no per-pixel filter")
         exposures = [(s.energies, s.weights, s.gain) for s in systems]
         return cls._merged(exposures, systems[0].basis if systems else None)
@@ -217,77 +227,51 @@ class System:
         """
         cm = as_finite(thickness, "thickness", nonnegative=True)
         mu = attenuation(material, self.energies, density=density)
-        if cm.ndim:
-            if self._filtration is not None:
-                raise ValueError("this system has a per-pixel filter already, and can have only one")
-            return self._with_filtration(Filtration(mu, cm))
-        weights = self.weights * np.exp(-mu * cm)
-        system = System(self.energies, weights, self.basis, gain=self.gain, shared=self.shared)
-        return system._with_filtration(self._filtration)
-
-    def _with_filtration(self, filtration: Filtration | None) -> System:
-        if filtration is not None and filtration.thickness.ndim > 2:
-            raise ValueError(f"expected a thickness map (y, x), got shape {filtration.thickness.shape}")
-        system = copy.copy(self)
-        vars(system).pop("air", None)
-        vars(system).update(_filtration=filtration, _whole=None, _prepared={})
-        return system
-
-    def _filter_on_support(self) -> tuple[Floats, Floats]:
-        """The per-pixel filter's µ on `support`, and its least and greatest thickness. Zeros if there is none."""
-        if self._filtration is None:
-            return np.zeros_like(self.support.energies), np.zeros(1)
-        mu, thickness = self._filtration
-        return mu[self.weights.any(axis=0)], np.unique([thickness.min(), thickness.max()])
-
-    def _rows(self, rows: slice) -> System:
-        """The system of these detector rows. It differs only where there is a per-pixel filter."""
-        if self._filtration is None or np.atleast_2d(self._filtration.thickness).shape[0] == 1:
-            return self
-        part = self._with_filtration(self._filtration._replace(thickness=self._filtration.thickness[rows]))
-        vars(part).update(_whole=self._whole or self, air=self.air[:, rows])
-        return part
+        if cm.ndim and self.pixel_filter is not None:
+            raise ValueError("this system has a per-pixel filter already, and can have only one")
+        weights = self.weights if cm.ndim else self.weights * np.exp(-mu * cm)
+        pixel_filter = PixelFilter(mu, cm) if cm.ndim else self.pixel_filter
+        return System(self.energies, weights, self.basis, gain=self.gain, shared=self.shared, pixel_filter=pixel_filter)
 
     def __repr__(self) -> str:
         energies, weights, _ = self.support
         means = np.array2string(weights @ energies / weights.sum(axis=1), precision=1, threshold=8)
         return f"<System: {len(weights)} measurements at mean energies {means} keV, basis {self.basis.names}>"
 
-    @cached_property
+    @property
     def support(self) -> Support:
         """Energies, weights and basis values, without the energies that no measurement sees."""
-        used = self.weights.any(axis=0)
-        return Support(self.energies[used], self.weights[:, used], self.basis(self.energies[used]))
+        return Support(self.spectra.energies, self.spectra.weights, self.spectra.values)
 
-    @cached_property
+    @property
+    @remembered
     def air(self) -> Floats:
         """The mean signals with no object: `(M,)`, or `(M, *pixels)` behind a per-pixel filter."""
         return as_finite(self.forward(np.zeros(len(self.basis))), "air")
 
     def forward(self, sino: ArrayLike) -> Floats:
         """The mean signals `(M, ...)` behind line integrals `(N, ...)`."""
-        return self._transmit(self.support.weights, sino)
+        return self._transmit(self.spectra.weights, sino)
 
     def jacobian(self, sino: ArrayLike) -> Floats:
         """The derivatives of the mean signals, `(M, N, ...)`."""
-        return self._transmit(-self.support.weights[:, None] * self.support.values, sino)
+        return self._transmit(-self.spectra.weights[:, None] * self.spectra.values, sino)
 
     def variance(self, sino: ArrayLike) -> Floats:
         """The variance of each signal, `(M, ...)`. For a counter it is the mean."""
-        return self._transmit((self.weights * self.gain)[:, self.weights.any(axis=0)], sino)
+        return self._transmit(self.spectra.weights * self.spectra.gain, sino)
 
     def covariance(self, sino: ArrayLike) -> Floats:
         """The covariance of the signals, `(M, M, ...)`. It is diagonal unless the channels are `shared`."""
         pairs = 1.0 if self.shared else np.eye(len(self.weights))[..., None]
-        gain = self.gain[:, self.weights.any(axis=0)]
-        return self._transmit(pairs * self.support.weights[:, None] * gain, sino)
+        return self._transmit(pairs * self.spectra.weights[:, None] * self.spectra.gain, sino)
 
     def _transmit(self, terms: Floats, sino: ArrayLike) -> Floats:
         """Σ_k terms[..., k] exp(−τ_k) for each ray, in bounded memory."""
-        rays, values = as_coefficients(sino, self.basis.names), self.support.values
-        if self._filtration is not None:
+        rays, values = as_coefficients(sino, self.basis.names), self.spectra.values
+        if self.pixel_filter is not None:
             # The filter is one more basis function, whose coefficient is known.
-            values, thickness = np.vstack([values, self._filter_on_support()[0]]), self._filtration.thickness
+            values, thickness = np.vstack([values, self.spectra.filter]), self.pixel_filter.thickness
             try:
                 rays = np.stack(np.broadcast_arrays(*rays, thickness))
             except ValueError:
@@ -320,6 +304,15 @@ def _as_weights(weights: ArrayLike, energies: Floats, name: str = "weights") -> 
     for m in np.flatnonzero(~table.any(axis=1)):
         raise ValueError(f"bin {m} is empty: its {name} are all zero")
     return table
+
+
+def _as_pixel_filter(pixel_filter: PixelFilter, energies: Floats) -> PixelFilter:
+    mu, cm = (as_finite(part, "pixel_filter", nonnegative=True) for part in pixel_filter)
+    if cm.ndim > 2:
+        raise ValueError(f"expected a thickness map (y, x), got shape {cm.shape}")
+    if mu.shape != energies.shape:
+        raise ValueError(f"expected the filter's µ at {len(energies)} energies, got shape {mu.shape}")
+    return PixelFilter(mu, cm)
 
 
 def _as_gain(gain: ArrayLike, weights: Floats, shared: bool) -> Floats:

@@ -14,7 +14,6 @@ from ..io.scans.opening import open_scan
 from ..io.systems.opening import system_files
 from ..io.tables.columns import read_thicknesses
 from ..io.volumes import Volume
-from ..physics import System
 
 
 def calibrate_files(
@@ -38,8 +37,6 @@ def calibrate_files(
     inputs = [existing(thicknesses), *(file for scan in scans for file in scan.files)]
     path = check_output(output, inputs + (system_files(prior) if prior else []), overwrite=overwrite)
     system = read_system(prior) if prior else None
-    if system is not None and not isinstance(system, System):
-        raise ValueError(f"expected a system as the prior, but {prior} is a calibration")
     names, cm = read_thicknesses(thicknesses, materials, reading.get("decimal"))
 
     first = scans[0]

@@ -1,6 +1,7 @@
 """`decompose_file`: from a scan on disk to sinograms on disk."""
 
 import dataclasses
+import math
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
@@ -11,30 +12,36 @@ import numpy as np
 
 from .._checks import as_ncore
 from ..decomposition import Status
-from ..decomposition.calibration import Calibration
-from ..decomposition.counts.readout import Readout
-from ..decomposition.decomposer import OPTIONS, Job, prepare
-from ..decomposition.lazy import rows_of
+from ..decomposition.counts.acquisition import Acquisition
+from ..decomposition.counts.layout import rows_of
+from ..decomposition.counts.projections import Projections
+from ..decomposition.decomposer import OPTIONS, Decomposer, sort_options
 from ..decomposition.status import Tally
 from ..io import exchange, read_system
 from ..io.files import PathLike, Paths
 from ..io.partial import Block
-from ..io.results import lay_out_sinograms
+from ..io.results import lay_out_sinograms, quality_names
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.systems.opening import system_files
-from ..physics import System
+from ..physics import ForwardModel
 from . import chunks
 from .converting import scan_settings
 from .running import RunOptions, execute
 
 _SAMPLE_FRAMES, _SAMPLE_ROWS = 4, 32
+# Here the flat and the dark are files, and so options of the reader.
+_ESTIMATING = OPTIONS - {"flat", "dark"}
+# For each channel of each pixel: the fields and the beam in their several forms, and a correction's tables.
+_PIXEL_BYTES, _CORRECTED_PIXEL_BYTES = 80, 200
+# For each ray: its status, deviance, steps and marks.
+_DETAIL_BYTES = 10
 _LOCK = threading.Lock()
 
 
 def decompose_file(
     source: Paths,
-    system: System | Calibration | PathLike,
+    system: ForwardModel | PathLike,
     output: PathLike,
     *,
     memory: float | str = chunks.DEFAULT_MEMORY,
@@ -66,21 +73,22 @@ def decompose_file(
     **options
         Those of `estimate` and of `read_scan`. A file's own mask and cumulative thresholds are applied.
     """
-    estimating = {key: value for key, value in options.items() if key in OPTIONS and value is not None}
-    reading = {key: value for key, value in options.items() if key not in OPTIONS}
+    estimating = {key: value for key, value in options.items() if key in _ESTIMATING and value is not None}
+    reading = {key: value for key, value in options.items() if key not in _ESTIMATING}
     scan, inputs = open_scan(source, **reading), list[Path]()
-    if not isinstance(system, System | Calibration):
+    if not isinstance(system, ForwardModel):
         inputs = system_files(system)
         system = read_system(system)
-    prepare(system)
-    task = _Decompose(scan, system, {"cumulative": scan.cumulative} | estimating)
+    estimating = {"cumulative": scan.cumulative} | estimating
+    acquisition, method = sort_options(estimating)
+    task = _Decompose(scan, system, estimating, acquisition, Decomposer.of(system, method))
     task.check()
 
     channels, bases = scan.proj.shape[0], len(system.basis)
-    per_ray = channels * scan.proj.dtype.itemsize * (scan.proj.overhead + 1) + 4 * bases + 10
-    per_pixel = channels * (200 if isinstance(system, Calibration) else 80)
+    per_ray = channels * scan.proj.dtype.itemsize * (scan.proj.overhead + 1) + 4 * bases + _DETAIL_BYTES
+    per_pixel = channels * (_PIXEL_BYTES if system.correction is None else _CORRECTED_PIXEL_BYTES)
     size, workers = chunks.share_of(memory, as_ncore(ncore), (per_ray + per_pixel) * scan.proj.shape[3], "one row")
-    blocks = chunks.cut(scan.proj, (0, bases + 1 + (len(system.air) > bases)), size, per_ray, per_pixel)
+    blocks = chunks.cut(scan.proj, (0, bases + len(quality_names(system))), size, per_ray, per_pixel)
     settings = ("decompose", system, task.options, scan_settings(reading))
     notes = execute(
         task, blocks, workers, output, scan.files + inputs, settings, RunOptions(overwrite, resume, scheduler, progress)
@@ -91,15 +99,17 @@ def decompose_file(
 @dataclass(frozen=True)
 class _Decompose:
     scan: StoredScan
-    system: System | Calibration
+    system: ForwardModel
     options: dict[str, Any]
+    acquisition: Acquisition
+    decomposer: Decomposer
     # The fields of the band of rows at work. Chunks come band by band.
-    bands: dict[tuple[int, int], tuple[Any, dict[str, Any]]] = field(default_factory=dict)
+    bands: dict[tuple[int, int], tuple[Decomposer, Acquisition]] = field(default_factory=dict)
 
     def check(self) -> None:
         """Judge a sample as `decompose` would, before anything is written."""
         channels, frames, height, width = self.scan.proj.shape
-        if not Readout(len(self.system.air), self.options["cumulative"]).accepts(channels):
+        if not self.acquisition.readout(len(self.system.air)).accepts(channels):
             raise ValueError(
                 f"the scan has {channels} bins, with shape {self.scan.proj.shape} as (bin, theta, y, x), "
                 f"but the system has {len(self.system.air)}"
@@ -109,9 +119,9 @@ class _Decompose:
             if len(shape) > 3 or (len(shape) > 2 - (name == "mask") and shape[-2] not in (1, height)):
                 raise ValueError(f"the {name} has shape {shape}, but the scan's frames have {(height, width)}")
         start = max(0, (height - _SAMPLE_ROWS) // 2)
-        self._job(
-            slice(None, None, -(-frames // _SAMPLE_FRAMES)), (start, min(height, start + _SAMPLE_ROWS))
-        ).check_scale()
+        views = slice(None, None, math.ceil(frames / _SAMPLE_FRAMES))
+        _, sample = self._read(views, (start, min(height, start + _SAMPLE_ROWS)))
+        sample.check_scale()
         self.bands.clear()
 
     def lay_out(self, root: Any) -> list[Any]:
@@ -121,28 +131,30 @@ class _Decompose:
         return datasets
 
     def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:
-        result, tally = self._job(slice(*block.planes), block.rows).run(1, details=True)
+        decomposer, projections = self._read(slice(*block.planes), block.rows)
+        result, tally = decomposer.run(projections, 1, details=True)
         arrays = [*result.sino, result.status, result.deviance][: block.slots[1]]
         return arrays, vars(tally) | {"flags": {flag.name: count for flag, count in tally.flags.items()}}
 
-    def _job(self, frames: slice, rows: tuple[int, int]) -> Job:
+    def _read(self, frames: slice, rows: tuple[int, int]) -> tuple[Decomposer, Projections]:
         with _LOCK:
             if rows not in self.bands:
                 for stale in list(self.bands)[:-1]:
                     del self.bands[stale]
                 self.bands[rows] = self._band(slice(*rows))
-            system, options = self.bands[rows]
-        return Job(self.scan.proj.read(frames, slice(*rows)), system, **options)
+            decomposer, acquisition = self.bands[rows]
+        return decomposer, decomposer.arrange(self.scan.proj.read(frames, slice(*rows)), acquisition)
 
-    def _band(self, rows: slice) -> tuple[Any, dict[str, Any]]:
-        options = self.options | {key: rows_of(self.options.get(key), rows, key) for key in ("mask", "air_counts")}
+    def _band(self, rows: slice) -> tuple[Decomposer, Acquisition]:
+        fields = {name: rows_of(getattr(self.acquisition, name), rows, name) for name in ("mask", "air_counts")}
         if self.scan.mask is not None and self.scan.mask[:, rows].any():
-            own = False if options["mask"] is None else np.asarray(options["mask"], bool)
-            options["mask"] = self.scan.mask[:, rows] | own
-        readout = Readout(0, sentinel=options.get("sentinel"))
-        for name, volume in list(self.scan.volumes.items())[1:]:
-            options[name] = readout.mean_frame(volume.each_frame(rows))
-        return self.system._rows(rows), options
+            own = False if fields["mask"] is None else np.asarray(fields["mask"], bool)
+            fields["mask"] = self.scan.mask[:, rows] | own
+        readout = self.acquisition.readout(len(self.system.air))
+        for name, volume in (("flat", self.scan.flat), ("dark", self.scan.dark)):
+            if volume is not None:
+                fields[name] = readout.mean_frame(volume.each_frame(rows))
+        return self.decomposer.rows(rows), dataclasses.replace(self.acquisition, **fields)
 
 
 def _from_note(note: dict[str, Any]) -> Tally:

@@ -51,7 +51,7 @@ def digest(*things: Any) -> str:
         if isinstance(thing, Path):
             thing = (thing.name, thing.stat().st_size, thing.stat().st_mtime_ns)
         elif dataclasses.is_dataclass(thing):
-            thing = [getattr(thing, f.name) for f in dataclasses.fields(thing) if f.name not in ("_whole", "_prepared")]
+            thing = [getattr(thing, f.name) for f in dataclasses.fields(thing)]
         elif isinstance(thing, Mapping):
             thing = sorted((key, value) for key, value in thing.items() if value is not None)
         if isinstance(thing, list | tuple):

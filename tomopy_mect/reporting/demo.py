@@ -51,8 +51,6 @@ def scan_phantom(
     seed: int = 0,
 ) -> tuple[Scan, FanBeam | float]:
     """A scan, and its fan or its pixel size in cm."""
-    if not isinstance(system, System):
-        raise ValueError("a simulation needs a system's spectra, and a calibration has none")
     phantom, distance = PHANTOMS[name]
     fan = paper_fan(distance, max(columns, 1))
     geometry: FanBeam | float = fan.pixel_size / 2 if parallel else fan

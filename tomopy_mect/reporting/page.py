@@ -11,7 +11,6 @@ import numpy as np
 
 from .._version import __version__
 from ..analysis import check_invertibility
-from ..decomposition.decomposer import degrees_of_freedom
 from ..decomposition.status import Tally
 from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing
 from ..io.results import ResultFile, open_result
@@ -68,7 +67,7 @@ def _system(result: ResultFile) -> Iterator[str]:
 def tally_of(result: ResultFile) -> Tally:
     """Over all rays of a file of sinograms."""
     status, deviance = result.quality["status"], result.quality.get("deviance")
-    freedom = degrees_of_freedom(result.system)
+    freedom = result.system.spectra.freedom
     total = Tally()
     for block in chunks.cut(status, (0, 1), 64e6, 12):
         part = slice(*block.planes), slice(*block.rows)

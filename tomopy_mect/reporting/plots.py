@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._checks import as_positive, as_real
 from ..decomposition import Status
 from ..decomposition.calibration import Calibration
-from ..physics import System
+from ..physics import ForwardModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,14 +36,14 @@ def _show(ax: Axes, plane: Any, title: str, unit: str, **options: Any) -> None:
     ax.set_title(_plain(title))
 
 
-def plot_system(ax: Axes, system: System | Calibration) -> None:
+def plot_system(ax: Axes, system: ForwardModel) -> None:
     """Each measurement's spectrum in air. For a calibration, its slabs."""
     if isinstance(system, Calibration):
         ax.plot(system.slabs[0], system.slabs[min(1, len(system.slabs) - 1)], "o")
         names = [_plain(f"{name} (g/cm²)") for name in (system.basis.names * 2)[:2]]
         ax.set(xlabel=names[0], ylabel=names[1], title="Calibration slabs")
         return
-    energies, weights, _ = system.support
+    energies, weights = system.spectra.energies, system.spectra.weights
     for m, row in enumerate(weights):
         ax.plot(
             energies, row, "o" if len(energies) < 12 else "-", drawstyle="steps-mid", linewidth=1.2, label=f"bin {m}"

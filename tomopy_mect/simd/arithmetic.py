@@ -9,6 +9,18 @@ from .compiling import inlined
 from .lanes import Vector, add_to_exponent, bits, exponent, full, mantissa, where
 
 LN2 = float(np.log(2))
+# A float32's bits, read as an integer, are (its exponent + SINGLE_BIAS + its fraction) / SINGLE_ULP.
+SINGLE_ULP = 2.0**-23
+SINGLE_BIAS = 127.0
+# Added to a small float32 or float64, these round it, and leave the whole number in the lowest bits.
+_ROUND_SINGLE, _ROUND_DOUBLE = 1.5 * 2.0**23, 1.5 * 2.0**52
+# The least power of 2 that stays a normal float32 when it is weighted, and the greatest whose square is a float64.
+_LEAST_SINGLE_POWER = -100.0
+_MOST_DOUBLE_POWER = 400.0
+# Stands in for zero in a quotient or a logarithm, in either precision.
+_TINY = 1e-30
+# How far from zero `_ATANH_TAIL` is used.
+_SERIES_REACH = 0.17
 
 
 def _approximation(function: Callable[..., Any], degree: int, low: float, high: float) -> tuple[float, ...]:
@@ -19,7 +31,7 @@ def _approximation(function: Callable[..., Any], degree: int, low: float, high: 
 
 _EXP2_SINGLE = _approximation(np.exp2, 5, -0.5, 0.5)  # to 1e-7
 _EXP2_DOUBLE = _approximation(np.exp2, 8, -0.5, 0.5)  # to 1e-12
-_LOG2_ROUGH = _approximation(lambda m: np.log2(m) - m - 126, 5, 1.0, 2.0)  # to 3e-5
+_LOG2_ROUGH = _approximation(lambda m: np.log2(m) - m - (SINGLE_BIAS - 1), 5, 1.0, 2.0)  # to 3e-5
 _ATANH_TAIL = tuple(1 / n for n in range(13, 1, -2))  # (atanh x − x) / x³ in x², to 1e-11 for |x| < 0.18
 
 
@@ -46,23 +58,23 @@ def _horner(x: Vector, coefficients: tuple[float, ...]) -> Vector:
 @inlined
 def exp2_single(x: Vector) -> Vector:
     """2ˣ in float32. Meaningless above x = 127, which the tuned kernels never vouch for."""
-    x = at_least(x, -100.0)
-    rounded = x + 1.5 * 2.0**23
-    return add_to_exponent(_horner(x - (rounded - 1.5 * 2.0**23), _EXP2_SINGLE), rounded)
+    x = at_least(x, _LEAST_SINGLE_POWER)
+    rounded = x + _ROUND_SINGLE
+    return add_to_exponent(_horner(x - (rounded - _ROUND_SINGLE), _EXP2_SINGLE), rounded)
 
 
 @inlined
 def exp2_double(x: Vector) -> Vector:
     """2ˣ in float64, held within a range where its square is finite."""
-    x = at_most(at_least(x, -400.0), 400.0)
-    rounded = x + 1.5 * 2.0**52
-    return add_to_exponent(_horner(x - (rounded - 1.5 * 2.0**52), _EXP2_DOUBLE), rounded)
+    x = at_most(at_least(x, -_MOST_DOUBLE_POWER), _MOST_DOUBLE_POWER)
+    rounded = x + _ROUND_DOUBLE
+    return add_to_exponent(_horner(x - (rounded - _ROUND_DOUBLE), _EXP2_DOUBLE), rounded)
 
 
 @inlined
 def rough_log2(x: Vector) -> Vector:
     """log₂ x in float32: its bits are the logarithm but for a bow within each octave."""
-    return bits(x) * 2.0**-23 + _horner(mantissa(x), _LOG2_ROUGH)
+    return bits(x) * SINGLE_ULP + _horner(mantissa(x), _LOG2_ROUGH)
 
 
 @inlined
@@ -76,10 +88,10 @@ def log(x: Vector) -> Vector:
 def poisson_deviance(count: Vector, mean: Vector) -> Vector:
     """2 (g ln(g/I) − (g − I)), without the cancellation where g is near I."""
     excess = count - mean
-    s = excess / at_least(count + mean, 1e-30)
+    s = excess / at_least(count + mean, _TINY)
     near = excess * s + 2.0 * count * s * s * s * _horner(s * s, _ATANH_TAIL)
-    far = count * log(at_least(count / mean, 1e-30)) - excess
-    return 2.0 * where(abs(s) < 0.17, near, far)
+    far = count * log(at_least(count / mean, _TINY)) - excess
+    return 2.0 * where(abs(s) < _SERIES_REACH, near, far)
 
 
 @inlined

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Floats, as_positive
+from .._checks import Floats, as_positive, settle
 from ..physics import attenuation
 from ..physics.materials import Material, density_of
 
@@ -61,7 +61,7 @@ class Phantom:
     inserts: tuple[Disc, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "inserts", tuple(self.inserts))
+        settle(self, inserts=tuple(self.inserts))
         for insert in self.inserts:
             if not self.body.covers(np.array(insert.x), np.array(insert.y), insert.diameter / 2):
                 raise ValueError(f"expected inserts within the body, got {insert}")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_positive
-from ..physics import Spectrum, System
+from ..physics import ForwardModel, Spectrum, System
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import as_theta
 from ..reconstruction.fan import fan_angles
@@ -34,7 +34,7 @@ def paper_fan(source_to_axis: float, columns: int = PAPER_COLUMNS) -> FanBeam:
 
 def simulate(
     phantom: Phantom,
-    system: System,
+    system: ForwardModel,
     theta: ArrayLike,
     geometry: FanBeam | float,
     columns: int,
@@ -67,21 +67,25 @@ def simulate(
         s = geometry.source_to_axis * np.sin(gamma)
     else:
         gamma, s = (np.zeros(columns), (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry"))
-    used = system.weights.any(axis=0)
-    energies, weights, gain = system.energies[used], system.weights[:, used], system.gain[:, used]
+    spectra = system.spectra
+    if not spectra.physical:
+        raise ValueError("a simulation needs a system's spectra, and a calibration has none")
+    energies, weights, gain = spectra.energies, spectra.weights, spectra.gain
     body = phantom.body.attenuation(energies)
     mu = np.array([body, *(insert.attenuation(energies) - body for insert in phantom.inserts)])
     beam = np.ones((1, 1, len(energies)))
-    if system._filtration is not None:
-        beam = np.exp(-np.atleast_2d(system._filtration.thickness)[..., None] * system._filtration.attenuation[used])
+    if system.pixel_filter is not None:
+        beam = np.exp(-np.atleast_2d(system.pixel_filter.thickness)[..., None] * spectra.filter)
 
-    rng, counter = np.random.default_rng(seed), not system.shared and (gain[weights > 0] == 1).all()
+    rng, counter = np.random.default_rng(seed), not spectra.shared and (gain[weights > 0] == 1).all()
     signals = np.empty((len(weights), len(views), rows, columns), np.int64 if noise and counter else np.float64)
     for view, beta in enumerate(views):
         chords = np.array([part.chords(beta - gamma, s) for part in (phantom.body, *phantom.inserts)])
         passed = beam * np.exp(-chords.T @ mu)
         if noise and not counter:
-            drawn = _draw_photons(np.broadcast_to(passed, (rows, *passed.shape[1:])), weights, gain, system.shared, rng)
+            drawn = _draw_photons(
+                np.broadcast_to(passed, (rows, *passed.shape[1:])), weights, gain, spectra.shared, rng
+            )
         else:
             drawn = np.broadcast_to(passed @ weights.T, (rows, columns, len(weights)))
         signals[:, view] = np.moveaxis(rng.poisson(drawn) if noise and counter else drawn, -1, 0)

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._checks import Floats
-from ...physics import System
-from ...physics.basis import AM_FUNCTIONS
+from ...physics import ForwardModel
+from ...physics.basis import AM_FUNCTIONS, table_of
 from ...physics.materials import k_edges
 from ..bound import fisher_information
 
 _ILL_CONDITIONED = 1000.0
 
 
-def condition_in_air(system: System) -> float:
+def condition_in_air(system: ForwardModel) -> float:
     fisher = fisher_information(np.zeros(len(system.basis)), system)
     fisher = fisher.reshape(*fisher.shape[:2], -1).mean(axis=2)
     size = np.sqrt(np.maximum(np.diag(fisher), 1e-300))
@@ -21,8 +21,9 @@ def condition_in_air(system: System) -> float:
     return float(np.sqrt(eigenvalues[-1] / eigenvalues[0])) if eigenvalues[0] > 1e-15 else np.inf
 
 
-def advise(system: System, verdict: str, unbounded: bool, condition: float) -> Iterator[str]:
-    energies, weights, _ = system.support
+def advise(system: ForwardModel, verdict: str, unbounded: bool, condition: float) -> Iterator[str]:
+    energies = system.spectra.energies
+    weights = system.spectra.weights
     bins, bases = len(weights), len(system.basis)
     if bins < bases:
         yield f"Add {bases - bins} more bins or spectra, or leave out as many basis functions."
@@ -49,8 +50,8 @@ def advise(system: System, verdict: str, unbounded: bool, condition: float) -> I
         yield "The basis functions look much alike to these bins, which amplifies noise: try leaving one out."
 
 
-def _basis_edges(system: System) -> list[tuple[str, float]]:
-    if system.basis._table is not None:
+def _basis_edges(system: ForwardModel) -> list[tuple[str, float]]:
+    if table_of(system.basis) is not None:
         return []
     edges = {edge for name in system.basis.names if name not in AM_FUNCTIONS for edge in k_edges(name)}
     return sorted((edge for edge in edges if edge[1] > 15), key=lambda edge: edge[1])

@@ -11,8 +11,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ..._checks import Floats, as_positive, as_real
-from ...physics import Basis, System
-from ...physics.model import ForwardModel
+from ...physics.bins import BinSpectra
+from ...physics.model import ForwardModel, as_model
 from . import proofs
 from .advice import advise, condition_in_air
 from .report import Invertibility, Verdict
@@ -48,24 +48,18 @@ def check_invertibility(
         cm}`` is the box around all stacks of those. By default a system is asked about all A ≥ 0, and a
         calibration about its own domain.
     """
-    if isinstance(system, System):
-        return _check(system, _as_box(domain, system.basis, system))
-    if not hasattr(system, "_reference"):
-        raise ValueError(f"expected a System or a Calibration, got {type(system).__name__}")
-    return _check_calibration(system, domain)
-
-
-def _check_calibration(calibration: Any, domain: Any) -> Invertibility:
-    """Equal signals are corrected alike, so a calibration folds exactly where its reference does."""
-    box = _as_box(calibration.domain if domain is None else domain, calibration.basis, None)
-    report = _check(calibration._reference, box)
+    correction = as_model(system).correction
+    if correction is None:
+        return _check(system, _as_box(domain, system))
+    # Equal signals are corrected alike, so a model folds exactly where its reference does.
+    report = _check(correction.reference, _as_box(correction.domain if domain is None else domain, system))
     caveat = "This is about the model fitted to the slabs, not about the detector itself."
     advice = () if report.verdict == "invertible" else ("Calibrate over a smaller range, or with more bins.",)
     return dataclasses.replace(report, reason=f"{report.reason} {caveat}", sign_test=None, advice=advice)
 
 
-def _check(system: System, box: Box) -> Invertibility:
-    energies, weights, values = system.support
+def _check(system: ForwardModel, box: Box) -> Invertibility:
+    energies, weights, values = system.spectra.energies, system.spectra.weights, system.spectra.values
     choices = _square_choices(weights, values)
     tests: list[SignTest] = []
     budget = _BUDGET
@@ -81,7 +75,7 @@ def _check(system: System, box: Box) -> Invertibility:
         if budget <= 0:
             break
     if not (tests and tests[-1].passed):
-        finding = _beyond_signs(system, box, [c for c, t in zip(choices, tests, strict=False) if t.complete])
+        finding = _beyond_signs(system.spectra, box, [c for c, t in zip(choices, tests, strict=False) if t.complete])
     condition = condition_in_air(system)
     return Invertibility(
         finding.verdict,
@@ -96,10 +90,10 @@ def _check(system: System, box: Box) -> Invertibility:
     )
 
 
-def _beyond_signs(system: System, box: Box, choices: list[tuple[str, Floats]]) -> _Finding:
-    _, weights, values = system.support
-    (bins, _), bases = weights.shape, len(values)
-    mu, depths = system._filter_on_support()
+def _beyond_signs(spectra: BinSpectra, box: Box, choices: list[tuple[str, Floats]]) -> _Finding:
+    weights, values = spectra.weights, spectra.values
+    bins, bases = len(weights), len(values)
+    mu, depths = spectra.filter, spectra.filter_range
     rank = np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True))
 
     if np.isfinite(box).all() and rank >= bases:
@@ -174,13 +168,12 @@ def _some_combinations(count: int, size: int) -> list[tuple[int, ...]]:
     return [tuple(np.sort(rng.choice(count, size, replace=False))) for _ in range(2000)]
 
 
-def _as_box(domain: Any, basis: Basis, system: System | None) -> Box:
-    n = len(basis)
+def _as_box(domain: Any, system: ForwardModel) -> Box:
+    n = len(system.basis)
     if domain is None:
         return np.zeros(n), np.full(n, np.inf)
     if isinstance(domain, Mapping) and domain:
-        seen = system if system is not None and len(system.weights) >= n else None
-        pieces = np.array([as_positive(cm, name) * _coefficients(basis, name, seen) for name, cm in domain.items()])
+        pieces = np.array([as_positive(cm, name) * _coefficients(system, name) for name, cm in domain.items()])
         return np.minimum(pieces, 0).sum(axis=0), np.maximum(pieces, 0).sum(axis=0)
     box = as_real(domain, "domain").astype(np.float64)
     box = np.repeat(box[:, None], n, axis=1) if box.shape == (2,) else box
@@ -192,9 +185,9 @@ def _as_box(domain: Any, basis: Basis, system: System | None) -> Box:
     return box[0], box[1]
 
 
-def _coefficients(basis: Basis, material: str, system: System | None) -> Floats:
-    """As the system sees the material, unless that fails, as it may for a system that folds."""
+def _coefficients(system: ForwardModel, material: str) -> Floats:
+    """As the system sees the material, unless that fails, as it may for a system that folds or lacks bins."""
     try:
-        return basis.fit(material, system=system)
+        return system.basis.fit(material, system=system)
     except ValueError:
-        return basis.fit(material)
+        return system.basis.fit(material)

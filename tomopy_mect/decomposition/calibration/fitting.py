@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import Floats, as_finite, as_real
-from ...physics import Basis, System
+from ...physics import Basis, ForwardModel
 from ...physics.materials import Material, density_of
 from ..counts import layout
 from ..counts.readout import Readout
 from ..solvers.normalized import NormalizedSystem
+from .correction import SlabCorrection
 from .model import Calibration
 from .pixels import fit_pixels
 from .reference import fit_mean_pixel
@@ -28,7 +29,7 @@ def calibrate(
     *,
     densities: Sequence[float | None] | None = None,
     flat: ArrayLike | None = None,
-    prior: System | None = None,
+    prior: ForwardModel | None = None,
     dark: ArrayLike | None = None,
     cumulative: bool = False,
     gain: ArrayLike | None = None,
@@ -81,7 +82,7 @@ def calibrate(
         bin_, slab = np.argwhere(mean <= 0)[0]
         raise ValueError(f"bin {bin_} has no signal behind slab {slab}: leave that slab out, or expose longer")
     if gain is None:
-        gain = 1.0 if prior is None else (prior.weights * prior.gain).sum(axis=1) / prior.weights.sum(axis=1)
+        gain = 1.0 if prior is None else np.average(prior.spectra.gain, axis=1, weights=prior.spectra.weights)
 
     fit = fit_mean_pixel(mean, slabs, basis, prior, as_finite(gain, "gain"))
     NormalizedSystem.of(fit.reference)  # It refuses bins that cannot tell the materials apart.
@@ -96,7 +97,9 @@ def calibrate(
         corrections.insert(
             0, dataclasses.replace(own, coefficients=_on_detector(own.coefficients, good, raw.shape[2:]))
         )
-    calibration = Calibration(basis, slabs, fit.error / density, fit.reference, level, tuple(corrections))
+    calibration = Calibration(
+        basis, fit.error / density, SlabCorrection(fit.reference, level, tuple(corrections), slabs)
+    )
 
     if not good.all():
         warnings.warn(
@@ -109,7 +112,7 @@ def calibrate(
     return calibration
 
 
-def _check_shapes(shape: tuple[int, ...], cm: Floats, basis: Basis, prior: System | None) -> None:
+def _check_shapes(shape: tuple[int, ...], cm: Floats, basis: Basis, prior: ForwardModel | None) -> None:
     if not 2 <= len(shape) <= 4:
         raise ValueError(f"expected counts of shape (M, slabs), (M, slabs, x) or (M, slabs, y, x), got {shape}")
     if cm.shape != (len(basis), shape[1]):
@@ -119,8 +122,10 @@ def _check_shapes(shape: tuple[int, ...], cm: Floats, basis: Basis, prior: Syste
         )
     if shape[0] < len(basis):
         raise ValueError(f"{shape[0]} bins cannot tell {len(basis)} materials apart: fewer bins than bases")
-    if prior is not None and len(prior.weights) != shape[0]:
-        raise ValueError(f"the prior has {len(prior.weights)} bins, but counts has {shape[0]}")
+    if prior is not None and not prior.spectra.physical:
+        raise ValueError("expected a system as the prior, got a calibration, whose spectra are no true ones")
+    if prior is not None and len(prior.air) != shape[0]:
+        raise ValueError(f"the prior has {len(prior.air)} bins, but counts has {shape[0]}")
 
 
 def _check_span(cm: Floats, basis: Basis) -> None:

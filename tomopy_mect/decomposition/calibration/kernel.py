@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, exp2_single, fill, rough_log2
 from ...simd.compiling import contiguous, inlined, kernel
 from ...simd.lanes import SINGLES, Vector, full, load, sqrt, store, vector, where
-from ..solvers.tuned_kernel import Singles
 
 # The polynomials' variables are held within this, where the slabs reach to ±1.
 LIMIT = 1.5
+# So many pixels' coefficients stay in the cache.
 _TILE = 1024
+# A count of zero stands as this transmission, and a correction is held below this power of 2.
+_DARKEST = 1e-12
+_LARGEST_CHANGE = 20.0
 
 
 @contiguous
@@ -63,12 +67,12 @@ def correct(
                 r = min(start, rays - SINGLES)
                 pixel = (first + r) % pixels
                 for m in range(bins):
-                    store(logs, m, 0, rough_log2(at_least(load(counts, m, r) / load(air, m, pixel), 1e-12)))
+                    store(logs, m, 0, rough_log2(at_least(load(counts, m, r) / load(air, m, pixel), _DARKEST)))
                     store(changes, m, 0, zero)
                 for stage in stages:
                     _apply(n, stage, pixel, u, logs, changes, terms)
                 for m in range(bins):
-                    store(out, m, r, load(counts, m, r) * exp2_single(at_most(load(changes, m, 0), 20.0)))
+                    store(out, m, r, load(counts, m, r) * exp2_single(at_most(load(changes, m, 0), _LARGEST_CHANGE)))
 
 
 @kernel

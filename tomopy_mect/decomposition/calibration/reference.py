@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from ..._checks import Floats
-from ...physics import Basis, System
+from ...physics import Basis, ForwardModel, System
 from .polynomial import Polynomial, monomials, recipe, variables
 
 _ENERGIES = np.geomspace(5, 400, 140)
@@ -50,7 +50,7 @@ class MeanPixel(NamedTuple):
 Fitter = Callable[[Floats, Floats], Spectra]
 
 
-def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: System | None, gain: Floats) -> MeanPixel:
+def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: ForwardModel | None, gain: Floats) -> MeanPixel:
     """From mean `signals` `(M, S)` behind `slabs` `(N, S)`."""
     y, count = -np.log(signals), slabs.shape[1]
     projection = find_projection(y, slabs, signals)
@@ -117,13 +117,12 @@ def _ridge(terms: Floats, targets: Floats, weights: Floats, ridge: float) -> Flo
     return np.linalg.solve(normal, weighted.swapaxes(1, 2) @ targets[..., None])[..., 0]
 
 
-def _fitters(basis: Basis, prior: System | None) -> Iterator[Fitter]:
+def _fitters(basis: Basis, prior: ForwardModel | None) -> Iterator[Fitter]:
     """The candidate references, the most physical first."""
     if prior is not None:
-        energies, weights, _ = prior.support
-        known = Spectra(energies, weights, basis(energies))
+        known = Spectra(prior.spectra.energies, prior.spectra.weights, basis(prior.spectra.energies))
         yield lambda signals, slabs: _rescaled(known, signals, slabs)
-    grid = _ENERGIES if prior is None else prior.support.energies
+    grid = _ENERGIES if prior is None else prior.spectra.energies
     free = np.append(grid, _UNATTENUATED_KEV), np.column_stack([basis(grid), np.zeros(len(basis))])
     yield lambda signals, slabs: _nonnegative(*free, signals, slabs)
     yield _lines

@@ -2,17 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._checks import Floats, as_real
+from ..._checks import Bools, Floats, as_real
 from .readout import Readout
 
 # Enough work to hide Python's overhead. What has to be converted first should also stay in the cache.
-_BLOCK_VALUES, _CONVERTED_VALUES = 3 << 21, 1 << 21
+_BLOCK_VALUES = 3 << 21
+_CONVERTED_VALUES = 1 << 21
 _SMALLEST_BLOCK = 4096
+# Several blocks for each thread even out those that hold slow rays.
+_BLOCKS_PER_THREAD = 3
+
+
+class Block(NamedTuple):
+    """A run of consecutive rays: whole frames, or part of one."""
+
+    frames: slice
+    pixels: slice
+    first: int  # the number of its first ray
 
 
 def find_bin_axis(shape: tuple[int, ...], bin_axis: int, readout: Readout) -> int:
@@ -66,12 +77,29 @@ def per_pixel(field: NDArray[Any], pixels: tuple[int, ...]) -> NDArray[Any]:
     return np.broadcast_to(aligned, (len(field), *pixels)).reshape(len(field), -1)
 
 
-def blocks(data: NDArray[Any], ncore: int) -> Iterator[tuple[slice, slice]]:
-    """Runs of consecutive rays, as slices of frames and pixels: whole frames, or parts of one."""
+def arrange_mask(mask: Bools, shape: tuple[int, ...], pixels: tuple[int, ...]) -> Bools:
+    """A mask that fits data of `shape`, as `(channels, frames, pixels)`."""
+    # Spread over the pixels first, so that the frames need no copy.
+    leading = (1,) * (len(shape) - mask.ndim) + mask.shape
+    spread = np.broadcast_to(mask, leading[: len(shape) - len(pixels)] + pixels).copy()
+    frames = math.prod(shape[1 : len(shape) - len(pixels)])
+    return np.broadcast_to(spread, shape).reshape(shape[0], frames, math.prod(pixels))
+
+
+def rows_of(field: Any, rows: slice, name: str) -> Any:
+    """These detector rows of a field `(M, y, x)`, or of a mask, which may be `(y, x)`, if it has rows."""
+    has_rows = np.ndim(field) > (1 if name == "mask" else 2) and np.shape(field)[-2] > 1
+    return np.asarray(field)[..., rows, :] if has_rows else field
+
+
+def blocks(data: NDArray[Any], ncore: int) -> Iterator[Block]:
     channels, frames, pixels = data.shape
+    if not data.size:
+        return
     values = _BLOCK_VALUES if data.dtype == np.float32 else _CONVERTED_VALUES
-    rays = max(_SMALLEST_BLOCK, min(values // channels, frames * pixels // (3 * ncore)))
-    frame_step, pixel_step = max(1, rays // pixels), math.ceil(pixels / math.ceil(pixels / rays))
+    rays = max(_SMALLEST_BLOCK, min(values // channels, frames * pixels // (_BLOCKS_PER_THREAD * ncore)))
+    frame_step = max(1, rays // pixels)
+    pixel_step = math.ceil(pixels / math.ceil(pixels / rays))
     for frame in range(0, frames, frame_step):
         for pixel in range(0, pixels, pixel_step):
-            yield slice(frame, frame + frame_step), slice(pixel, pixel + pixel_step)
+            yield Block(slice(frame, frame + frame_step), slice(pixel, pixel + pixel_step), frame * pixels + pixel)

@@ -5,13 +5,14 @@ import warnings
 import numpy as np
 
 from ..._checks import Floats
-from ..solvers.normalized import NormalizedSystem
-from ..solvers.tuned_kernel import LEAST_FLUX
+from ...physics.bins import BinSpectra
+from .beam import LEAST_FLUX
 
+_SOURCES = {"system": "the system", "flat": "the flat", "air_counts": "air_counts"}
 _WAY_IN = "Pass the raw counts with their flat, or pass transmission with air_counts=."
 
 
-def check_scale(problem: NormalizedSystem, raw: Floats, signals: Floats, air: Floats, source: str) -> None:
+def check_scale(spectra: BinSpectra, raw: Floats, signals: Floats, air: Floats, source: str) -> None:
     """Compare a sample of rays `(M, S)` with their air signals, which come from `source`.
 
     `raw` is what `proj` holds. A thick object with no air in view is dark too, but its counts are whole
@@ -22,12 +23,14 @@ def check_scale(problem: NormalizedSystem, raw: Floats, signals: Floats, air: Fl
         return
     raw, signals, air = raw[:, good], signals[:, good], air[:, good]
     level = float(np.median(air.sum(axis=0)))
-    noise = 5 / np.sqrt(max(level * problem.counts_per_signal.min(), LEAST_FLUX))
+    noise = 5 / np.sqrt(max(level * spectra.counts_per_signal.min(), LEAST_FLUX))
     brightness = np.quantile(signals.sum(axis=0) / air.sum(axis=0), 0.9, method="lower")
-    bright = f"proj is up to {brightness:.3g} times as bright as air, going by {source} ({level:.4g} in all). "
+    bright = (
+        f"proj is up to {brightness:.3g} times as bright as air, going by {_SOURCES[source]} ({level:.4g} in all). "
+    )
     bright += {
-        "the system": "Pass a flat, or scale the spectrum to the photons per ray.",
-        "the flat": "Was the flat taken at another exposure? Then pass flat_exposure=.",
+        "system": "Pass a flat, or scale the spectrum to the photons per ray.",
+        "flat": "Was the flat taken at another exposure? Then pass flat_exposure=.",
         "air_counts": "With air_counts=, proj must be transmission: not raw counts, and not −log.",
     }[source]
     if brightness > (1.5 if source == "air_counts" else 5) + noise:
@@ -35,10 +38,10 @@ def check_scale(problem: NormalizedSystem, raw: Floats, signals: Floats, air: Fl
 
     top = np.quantile(raw, 0.99)
     if source != "air_counts" and level > LEAST_FLUX and (raw != np.round(raw)).any():
-        dark = f"proj holds fractions up to about {top:.3g}, but air is {level:.4g} going by {source}"
+        dark = f"proj holds fractions up to about {top:.3g}, but air is {level:.4g} going by {_SOURCES[source]}"
         if top < 1.5:
             raise ValueError(f"{dark}: it looks normalised, or already −log. {_WAY_IN}")
-        if top < min(30, 0.01 * level) and _softest_is_larger(problem, raw):
+        if top < min(30, 0.01 * level) and _softest_is_larger(spectra, raw):
             # Rays through air settle it. Without any, these could be the mean counts behind a thick object.
             doubt = f"{dark}, and its softest bin is the largest: it looks already −log. {_WAY_IN}"
             if np.quantile(np.abs(raw).max(axis=0), 0.02) < 0.02 * top:
@@ -47,7 +50,7 @@ def check_scale(problem: NormalizedSystem, raw: Floats, signals: Floats, air: Fl
                 warnings.warn(doubt, UserWarning, stacklevel=6)
     if brightness > 1.2 + noise:
         warnings.warn(bright, UserWarning, stacklevel=6)
-    elif _softest_is_larger(problem, signals / air):
+    elif _softest_is_larger(spectra, signals / air):
         warnings.warn(
             "the softest bin passes more than the hardest in most rays, which no object does. "
             "Is proj already −log, or are its bins in another order than the system's?",
@@ -56,12 +59,12 @@ def check_scale(problem: NormalizedSystem, raw: Floats, signals: Floats, air: Fl
         )
 
 
-def _softest_is_larger(problem: NormalizedSystem, values: Floats) -> bool:
+def _softest_is_larger(spectra: BinSpectra, values: Floats) -> bool:
     """Whether, beyond chance, the bin that every basis attenuates most has larger values than the hardest.
 
     Where no bin is the softest for every basis, as with K-edges, nothing can be said.
     """
-    soft, hard = problem.slopes.argmax(axis=0), problem.slopes.argmin(axis=0)
+    soft, hard = spectra.slopes.argmax(axis=0), spectra.slopes.argmin(axis=0)
     if np.ptp(soft) or np.ptp(hard):
         return False
     difference = values[soft[0]] - values[hard[0]]

@@ -7,13 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Floats
+from ...simd.groups import whole_groups
 from .normalized import NormalizedSystem
-from .safeguarded import RayBatch, whole_groups
+from .safeguarded import RayBatch
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
 _REACH = 1.25
 # Where det J is above this share of its value in air, no fold is near.
 _CLEAR = 0.02
+# The objects among which a fold is looked for: their number, how nearly pure they are (Dirichlet's parameter), and
+# the root of their greatest attenuation in the hardest bin. Behind more, no source gives a count.
+_OBJECTS = 3000
+_PURITY = 0.4
+_ROOT_DEPTH = 4
+# A determinant within this share of the product of its rows' sizes has no certain sign.
+_ROUNDING = 1e-12
 
 
 def can_fold(system: NormalizedSystem) -> bool:
@@ -21,8 +29,8 @@ def can_fold(system: NormalizedSystem) -> bool:
     if system.bins != system.bases:
         return False
     rng = np.random.default_rng(0)
-    shares = rng.dirichlet(np.full(system.bases, 0.4), 3000).T
-    objects = shares * rng.uniform(0, 4, 3000) ** 2 / system.hardest[:, None]
+    shares = rng.dirichlet(np.full(system.bases, _PURITY), _OBJECTS).T
+    objects = shares * rng.uniform(0, _ROOT_DEPTH, _OBJECTS) ** 2 / system.hardest[:, None]
     return bool((_orientation(system, system.transmission(objects)[1]) < 0).any())
 
 
@@ -48,5 +56,5 @@ def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:
     """det of slopes `(S, N, N)` over that in air, and zero where rounding could decide its sign."""
     scaled = slopes / system.typical
     determinant = np.linalg.det(scaled)
-    certain = np.abs(determinant) > 1e-12 * np.abs(scaled).sum(axis=2).prod(axis=1)
+    certain = np.abs(determinant) > _ROUNDING * np.abs(scaled).sum(axis=2).prod(axis=1)
     return certain * determinant / np.linalg.det(system.slopes / system.typical)

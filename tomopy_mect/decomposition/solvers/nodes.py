@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 
 from ..._checks import Floats
 
+# Beyond this, Lanczos's polynomials no longer follow a tabulated function any better.
 _MOST_NODES = 12
+# What is left of a new polynomial once the old ones span the samples.
+_EXHAUSTED = 1e-9
+# A share of its bin below which an energy needs no node.
+_NEGLIGIBLE = 1e-20
+# Attenuation falls with energy. A rise by this factor is an edge, unless the function is below this share of its size.
+_EDGE_RISE, _EDGE_FLOOR = 1.1, 1e-3
+# exp of this is still a float64 when it is squared.
+_BRIGHTEST = 300
 
 
 class Nodes(NamedTuple):
@@ -17,11 +26,16 @@ class Nodes(NamedTuple):
     values: Floats  # (N, n)
 
 
+def attenuated(values: Floats, objects: Floats) -> Floats:
+    """exp(−A·f), `(K, S)`, for functions `(N, K)` and coefficients `(N, S)`. It is finite for any of them."""
+    return np.exp(np.minimum(-values.T @ objects, _BRIGHTEST))
+
+
 def choose_nodes(
     energies: Floats, weights: Floats, values: Floats, objects: Floats, tolerance: float, share: float
 ) -> list[Nodes]:
     """For each bin, the fewest nodes with |ΔT| / √T under `tolerance` behind `share` of `objects`, `(N, S)`."""
-    passed = np.exp(np.minimum(-values.T @ objects, 300))
+    passed = attenuated(values, objects)
     chosen = []
     for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True):
         exact = [row[span] @ passed[span] for span in spans]
@@ -29,7 +43,7 @@ def choose_nodes(
         rules = []
         for span, target in zip(spans, exact, strict=True):
             for rule in _gauss_rules(1 / energies[span], row[span], values[:, span]):
-                error = rule.weights @ np.exp(np.minimum(-rule.values.T @ objects, 300)) - target
+                error = rule.weights @ attenuated(rule.values, objects) - target
                 if np.mean(np.abs(error) <= allowed) >= share:
                     break
             rules.append(rule)
@@ -52,15 +66,15 @@ def joined(rules: list[Nodes]) -> Nodes:
 def _smooth_spans(energies: Floats, weights: Floats, values: Floats) -> list[list[NDArray[np.intp]]]:
     """For each bin, its energies from one edge to the next."""
     pieces = np.split(np.arange(len(energies)), _edges(values))
-    return [[span for piece in pieces if (span := piece[row[piece] > 1e-20]).size] for row in weights]
+    return [[span for piece in pieces if (span := piece[row[piece] > _NEGLIGIBLE]).size] for row in weights]
 
 
 def _edges(values: Floats) -> list[int]:
     """Where a function jumps up, as at a K-edge, or drops to nothing."""
     size = np.abs(values)
     before, after = size[:, :-1], size[:, 1:]
-    floor = 1e-3 * np.median(size, axis=1, keepdims=True)
-    jumps = (after > 1.1 * before + floor) | ((after == 0) & (before > 0))
+    floor = _EDGE_FLOOR * np.median(size, axis=1, keepdims=True)
+    jumps = (after > _EDGE_RISE * before + floor) | ((after == 0) & (before > 0))
     return [int(k) + 1 for k in np.flatnonzero(jumps.any(axis=0))]
 
 
@@ -80,7 +94,7 @@ def _gauss_rules(x: Floats, weights: Floats, values: Floats) -> Iterator[Nodes]:
         following = x * polynomials[-1]
         for _ in range(2):
             following = following - polynomials.T @ (polynomials @ following)
-        if len(polynomials) == _MOST_NODES or np.linalg.norm(following) < 1e-9:
+        if len(polynomials) == _MOST_NODES or np.linalg.norm(following) < _EXHAUSTED:
             return
         polynomials = np.vstack([polynomials, following / np.linalg.norm(following)])
     yield Nodes(weights, values)

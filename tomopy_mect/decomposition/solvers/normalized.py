@@ -7,11 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Floats
-from ...physics import System
-from .nodes import fixed_nodes, joined
+from ...physics import ForwardModel
+from .nodes import attenuated, fixed_nodes, joined
 from .safeguarded_kernel import Grid
 
+# For each bin and stretch between edges: enough for a start, and for a ray that has hardly any counts.
 _COARSE_NODES = 7
+# Slopes that differ by less, relative to each function's size, are the same but for rounding.
+_RANK_TOLERANCE = 1e-9
+# A function that a bin does not see at all still counts there as this share of its size, to give it a scale.
+_LEAST_SHARE = 1e-3
+# Stands in for a transmission that underflows.
+_DARKEST = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,18 +28,18 @@ class NormalizedSystem:
     values: Floats  # (N, K)
     filter: Floats  # (K,): µ of the per-pixel filter, or zeros
     thickest_filter: float
-    counts_per_signal: Floats  # (M,): turns signals into counts with the same relative noise
-    air: Floats  # (M,), in those counts
+    air: Floats  # (M,), in counts
     slopes: Floats  # (M, N): −∂ ln I / ∂A in air
     typical: Floats  # (N,): each function's size over the whole spectrum
     hardest: Floats  # (N,): its size in the bin that it attenuates least
     softest_basis: int  # the function that varies least with energy, as Compton's or water's does
     grid: Grid
-    coarse: Grid  # a few nodes: good enough for a start, and for a ray that has hardly any counts
+    coarse: Grid  # a few nodes
 
     @classmethod
-    def of(cls, system: System) -> NormalizedSystem:
-        energies, weights, values = system.support
+    def of(cls, system: ForwardModel) -> NormalizedSystem:
+        spectra = system.spectra
+        energies, weights, values = spectra.energies, spectra.weights, spectra.values
         bins, bases = len(weights), len(values)
         if bins < bases:
             raise ValueError(
@@ -43,28 +50,26 @@ class NormalizedSystem:
         shapes = weights / air[:, None]
         sizes = shapes @ np.abs(values).T
         typical = air @ sizes / air.sum()
-        slopes = shapes @ values.T
-        if not typical.all() or np.linalg.matrix_rank(slopes / typical, tol=1e-9) < bases:
+        slopes = spectra.slopes
+        if not typical.all() or np.linalg.matrix_rank(slopes / typical, tol=_RANK_TOLERANCE) < bases:
             raise ValueError(
                 f"the system's bins cannot tell {', '.join(system.basis.names)} apart: their responses "
                 "to them are linearly dependent. See check_invertibility."
             )
-        mu, depths = system._filter_on_support()
+        mu = spectra.filter
         grid = coarse = _grid(shapes, mu, values)
         if 2 * _COARSE_NODES * bins < len(energies):
             rules = fixed_nodes(energies, shapes, np.vstack([mu, values]), _COARSE_NODES)
             nodes, owners = joined(rules), np.repeat(np.arange(bins), [len(rule.weights) for rule in rules])
             coarse = _grid(nodes.weights * (owners == np.arange(bins)[:, None]), nodes.values[0], nodes.values[1:])
-        hardest = np.maximum(sizes.min(axis=0), 1e-3 * typical)
-        scale = _counts_per_signal(system)
+        hardest = np.maximum(sizes.min(axis=0), _LEAST_SHARE * typical)
         return cls(
             energies=energies,
             weights=shapes,
             values=values,
             filter=mu,
-            thickest_filter=float(depths[-1]),
-            counts_per_signal=scale,
-            air=air * scale,
+            thickest_filter=float(spectra.filter_range[-1]),
+            air=air * spectra.counts_per_signal,
             slopes=slopes,
             typical=typical,
             hardest=hardest,
@@ -83,8 +88,8 @@ class NormalizedSystem:
 
     def transmission(self, objects: Floats) -> tuple[Floats, Floats]:
         """Each bin's transmission `(M, S)` and slopes `(S, M, N)`, behind coefficients `(N, S)`."""
-        passed = np.exp(np.minimum(-self.values.T @ objects, 300))
-        total = np.maximum(self.weights @ passed, 1e-300)
+        passed = attenuated(self.values, objects)
+        total = np.maximum(self.weights @ passed, _DARKEST)
         return total, np.stack([self.weights * row @ passed / total for row in self.values]).T
 
 
@@ -98,13 +103,3 @@ def with_products(mu: Floats, values: Floats) -> Floats:
     """A row for each energy: the filter, f, and f fᵀ."""
     products = (values[:, None] * values).reshape(-1, len(mu))
     return np.ascontiguousarray(np.vstack([mu, values, products]).T)
-
-
-def _counts_per_signal(system: System) -> Floats:
-    variance = (system.weights * system.gain).sum(axis=1)
-    scale = system.weights.sum(axis=1) / variance
-    if not system.shared:
-        return scale.round(12) if np.allclose(scale, 1, rtol=1e-12) else scale
-    # Noise cancels in the differences of correlated channels, so σ is smaller there: solve more finely.
-    correlation = system.weights @ system.gain.T / np.sqrt(np.outer(variance, variance))
-    return scale / max(np.linalg.eigvalsh(correlation)[0], 1e-6)

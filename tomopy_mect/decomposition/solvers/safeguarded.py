@@ -1,4 +1,4 @@
-"""Rays that get the safeguarded solver: starved ones, bad ones, and any that the tuned path passes on."""
+"""The safeguarded solver, for starved rays, bad ones, and any that the tuned solver leaves over."""
 
 from __future__ import annotations
 
@@ -7,26 +7,46 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._checks import Floats
+from ..._checks import Bools, Floats, Indices
 from ...simd.compiling import size
+from ...simd.groups import whole_groups
 from ...simd.lanes import DOUBLES
+from ..counts.beam import LEAST_FLUX
 from ..status import Flags, Status, flag
 from . import safeguarded_kernel
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid, Minimum, Penalty, Signals
-from .tuned_kernel import LEAST_FLUX
-
-Index = NDArray[np.intp]
 
 # In σ, the last step of an optimum, and of a regularized estimate, which needs no such polish.
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
+# An ordinary ray takes under 15 evaluations of the model. One that takes this many is running away.
 _EVALUATIONS = 200
-# A deviance and penalty that noise and an ordinary object do not explain.
-_SUSPICIOUS = 25.0
+
+# Keeps the logarithm of no counts finite, and removes its first-order bias.
+_HALF_COUNT = 0.5
+# The prior's σ is the ray's own attenuation over this.
+_PRIOR_TIGHTNESS = 3
+# A deviance and penalty that noise and an ordinary object do not explain, beyond this many √(M − N) of χ²'s spread.
+_SUSPICIOUS, _SUSPICIOUS_SPREADS = 25.0, 6
+# Another valley must be better by this deviance, or rounding would choose between two ends of the same one.
+_CLEARLY_BETTER = 1
+# The cost of a negative part, for each squared unit of attenuation.
+_NEGATIVE_COST = 2
+
+# In σ², what noise does not explain: five σ.
+_FAR = 25
+# Where the model is close to linear, a squared distance in σ is at most this many times the gain in deviance.
+_NONLINEAR = 4
 # An optimum on a plateau keeps its exact value if every bin has this many counts and Σ |A| f is below this.
 _WELL_LIT, _BOUNDED = 20.0, 120.0
+
+# Signals that are not counts are solved as if air held this many, so that the prior has no say.
+_STAND_IN_FLUX = 1e7
+# With more counts in air, a thousandth of σ would be below the resolution of float64.
+_MOST_FLUX = 1e14
+# These keep a Fisher matrix invertible, and a quotient finite, where a ray has no light.
+_RIDGE, _FLOOR = 1e-12, 1e-200
 
 
 class SafeguardedEstimates(NamedTuple):
@@ -34,11 +54,6 @@ class SafeguardedEstimates(NamedTuple):
     status: Flags
     deviance: Floats
     iterations: Floats
-
-
-def whole_groups(index: Index) -> Index:
-    """`index` with its last entry repeated to fill the safeguarded solver's last group."""
-    return np.concatenate([index, np.repeat(index[-1:], -len(index) % DOUBLES)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +64,7 @@ class RayBatch:
     signals: Signals
     lit_air: Floats  # (M, R): the air counts behind the per-pixel filter
 
-    def take(self, index: Index) -> RayBatch:
+    def take(self, index: Indices) -> RayBatch:
         signals = Signals(*(part.take(index, axis=1) for part in self.signals))
         return RayBatch(self.system, signals, self.lit_air.take(index, axis=1))
 
@@ -57,11 +72,11 @@ class RayBatch:
     def prior(self) -> Penalty:
         """A weak Gaussian around light matter of the ray's own attenuation, a third of that wide."""
         system, counts = self.system, self.signals.counts
-        depth = np.log((self.lit_air.sum(axis=0) + 0.5) / (counts.sum(axis=0) + 0.5))
+        depth = np.log((self.lit_air.sum(axis=0) + _HALF_COUNT) / (counts.sum(axis=0) + _HALF_COUNT))
         sizes = np.sqrt(system.typical * system.hardest)
         mean = np.zeros((system.bases, len(depth)))
         mean[system.softest_basis] = depth / sizes[system.softest_basis]
-        return Penalty(mean, (3 * sizes[:, None] / (np.abs(depth) + 1)) ** 2)
+        return Penalty(mean, (_PRIOR_TIGHTNESS * sizes[:, None] / (np.abs(depth) + 1)) ** 2)
 
     def minimize(self, start: Floats, *, extra: Floats | float = 0.0, nonnegative: bool = False) -> Minimum:
         """The optimum nearest to `start`, with `extra` counts added."""
@@ -75,33 +90,33 @@ class RayBatch:
         cost = self._cost(best)
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
         spare = system.bins - system.bases
-        index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + 6 * np.sqrt(spare)))
+        index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + _SUSPICIOUS_SPREADS * np.sqrt(spare)))
         doubtful, depth = self.take(index), light[system.softest_basis, index] * system.hardest[system.softest_basis]
         for i in np.flatnonzero(np.arange(system.bases) != system.softest_basis) if index.size else ():
             start = np.outer(np.arange(system.bases) == i, depth / np.sqrt(system.typical * system.hardest)[i])
             other = doubtful._regularized_from(start, nonnegative)
-            better = (other_cost := doubtful._cost(other)) < cost[index] - 1
+            other_cost = doubtful._cost(other)
+            better = other_cost < cost[index] - _CLEARLY_BETTER
             for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
                 kept[..., index[better]] = found[..., better]
         return best
 
     def _regularized_from(self, start: Floats, nonnegative: bool) -> Minimum:
-        extra = (self.lit_air > 0) * (0.5 * self.system.bases / self.system.bins)
+        extra = (self.lit_air > 0) * (_HALF_COUNT * self.system.bases / self.system.bins)
         return self._fit(self.system.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
 
     def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""
         negative = np.minimum(fit.sino, 0) * self.system.typical[:, None]
-        return fit.deviance[1] + (self.prior.precision * (fit.sino - self.prior.mean) ** 2 + 2 * negative**2).sum(
-            axis=0
-        )
+        penalty = self.prior.precision * (fit.sino - self.prior.mean) ** 2 + _NEGATIVE_COST * negative**2
+        return fit.deviance[0] + penalty.sum(axis=0)
 
     def _fit(
         self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float
     ) -> Minimum:
         bases, rays = start.shape
         signals = self.signals._replace(counts=self.signals.counts + extra)
-        fit = Minimum(np.array(start, order="C"), *(np.zeros((rows, rays)) for rows in (bases**2, 2, 1)))
+        fit = Minimum(np.array(start, order="C"), np.zeros((bases**2, rays)), *np.zeros((4, 1, rays)))
         lowest, scratch = 0.0 if nonnegative else -np.inf, np.empty((len(grid.values), DOUBLES))
         safeguarded_kernel.minimize(size(bases), grid, signals, penalty, lowest, tolerance, _EVALUATIONS, fit, scratch)
         return fit
@@ -119,13 +134,9 @@ class RayBatch:
 def make_batch(
     system: NormalizedSystem, counts: Floats, air: Floats, lit_air: Floats, filter_cm: Floats
 ) -> tuple[RayBatch, Floats]:
-    """The batch, and the factor by which each ray's counts were scaled, which changes no optimum.
-
-    Signals in units like "fraction of the beam" are not counts, and the prior would swamp them. At the
-    other extreme, a thousandth of σ would be below the resolution of float64.
-    """
-    flux = np.maximum(air.sum(axis=0), 1e-200)
-    factor = np.where(flux < LEAST_FLUX, 1e7 / flux, np.minimum(1e14 / flux, 1.0))
+    """The batch, and the factor by which each ray's counts were scaled, which changes no optimum."""
+    flux = np.maximum(air.sum(axis=0), _FLOOR)
+    factor = np.where(flux < LEAST_FLUX, _STAND_IN_FLUX / flux, np.minimum(_MOST_FLUX / flux, 1.0))
     parts = counts * factor, air * factor, filter_cm[None]
     return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * factor), factor
 
@@ -134,7 +145,7 @@ def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> Safeg
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
     system, counts = batch.system, batch.signals.counts
     regular = batch.regularized(nonnegative=nonnegative)
-    sino, deviance, iterations = regular.sino, regular.deviance[1], np.abs(regular.iterations[0])
+    sino, deviance, iterations = regular.sino, regular.deviance[0], regular.iterations[0]
     extra = _leverage(batch, sino) / 2 if bias_correction else np.zeros(counts.shape)
     replaced = np.ones(len(deviance), dtype=bool)
     # With fewer lit bins than bases there is no optimum. A ray that lacks bins is flagged for that already.
@@ -143,13 +154,13 @@ def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> Safeg
     if index.size:
         start, information = sino.take(index, axis=1), regular.information.take(index, axis=1)
         best = batch.take(index).minimize(start, extra=extra.take(index, axis=1), nonnegative=nonnegative)
-        converged, plateau = best.iterations[0] > 0, _on_plateau(best, best.sino - start, information)
+        converged, plateau = best.converged[0] > 0, _on_plateau(best, best.sino - start, information)
         bounded = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0) < _BOUNDED
         well_lit = counts.take(index, axis=1).min(axis=0) >= _WELL_LIT
-        kept = converged & (~plateau | (bounded & well_lit & (not bias_correction)))
+        kept = converged & (~plateau if bias_correction else ~plateau | (bounded & well_lit))
         runaway[index], replaced[index] = plateau | ~converged, ~kept
-        sino[:, index[kept]], deviance[index[kept]] = best.sino[:, kept], best.deviance[1, kept]
-        iterations[index] += np.abs(best.iterations[0]) - 1
+        sino[:, index[kept]], deviance[index[kept]] = best.sino[:, kept], best.deviance[0, kept]
+        iterations[index] += best.iterations[0] - 1
     if bias_correction:
         # Taken at the estimate, the term overshoots, as it grows with the very error that it corrects.
         sino -= _curvature_bias(batch, sino - _curvature_bias(batch, sino) / 2)
@@ -157,7 +168,7 @@ def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> Safeg
     return SafeguardedEstimates(sino, status, deviance, iterations)
 
 
-def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> NDArray[np.bool_]:
+def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> Bools:
     """Whether the optimum is far from the regularized estimate, and yet fits hardly better.
 
     Where the model is close to linear, the squared distance in σ equals the gain in deviance, and it is
@@ -165,13 +176,13 @@ def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> NDArray[n
     """
     pairs = (offset[:, None] * offset).reshape(information.shape)
     distance, from_there = ((pairs * matrix).sum(axis=0) for matrix in (information, best.information))
-    gain = best.deviance[0] - best.deviance[1]
-    ordinary = (distance < 25 + 4 * gain) & (distance < 1 + 25 * from_there)
-    return ~ordinary & (gain < 25)
+    gain = best.first_deviance[0] - best.deviance[0]
+    ordinary = (distance < _FAR + _NONLINEAR * gain) & (distance < 1 + _FAR * from_there)
+    return ~ordinary & (gain < _FAR)
 
 
-# The Cox-Snell bias of Poisson ML has two parts. That of the logarithm is undone by adding half of each
-# bin's leverage to its count, and that of beam hardening is subtracted.
+# The second-order bias of Poisson ML (Cox and Snell) has two parts. That of the logarithm is undone by adding half
+# of each bin's leverage to its count, and that of beam hardening is subtracted.
 
 
 def _leverage(batch: RayBatch, sino: Floats) -> Floats:
@@ -192,5 +203,5 @@ def _curvature_bias(batch: RayBatch, sino: Floats) -> Floats:
 def _covariance(mean: Floats, slopes: Floats, precision: Floats) -> Floats:
     fisher = np.stack([(slopes * (mean * row)[:, None]).sum(axis=0) for row in slopes.swapaxes(0, 1)])
     for i, extra in enumerate(precision):
-        fisher[i, i] += 1e-12 * fisher[i, i] + extra + 1e-200
+        fisher[i, i] += _RIDGE * fisher[i, i] + extra + _FLOOR
     return np.ascontiguousarray(np.linalg.inv(fisher.T).T, dtype=np.float64)

@@ -14,8 +14,23 @@ from ...simd.arithmetic import LN2, at_least, at_most, dot, exp2_double, fill, l
 from ...simd.compiling import contiguous, inlined, kernel
 from ...simd.lanes import DOUBLES, Vector, full, load, matrix, some, sqrt, store, vector, where
 
+# Armijo's rule: a step must gain this share of what its slope promises, or it is cut to this share of its length.
 _SUFFICIENT_DECREASE = 0.1
 _BACKTRACK = 0.3
+# What rounding may add to the objective, relative and absolute. Without it, the last steps would be refused.
+_RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-10, 1e-9
+# Newton's step is taken within half a σ of the optimum, and after this many steps anywhere: scoring may crawl.
+_NEWTON_DECREMENT = 0.25
+_SCORING_STEPS = 8.0
+# In the penalty's σ. A longer step could leap to another, far optimum.
+_LONGEST_STRIDE = 2.0
+# A step stops this far past a bound, so that the trial point lands on it exactly.
+_OVERSHOOT = 1.0 + 1e-12
+# Within this of ln(count / mean) = 0, their logarithmic mean would be 0 / 0, and is the mean itself.
+_SAME_LOG = 1e-3
+_LEAST_RATIO = 1e-12
+# These keep a matrix that is singular to rounding, or zero, from giving a wild step.
+_RIDGE, _FLOOR = 1.0 + 1e-14, 1e-200
 
 
 @contiguous
@@ -43,8 +58,10 @@ class Penalty(NamedTuple):
 class Minimum(NamedTuple):
     sino: Floats  # (N, R): the start, and then the result
     information: Floats  # (N², R): the Fisher matrix at the result, without the penalty
-    deviance: Floats  # (2, R): at the start and at the result, without the penalty
-    iterations: Floats  # (1, R): negative where it did not converge
+    first_deviance: Floats  # (1, R): at the start, without the penalty
+    deviance: Floats  # (1, R): the same at the result
+    iterations: Floats  # (1, R)
+    converged: Floats  # (1, R): 1 or 0
 
 
 @inlined
@@ -96,8 +113,8 @@ def _derivatives(
         deviance += poisson_deviance(counts, mean)
         # Fisher's weight is the mean. The logarithmic mean of it and the count tends to the same, and
         # from far away it turns the step into Newton's on −log, which is nearly linear.
-        distance = log(at_least(counts / mean, 1e-12))
-        weight = where((abs(distance) > 1e-3) & (counts > 0.0), -excess / distance, mean)
+        distance = log(at_least(counts / mean, _LEAST_RATIO))
+        weight = where((abs(distance) > _SAME_LOG) & (counts > 0.0), -excess / distance, mean)
         for i in range(n):
             score[i] += excess * slope[i]
             for j in range(n):
@@ -120,8 +137,7 @@ def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector
             step[i] = where(held[i] > 0.0, 0.0, score[i])
             for j in range(n):
                 work[i * n + j] = where(held[i] + held[j] > 0.0, 0.0, curvature[i * n + j])
-            # The small excess keeps a matrix that is singular to rounding from giving a wild step.
-            work[i * n + i] = curvature[i * n + i] * (1.0 + 1e-14) + precision[i] + held[i] + 1e-200
+            work[i * n + i] = curvature[i * n + i] * _RIDGE + precision[i] + held[i] + _FLOOR
         definite = solve(n, work, step)
         again = False
         for i in range(n):
@@ -169,27 +185,25 @@ def minimize(
                 objective += precision[i] * offset * offset
                 score[i] -= precision[i] * offset
             if evaluation == 0:
-                store(fit.deviance, 0, r, deviance)
-            enough = best * (1.0 + 1e-10) + 1e-9 - 2.0 * _SUFFICIENT_DECREASE * length * promised
+                store(fit.first_deviance, 0, r, deviance)
+            enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * _SUFFICIENT_DECREASE * length * promised
             moved = live & (objective <= enough)
 
             # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
             _direction(bases, fisher, precision, score, room, scoring)
             trusted = _direction(bases, hessian, precision, score, room, newton)
             decrement = dot(n, score, scoring)
-            trusted &= decrement < where(iterations < 8.0, zero + 0.25, np.inf)
+            trusted &= decrement < where(iterations < _SCORING_STEPS, zero + _NEWTON_DECREMENT, np.inf)
             reach, stride = zero + 1.0, zero
             for i in range(n):
                 sino[i] = where(moved, trial[i], sino[i])
                 step[i] = where(moved, where(trusted, newton[i], scoring[i]), step[i])
-                # Stop just past the first bound, so that the trial point lands on it exactly.
-                reach = where(step[i] < 0.0, at_most(room[i] / step[i] * -(1.0 + 1e-12), reach), reach)
+                reach = where(step[i] < 0.0, at_most(room[i] / step[i] * -_OVERSHOOT, reach), reach)
                 stride += precision[i] * step[i] * step[i]
-            # A step of more than twice the penalty's σ could leap to another, far optimum.
-            reach = at_most(2.0 / sqrt(stride), reach)
+            reach = at_most(_LONGEST_STRIDE / sqrt(stride), reach)
             for i in range(n * n):
                 store(fit.information, i, r, where(moved, fisher[i], load(fit.information, i, r)))
-            store(fit.deviance, 1, r, where(moved, deviance, load(fit.deviance, 1, r)))
+            store(fit.deviance, 0, r, where(moved, deviance, load(fit.deviance, 0, r)))
             best, promised = where(moved, objective, best), where(moved, dot(n, score, step), promised)
             length = where(moved, reach, where(live, length * _BACKTRACK, length))
             iterations = where(moved, iterations + 1.0, iterations)
@@ -199,7 +213,8 @@ def minimize(
                 break
         for i in range(n):
             store(fit.sino, i, r, where(converged, at_least(sino[i] + length * step[i], lowest), sino[i]))
-        store(fit.iterations, 0, r, where(converged, iterations, -iterations))
+        store(fit.iterations, 0, r, iterations)
+        store(fit.converged, 0, r, where(converged, zero + 1.0, 0.0))
 
 
 @kernel

@@ -11,8 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import Singles
 from ...simd.arithmetic import (
     LN2,
+    SINGLE_BIAS,
+    SINGLE_ULP,
     at_least,
     at_most,
     dot,
@@ -25,15 +28,16 @@ from ...simd.arithmetic import (
 )
 from ...simd.compiling import contiguous, inlined, kernel
 from ...simd.lanes import SINGLES, Vector, bits, floor, full, gather, load, matrix, prefetch, some, store, vector, where
+from ..counts.beam import ABSURD_TRANSMISSION, LEAST_FLUX
 
-Singles = NDArray[np.float32]
-
-MAX_STEPS = 4
+# The first guess leaves one or two steps. A ray that needs more than this is better served in float64.
+_MOST_STEPS = 4
+# How many rays ahead memory is asked for: it arrives while two groups are solved.
 _AHEAD = 2 * SINGLES
-# Added to a ray's number of steps where one of its counts is zero.
-HAS_ZERO = 128
-# With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
-LEAST_FLUX = 30.0
+# Below this transmission the products of a step would underflow float32.
+_DARKEST = 1e-18
+# For the first guess alone, a count of zero stands as this, to give it a logarithm.
+_HALF_COUNT = 0.5
 # In σ: what the last step may leave. The nodes and float32 have a budget of their own.
 _STEP_ERROR = 0.004
 # A Newton step leaves less than that if it is this short in σ, and so short in A·f̄ that the Hessian
@@ -59,14 +63,15 @@ class Tuning(NamedTuple):
     flux_limit: Singles  # for each cell, the most air counts at which the nodes will do
 
 
-class Rays(NamedTuple):
+class Run(NamedTuple):
     """R rays, at least a group's worth. Ray r belongs to pixel (first + r) mod P."""
 
     counts: Singles  # (M, R)
     air: Singles  # (M, P + SINGLES), the end repeating the start
     first: int
     sino: Singles  # (N, R), out
-    steps: NDArray[np.uint8]  # (1, R), out: 0 for a ray that is not vouched for
+    steps: NDArray[np.uint8]  # (1, R), out
+    left_over: NDArray[np.uint8]  # (1, R), out: 1 for a ray that is not vouched for
 
 
 @inlined
@@ -120,42 +125,46 @@ def _advance(n: int, tuning: Tuning, live: Vector, step: Vector, factor: float, 
 def _cell(tuning: Tuning, i: int, coefficient: Vector) -> Vector:
     """The cell along axis i. Cells double in size each octave away from zero."""
     per_octave, below, cells = tuning.cell_layout[0], tuning.cell_layout[1], tuning.cell_layout[2]
-    distance = bits(abs(coefficient) * tuning.cell_scale[i] + 1.0) * (per_octave * 2.0**-23) - 127.0 * per_octave
+    distance = (
+        bits(abs(coefficient) * tuning.cell_scale[i] + 1.0) * (per_octave * SINGLE_ULP) - SINGLE_BIAS * per_octave
+    )
     return floor(at_most(at_least(where(coefficient < 0.0, below - distance, below + distance), 0.0), cells - 1.0))
 
 
 @inlined
-def _finish(n: int, tuning: Tuning, rays: Rays, r: int, sino: Vector, thickness: Any) -> Vector:
-    """Store the coefficients, and return their cell."""
+def _finish(n: int, tuning: Tuning, run: Run, r: int, sino: Vector, thickness: Any, steps: Vector) -> Vector:
+    """Store the coefficients and the steps, and return the cell."""
+    store(run.steps, 0, r, steps)
     cell = full(sino[0], 0.0)
     for i in range(n):
         coefficient = sino[i]
         cell = cell * tuning.cell_layout[2] + _cell(tuning, i, coefficient)
         if thickness is not None:
             coefficient -= thickness * tuning.filter_shift[i]
-        store(rays.sino, i, r, coefficient)
-        prefetch(rays.sino, i, r + _AHEAD)
+        store(run.sino, i, r, coefficient)
+        prefetch(run.sino, i, r + _AHEAD)
     return cell
 
 
 @inlined
-def _vouch(tuning: Tuning, rays: Rays, r: int, cell: Vector, flux: Vector, steps: Vector) -> None:
-    """Store the steps of the rays for which the nodes hold."""
-    store(rays.steps, 0, r, where((flux <= gather(tuning.flux_limit, cell)) & (flux >= LEAST_FLUX), steps, 0.0))
+def _vouch(tuning: Tuning, run: Run, r: int, cell: Vector, flux: Vector, converged: Vector) -> None:
+    """Mark as left over all rays but those that converged where the nodes hold."""
+    sound = converged & (flux <= gather(tuning.flux_limit, cell)) & (flux >= LEAST_FLUX)
+    store(run.left_over, 0, r, where(sound, 0.0, full(flux, 1.0)))
 
 
 @inlined
-def _fetch_ahead(rays: Rays, m: int, r: int, pixel: int) -> None:
+def _fetch_ahead(run: Run, m: int, r: int, pixel: int) -> None:
     """The processor cannot follow so many rows by itself."""
-    prefetch(rays.counts, m, r + _AHEAD)
-    prefetch(rays.air, m, pixel + _AHEAD)
+    prefetch(run.counts, m, r + _AHEAD)
+    prefetch(run.air, m, pixel + _AHEAD)
 
 
 @inlined
-def _filter_at(filtration: Singles | None, pixel: int) -> Any:
-    if filtration is None:
+def _filter_at(filter_cm: Singles | None, pixel: int) -> Any:
+    if filter_cm is None:
         return None
-    return load(filtration, 0, pixel)
+    return load(filter_cm, 0, pixel)
 
 
 @inlined
@@ -167,29 +176,31 @@ def _next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
 
 
 @kernel
-def solve_square(bases: tuple, tuning: Tuning, rays: Rays, filtration: Singles | None) -> None:
+def solve_square(bases: tuple, tuning: Tuning, run: Run, filter_cm: Singles | None) -> None:
     """As many bins as bases: the optimum is where every mean equals its count."""
-    n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
-    r, pixel = 0, rays.first % pixels
-    zero = full(load(rays.counts, 0, 0), 0.0)
+    n, count, pixels = len(bases), run.counts.shape[1], run.air.shape[1] - SINGLES
+    r, pixel = 0, run.first % pixels
+    zero = full(load(run.counts, 0, 0), 0.0)
     measured, row, jacobian = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
     u, sino, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    last = r, zero, zero, zero
+    last = r, zero, zero, zero > 0.0
     for _ in range(-(-count // SINGLES)):
-        thickness, flux, least = _filter_at(filtration, pixel), zero, zero + 1.0
+        thickness, flux, least = _filter_at(filter_cm, pixel), zero, zero + 1.0
         for m in range(n):
-            _fetch_ahead(rays, m, r, pixel)
-            air = load(rays.air, m, pixel)
-            measured[m] = load(rays.counts, m, r) / air
+            _fetch_ahead(run, m, r, pixel)
+            air = load(run.air, m, pixel)
+            measured[m] = load(run.counts, m, r) / air
             least = at_most(measured[m], least)
             u[m] = rough_log2(measured[m])
             flux += air
         _first_guess(n, tuning, u, sino)
         # One group late, so that the look-up overlaps with other work and nothing waits for it.
-        _vouch(tuning, rays, last[0], last[1], last[2], last[3])
+        _vouch(tuning, run, last[0], last[1], last[2], last[3])
         # A count that is NaN or infinite needs no test: it makes the error NaN.
-        steps, live = zero, least > 1e-18
-        for attempt in range(1, MAX_STEPS + 1):
+        live = least > _DARKEST
+        steps = zero
+        converged = zero > 0.0
+        for attempt in range(1, _MOST_STEPS + 1):
             k, curvature = 0, zero
             for m in range(n):
                 mean, bend = zero, zero
@@ -206,7 +217,7 @@ def solve_square(bases: tuple, tuning: Tuning, rays: Rays, filtration: Singles |
                 # 2 (a − b) / (a + b) is ln(a / b) to third order, and bounds a step from far away.
                 scale = 1.0 / (mean + measured[m])
                 step[m] = (mean - measured[m]) * scale * mean * (2.0 / LN2)
-                curvature += (bend * scale) * (bend * scale) * load(rays.counts, m, r)
+                curvature += (bend * scale) * (bend * scale) * load(run.counts, m, r)
             solve(n, jacobian, step)
             _advance(n, tuning, live, step, 1.0, sino)
             # What a Newton step leaves is its second-order term. By Cauchy-Schwarz, that is in σ at most
@@ -214,12 +225,13 @@ def solve_square(bases: tuple, tuning: Tuning, rays: Rays, filtration: Singles |
             length = _squared_length(n, tuning.metric, step)
             done = live & (length * length * curvature < (_STEP_ERROR / LN2**2) ** 2)
             steps = where(done, attempt, steps)
+            converged |= done
             live &= ~done
             if not some(live):
                 break
-        last = r, _finish(n, tuning, rays, r, sino, thickness), flux, steps
+        last = r, _finish(n, tuning, run, r, sino, thickness, steps), flux, converged
         r, pixel = _next_group(r, pixel, count, pixels)
-    _vouch(tuning, rays, last[0], last[1], last[2], last[3])
+    _vouch(tuning, run, last[0], last[1], last[2], last[3])
 
 
 @inlined
@@ -253,34 +265,41 @@ def _bin_moments(n: int, tuning: Tuning, m: int, sino: Vector, thickness: Any, f
 
 @kernel
 def solve_poisson(
-    bases: tuple, tuning: Tuning, rays: Rays, filtration: Singles | None, deviance: Singles, means: Singles
+    bases: tuple,
+    tuning: Tuning,
+    run: Run,
+    filter_cm: Singles | None,
+    deviance: Singles,
+    has_zero: NDArray[np.uint8],
+    means: Singles,
 ) -> None:
     """More bins than bases: Newton's method on the Poisson likelihood. `means` is (M, SINGLES) of scratch."""
-    n, count, pixels = len(bases), rays.counts.shape[1], rays.air.shape[1] - SINGLES
-    r, pixel, bins = 0, rays.first % pixels, len(tuning.ends)
-    zero = full(load(rays.counts, 0, 0), 0.0)
+    n, count, pixels = len(bases), run.counts.shape[1], run.air.shape[1] - SINGLES
+    r, pixel, bins = 0, run.first % pixels, len(tuning.ends)
+    zero = full(load(run.counts, 0, 0), 0.0)
     u, sino, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     first, second, hessian = vector(bases, zero), matrix(bases, zero), matrix(bases, zero)
     for _ in range(-(-count // SINGLES)):
-        thickness, flux, live, least = _filter_at(filtration, pixel), zero, zero <= 0.0, zero + 1.0
+        thickness, flux, live, least = _filter_at(filter_cm, pixel), zero, zero <= 0.0, zero + 1.0
         fill(n, u, zero)
         for m in range(bins):
-            _fetch_ahead(rays, m, r, pixel)
-            air, counts = load(rays.air, m, pixel), load(rays.counts, m, r)
-            live &= (counts >= 0.0) & (counts < 1e3 * air)
+            _fetch_ahead(run, m, r, pixel)
+            air, counts = load(run.air, m, pixel), load(run.counts, m, r)
+            live &= (counts >= 0.0) & (counts < ABSURD_TRANSMISSION * air)
             least = at_most(least, counts)
             flux += air
-            logarithm = rough_log2(at_least(counts, 0.5) / air)
+            logarithm = rough_log2(at_least(counts, _HALF_COUNT) / air)
             for i in range(n):
                 u[i] += logarithm * tuning.linear[m, i]
         _first_guess(n, tuning, u, sino)
-        steps, gained = zero, zero
-        for attempt in range(1, MAX_STEPS + 1):
+        steps = gained = zero
+        converged = zero > 0.0
+        for attempt in range(1, _MOST_STEPS + 1):
             fill(n, score, zero)
             fill(n * n, hessian, zero)
             for m in range(bins):
                 total = _bin_moments(n, tuning, m, sino, thickness, first, second)
-                mean, counts = total * load(rays.air, m, pixel), load(rays.counts, m, r)
+                mean, counts = total * load(run.air, m, pixel), load(run.counts, m, r)
                 store(means, m, 0, where(live, mean, load(means, m, 0)))
                 inverse = 1.0 / total
                 excess = (mean - counts) * inverse
@@ -298,13 +317,14 @@ def solve_poisson(
             decrement = dot(n, score, step)
             done = live & (decrement < _LAST_STEP**2) & (travel < _LAST_TRAVEL)
             steps, gained = where(done, attempt, steps), where(done, decrement, gained)
+            converged |= done
             live &= ~done
             if not some(live):
                 break
         misfit = -gained
         for m in range(bins):
-            misfit += poisson_deviance(load(rays.counts, m, r), load(means, m, 0))
+            misfit += poisson_deviance(load(run.counts, m, r), load(means, m, 0))
         store(deviance, 0, r, at_least(misfit, 0.0))
-        steps = where((least > 0.0) | (steps <= 0.0), steps, steps + HAS_ZERO)
-        _vouch(tuning, rays, r, _finish(n, tuning, rays, r, sino, thickness), flux, steps)
+        store(has_zero, 0, r, where(least > 0.0, 0.0, zero + 1.0))
+        _vouch(tuning, run, r, _finish(n, tuning, run, r, sino, thickness, steps), flux, converged)
         r, pixel = _next_group(r, pixel, count, pixels)

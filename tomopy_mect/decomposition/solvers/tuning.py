@@ -20,7 +20,51 @@ from .tuned_kernel import Tuning
 _NODE_ERROR = 0.005
 # The relative error of a float32 transmission, and what each unit of |A·f| adds to it.
 _ROUNDING = 1.5e-7, 0.6e-7
+# How many likely objects the nodes and the guess are fitted to: many times the guess's terms.
 _SAMPLES = 1500
+# The air counts that the nodes are chosen for. A flat may bring more than the system states, and more than the
+# second would need so many nodes that the safeguarded solver is as fast.
+_DESIGN_FLUX = 1e7, 1e8
+# Fat and plastics are water less a little bone: up to this share of each other basis is taken away.
+_LEAN = 0.03
+# Thicknesses are drawn from this share of the greatest up to 1, held at zero and raised to this power: some rays
+# are air, and thin ones, whose counts make them the most demanding, are common.
+_AIR_SHARE, _THINNESS = 0.05, 1.3
+# The guess is fitted this often, each time with less weight on objects beyond this many median errors.
+_GUESS_ROUNDS, _OUTLIER = 4, 3
+# Terms of the cubic that are independent by less than this are dropped.
+_GUESS_CONDITION = 1e-9
+# With more bins than bases a runaway ray can be an ordinary optimum, but for a coefficient far below zero.
+# Ending the table at A·f̄ = −2 leaves it to the safeguarded solver, which judges it.
+_MOST_NEGATIVE = 2
+# No ray is near a corner whose −ln transmission is below the first in some bin, or above the second in all.
+_BRIGHTEST, _DARKEST = -2.5, 25
+_CORNERS_AT_ONCE = 512
+# The nodes' error is smooth in the per-pixel filter, so its ends and its middle stand for all thicknesses.
+_FILTER_SAMPLES = 3
+# Residuals are a few σ, and wrong slopes multiply them: so the slopes may cost only this part of `_NODE_ERROR`.
+_SLOPE_ERROR = _NODE_ERROR / 4
+# Limits that keep the arithmetic finite, in float32 for the first two.
+_TINY, _HUGE = 1e-30, 1e30
+_LARGEST_EXPONENT = 150
+_RIDGE, _FLOOR = 1e-13, 1e-300
+
+
+class Audience(NamedTuple):
+    """The objects that a tuning is made for."""
+
+    log_shares: tuple[float, float]  # log₁₀ of each other basis's attenuation over that of light matter
+    depth: float  # the greatest −ln transmission
+    depth_in_hard_bins: bool  # whether that is taken halfway to the hardest bin, and not over the whole spectrum
+    noise: float  # in σ
+    margin: float  # by which the nodes beat `_NODE_ERROR`
+    coverage: float  # behind this share of the objects
+
+
+# Tissue and plastics with a little bone or contrast, up to about 35 cm, on as few nodes as will do.
+LIGHT = Audience(log_shares=(-2.2, -0.35), depth=7.7, depth_in_hard_bins=False, noise=2, margin=2, coverage=0.95)
+# All else that leaves a count. These rays are few, so they can afford many nodes.
+HEAVY = Audience(log_shares=(-1.5, 0.5), depth=14, depth_in_hard_bins=True, noise=8, margin=20, coverage=0.99)
 
 
 class _Cells(NamedTuple):
@@ -44,8 +88,8 @@ _CELLS = {
 Exclusion = Callable[[Floats], NDArray[np.bool_]]
 
 
-def make_tuning(system: NormalizedSystem, heavy: bool, excluded: Exclusion | None) -> Tuning | None:
-    """The tuning for light or for `heavy` objects, or None if the tuned solvers cannot serve this system.
+def make_tuning(system: NormalizedSystem, audience: Audience, excluded: Exclusion | None) -> Tuning | None:
+    """The tuning for these objects, or None if the tuned solvers cannot serve this system.
 
     They vouch for no ray near coefficients `(N, S)` for which `excluded` is true.
     """
@@ -54,8 +98,8 @@ def make_tuning(system: NormalizedSystem, heavy: bool, excluded: Exclusion | Non
     # The filter's part within the basis merely shifts the coefficients. The nodes carry the rest.
     root = np.sqrt(system.air @ system.weights)
     shift = np.linalg.lstsq((system.values * root).T, system.filter * root, rcond=None)[0]
-    flux = float(np.clip(system.air.sum(), 1e7, 1e8))
-    objects = _likely_objects(system, heavy, flux, shift * system.thickest_filter)
+    flux = float(np.clip(system.air.sum(), *_DESIGN_FLUX))
+    objects = _likely_objects(system, audience, flux, shift * system.thickest_filter)
 
     rng = np.random.default_rng(1)
     filters = rng.uniform(0, system.thickest_filter, (1, _SAMPLES))
@@ -70,8 +114,8 @@ def make_tuning(system: NormalizedSystem, heavy: bool, excluded: Exclusion | Non
         system.weights,
         np.vstack([system.values, system.filter]),
         np.vstack([corners - shift[:, None] * filters, filters]),
-        _NODE_ERROR / np.sqrt(flux) / (20 if heavy else 2),
-        0.99 if heavy else 0.95,
+        _NODE_ERROR / np.sqrt(flux) / audience.margin,
+        audience.coverage,
     )
     weights, values = joined(rules)
     to_basis = _coordinates(system)
@@ -82,21 +126,22 @@ def make_tuning(system: NormalizedSystem, heavy: bool, excluded: Exclusion | Non
     # Lower triangular, with metricᵀ metric the second moments of f in air: there the bound is tightest.
     metric = np.linalg.cholesky((slopes.T * weights @ slopes)[::-1, ::-1]).T[::-1, ::-1]
     first, below, above, per_octave = _cells(system)
-    tables = (
-        np.column_stack([np.log2(np.maximum(weights, 1e-30)), rows, values[:-1].T / np.log(2)]),
-        metric,
-        (np.linalg.solve(metric.T, slopes.T) ** 2).sum(axis=0),
-        linear,
-        cubic,
-        to_basis,
-        shift,
-        system.typical,
-        system.typical / first,
-        np.array([1, below, below + above]) * per_octave + [0, 1, 2],
-        _flux_limits(system, rules, shift, excluded).ravel(),
-    )
+    tables = {
+        "nodes": np.column_stack([np.log2(np.maximum(weights, _TINY)), rows, values[:-1].T / np.log(2)]),
+        "metric": metric,
+        "bends": (np.linalg.solve(metric.T, slopes.T) ** 2).sum(axis=0),
+        "linear": linear,
+        "cubic": cubic,
+        "to_basis": to_basis,
+        "filter_shift": shift,
+        "sizes": system.typical,
+        "cell_scale": system.typical / first,
+        # A border of one cell lies at each end of an axis.
+        "cell_layout": np.array([per_octave, below * per_octave + 1, (below + above) * per_octave + 2]),
+        "flux_limit": _flux_limits(system, rules, shift, excluded).ravel(),
+    }
     ends = np.cumsum([len(rule.weights) for rule in rules], dtype=np.int64)
-    return Tuning(ends, *(np.ascontiguousarray(table, dtype=np.float32) for table in tables))
+    return Tuning(ends, **{name: np.ascontiguousarray(table, dtype=np.float32) for name, table in tables.items()})
 
 
 def _coordinates(system: NormalizedSystem) -> Floats:
@@ -107,22 +152,22 @@ def _coordinates(system: NormalizedSystem) -> Floats:
     return np.linalg.inv(np.linalg.qr(system.slopes * shares[:, None])[1])
 
 
-def _likely_objects(system: NormalizedSystem, heavy: bool, flux: float, filter_shift: Floats) -> Floats:
+def _likely_objects(system: NormalizedSystem, audience: Audience, flux: float, filter_shift: Floats) -> Floats:
     """`(N, S)` estimates that scans are likely to give: air, or light matter with some of the rest, and noise."""
     rng = np.random.default_rng(0)
-    shares = 10 ** rng.uniform(*((-1.5, 0.5) if heavy else (-2.2, -0.35)), (system.bases, _SAMPLES))
-    shares -= rng.uniform(0, 0.03, shares.shape)  # Fat and plastics are water less a little bone.
+    shares = 10 ** rng.uniform(*audience.log_shares, (system.bases, _SAMPLES))
+    shares -= rng.uniform(0, _LEAN, shares.shape)
     shares[system.softest_basis] = 1
     objects = shares / system.typical[:, None]
-    sizes = np.sqrt(system.typical * system.hardest) if heavy else system.typical
-    objects *= (14 if heavy else 7.7) * np.maximum(rng.uniform(-0.05, 1, _SAMPLES), 0) ** 1.3 / (sizes @ objects)
+    sizes = np.sqrt(system.typical * system.hardest) if audience.depth_in_hard_bins else system.typical
+    objects *= audience.depth * np.maximum(rng.uniform(-_AIR_SHARE, 1, _SAMPLES), 0) ** _THINNESS / (sizes @ objects)
     objects += filter_shift[:, None] * rng.uniform(size=_SAMPLES)
 
     total, slopes = system.transmission(objects)
     root = np.sqrt(flux / system.air.sum() * system.air * total.T)
     noise = np.linalg.pinv(slopes * root[..., None]) @ rng.normal(size=(_SAMPLES, system.bins, 1))
     size = np.abs(noise[..., 0]) @ system.typical
-    return objects + (8 if heavy else 2) * noise[..., 0].T / np.hypot(1, size)
+    return objects + audience.noise * noise[..., 0].T / np.hypot(1, size)
 
 
 def _fit_guess(system: NormalizedSystem, objects: Floats, to_basis: Floats) -> tuple[Floats, Floats]:
@@ -142,11 +187,11 @@ def _fit_guess(system: NormalizedSystem, objects: Floats, to_basis: Floats) -> t
     design, z = np.transpose(terms), np.linalg.solve(to_basis, objects).T
     # What one Newton step leaves, in σ, is √counts times the square of the guess's error.
     weight = importance = counts.sum(axis=0) ** 0.25
-    for _ in range(4):
-        cubic = np.linalg.lstsq(design * weight[:, None], z * weight[:, None], rcond=1e-9)[0]
+    for _ in range(_GUESS_ROUNDS):
+        cubic = np.linalg.lstsq(design * weight[:, None], z * weight[:, None], rcond=_GUESS_CONDITION)[0]
         # Give up on the outliers, rather than let them cost every other ray a second step.
         error = np.linalg.norm(design @ cubic - z, axis=1) * importance
-        weight = importance / np.hypot(1, error / (3 * np.median(error) + 1e-300))
+        weight = importance / np.hypot(1, error / (_OUTLIER * np.median(error) + _FLOOR))
     return linear, to_basis @ cubic.T
 
 
@@ -154,9 +199,7 @@ def _cells(system: NormalizedSystem) -> _Cells:
     cells = _CELLS[system.bases]
     if system.bins == system.bases:
         return cells
-    # With more bins than bases a runaway ray can be an ordinary optimum, but for a coefficient far below
-    # zero. Ending the table at A·f̄ = −2 leaves it to the safeguarded solver, which judges it.
-    return cells._replace(octaves_below=min(cells.octaves_below, round(np.log2(2 / cells.first_octave))))
+    return cells._replace(octaves_below=min(cells.octaves_below, round(np.log2(_MOST_NEGATIVE / cells.first_octave))))
 
 
 def _ticks(system: NormalizedSystem) -> Floats:
@@ -173,14 +216,13 @@ def _flux_limits(system: NormalizedSystem, rules: list[Nodes], shift: Floats, ex
     points = corners.reshape(system.bases, -1)
 
     error = np.full(points.shape[1], np.inf)
-    # Skip the corners that no ray can be near: those much brighter than air, or far too dark to count.
     depth = system.slopes @ points
-    wanted = np.flatnonzero((depth.min(axis=0) > -2.5) & (system.hardest @ points < 25))
-    for part in np.array_split(wanted, len(wanted) // 512 + 1):
+    wanted = np.flatnonzero((depth.min(axis=0) > _BRIGHTEST) & (system.hardest @ points < _DARKEST))
+    for part in np.array_split(wanted, len(wanted) // _CORNERS_AT_ONCE + 1):
         error[part] = np.max(
             [
                 _node_error(system, rules, points[:, part] - t * shift[:, None], t)
-                for t in np.unique(np.linspace(0, system.thickest_filter, 3))
+                for t in np.unique(np.linspace(0, system.thickest_filter, _FILTER_SAMPLES))
             ],
             axis=0,
         )
@@ -189,7 +231,7 @@ def _flux_limits(system: NormalizedSystem, rules: list[Nodes], shift: Floats, ex
     ends = itertools.product((slice(None, -1), slice(1, None)), repeat=system.bases)
     worst = np.max([error.reshape(corners.shape[1:])[corner] for corner in ends], axis=0)
     # A border of zeros catches every ray beyond the table.
-    return np.pad(np.minimum((_NODE_ERROR / worst) ** 2, 1e30), 1)
+    return np.pad(np.minimum((_NODE_ERROR / worst) ** 2, _HUGE), 1)
 
 
 def _node_error(system: NormalizedSystem, rules: list[Nodes], points: Floats, thickness: float) -> Floats:
@@ -197,7 +239,7 @@ def _node_error(system: NormalizedSystem, rules: list[Nodes], points: Floats, th
     full = np.vstack([points, np.full(points.shape[1], thickness)])
 
     def moments(weights: Floats, values: Floats) -> Floats:
-        passed = np.exp(np.clip(-values.T @ full, -150, 150))
+        passed = np.exp(np.clip(-values.T @ full, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         return (weights[..., None, :] * np.vstack([np.ones(values.shape[1]), values[:-1]])) @ passed
 
     exact = moments(system.weights, np.vstack([system.values, system.filter]))
@@ -212,6 +254,6 @@ def _node_error(system: NormalizedSystem, rules: list[Nodes], points: Floats, th
     slopes = exact[:, 1:] / total[:, None] * root
     wrong = approximate[:, 1:] / approximate[:, :1] * root - slopes
     fisher, spoilt = (a.transpose(2, 1, 0) @ a.transpose(2, 0, 1) for a in (slopes, wrong))
-    fisher += 1e-13 * fisher * np.eye(system.bases)
-    relative = np.trace(np.linalg.solve(fisher + 1e-300 * np.eye(system.bases), spoilt), axis1=1, axis2=2)
-    return np.where(np.abs(relative) < (_NODE_ERROR / 4) ** 2, error, np.inf)
+    fisher += _RIDGE * fisher * np.eye(system.bases)
+    relative = np.trace(np.linalg.solve(fisher + _FLOOR * np.eye(system.bases), spoilt), axis1=1, axis2=2)
+    return np.where(np.abs(relative) < _SLOPE_ERROR**2, error, np.inf)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import MAX_BINS, Floats, as_finite, as_real
+from ..._checks import MAX_BINS, Floats, as_finite, as_real, settle
 from ..volumes import InMemory, Volume
 
 
@@ -35,25 +35,38 @@ class Scan:
     """Strings and short arrays by their path in the file. An attribute's key is "path@name"."""
 
     def __post_init__(self) -> None:
-        own = vars(self)
-        own["proj"] = as_real(self.proj, "proj")
-        if self.proj.ndim != 4:
-            raise ValueError(f"expected proj of shape (M, theta, y, x), got {self.proj.shape}")
-        for name in ("flat", "dark"):
-            if own[name] is not None:
-                frames = as_real(own[name], name)
-                own[name] = frames[:, None] if frames.ndim == 3 else frames
-                if own[name].ndim != 4:
-                    raise ValueError(f"expected {name} of shape (M, frames, y, x) or (M, y, x), got {frames.shape}")
-        for name in ("theta", "thresholds"):
-            own[name] = None if own[name] is None else np.array(as_finite(own[name], name))
-        own["mask"] = None if self.mask is None else np.asarray(self.mask).astype(bool)
-        own["mask"] = StoredScan.of(self).mask
+        proj = as_real(self.proj, "proj")
+        if proj.ndim != 4:
+            raise ValueError(f"expected proj of shape (M, theta, y, x), got {proj.shape}")
+        settle(
+            self,
+            proj=proj,
+            flat=_as_frames(self.flat, "flat"),
+            dark=_as_frames(self.dark, "dark"),
+            theta=_as_list(self.theta, "theta"),
+            thresholds=_as_list(self.thresholds, "thresholds"),
+            mask=None if self.mask is None else np.asarray(self.mask).astype(bool),
+        )
+        # A stored scan holds its parts against each other, and spreads the mask over the bins.
+        settle(self, mask=StoredScan.of(self).mask)
 
     def __repr__(self) -> str:
         parts = [name for name in ("flat", "dark", "theta", "mask") if getattr(self, name) is not None]
         kind = "cumulative " if self.cumulative else ""
         return f"<Scan: {kind}{self.proj.dtype} {self.proj.shape}, with {', '.join(parts) or 'nothing else'}>"
+
+
+def _as_frames(values: NDArray[Any] | None, name: str) -> NDArray[Any] | None:
+    if values is None:
+        return None
+    frames = as_real(values, name)
+    if frames.ndim not in (3, 4):
+        raise ValueError(f"expected {name} of shape (M, frames, y, x) or (M, y, x), got {frames.shape}")
+    return frames[:, None] if frames.ndim == 3 else frames
+
+
+def _as_list(values: Floats | None, name: str) -> Floats | None:
+    return None if values is None else np.array(as_finite(values, name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +102,7 @@ class StoredScan:
         if self.mask is not None:
             if self.mask.shape not in (tuple(pixels), (channels, *pixels)):
                 raise ValueError(f"{where}expected a mask for {channels} × {pixels} pixels, got {self.mask.shape}")
-            vars(self)["mask"] = np.broadcast_to(self.mask, (channels, *pixels))
+            settle(self, mask=np.broadcast_to(self.mask, (channels, *pixels)))
 
     @classmethod
     def of(cls, scan: Scan) -> StoredScan:

@@ -5,28 +5,31 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ...decomposition.calibration import Calibration
+from ...decomposition.calibration.correction import SlabCorrection
 from ...decomposition.calibration.polynomial import Polynomial
-from ...physics import Basis, System
-from ...physics.system import Filtration
+from ...physics import Basis, ForwardModel, System
+from ...physics.basis import table_of
+from ...physics.model import PixelFilter
 
 if TYPE_CHECKING:
     import h5py
 
 
-def store(group: h5py.Group, system: System | Calibration) -> None:
+def store(group: h5py.Group, system: ForwardModel) -> None:
     _store_basis(group.create_group("basis"), system.basis)
     if isinstance(system, Calibration):
         group.attrs["kind"] = "calibration"
-        group.update(slabs=system.slabs, error=system.error, level=system._level)
-        store(group.create_group("reference"), system._reference)
-        for i, stage in enumerate(system._corrections):
+        group.update(slabs=system.slabs, error=system.error, level=system.correction.level)
+        store(group.create_group("reference"), system.correction.reference)
+        for i, stage in enumerate(system.correction.stages):
             group.create_group(f"corrections/{i}").update(vars(stage))
         return
+    assert isinstance(system, System)
     group.attrs["kind"] = "system"
     group.update(energies=system.energies, weights=system.weights, gain=system.gain, shared=system.shared)
     group["energies"].attrs["units"] = "keV"
-    if system._filtration is not None:
-        group.create_group("filter").update(system._filtration._asdict())
+    if system.pixel_filter is not None:
+        group.create_group("filter").update(system.pixel_filter._asdict())
 
 
 def load(group: h5py.Group) -> System | Calibration:
@@ -36,21 +39,22 @@ def load(group: h5py.Group) -> System | Calibration:
         corrections = (Polynomial(s["projection"][()], int(s["degree"][()]), s["coefficients"][()]) for s in stages)
         reference = load(group["reference"])
         assert isinstance(reference, System)
-        return Calibration(
-            basis, group["slabs"][()], group["error"][()], reference, group["level"][()], tuple(corrections)
-        )
-    system = System(
-        group["energies"][()], group["weights"][()], basis, gain=group["gain"][()], shared=group["shared"][()]
+        correction = SlabCorrection(reference, group["level"][()], tuple(corrections), group["slabs"][()])
+        return Calibration(basis, group["error"][()], correction)
+    return System(
+        group["energies"][()],
+        group["weights"][()],
+        basis,
+        gain=group["gain"][()],
+        shared=group["shared"][()],
+        pixel_filter=PixelFilter(*(group["filter"][n][()] for n in PixelFilter._fields)) if "filter" in group else None,
     )
-    if "filter" in group:
-        return system._with_filtration(Filtration(*(group["filter"][name][()] for name in Filtration._fields)))
-    return system
 
 
 def _store_basis(group: h5py.Group, basis: Basis) -> None:
     group.attrs.update(names=list(basis.names), units=list(basis.units))
-    if basis._table is not None:
-        group.update(energies=basis._table.energies, values=basis._table.values)
+    if table := table_of(basis):
+        group.update(energies=table.energies, values=table.values)
 
 
 def _load_basis(group: h5py.Group) -> Basis:

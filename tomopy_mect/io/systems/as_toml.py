@@ -12,6 +12,7 @@ import scipy
 
 from ..._checks import Floats, as_finite
 from ...physics import Basis, Spectrum, System, tube_spectrum
+from ...physics.basis import table_of
 from ..files import FORMAT_VERSION, check_version, existing
 from ..tables.columns import read_basis, read_energy_table
 from ..tables.spectra import read_spectrum
@@ -228,7 +229,7 @@ def as_toml(system: System) -> str:
         text = json.dumps(value.tolist() if isinstance(value, np.ndarray) else value, ensure_ascii=False)
         return f"{key} = " + (re.sub(r"(?<=\],) (?=\[)", "\n  ", text) if isinstance(value, np.ndarray) else text)
 
-    table = system.basis._table
+    table = table_of(system.basis)
     entries: dict[str, Any] = {"format_version": FORMAT_VERSION, "basis": system.basis.names, "shared": system.shared}
     entries |= {"energies": system.energies, "weights": system.weights}
     if (system.gain[system.weights > 0] != 1).any():

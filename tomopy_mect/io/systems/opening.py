@@ -39,7 +39,7 @@ def write_system(path: PathLike, system: System | Calibration) -> None:
             with hdf5.created(temporary) as root:
                 stamp(root, "system", 0)
                 as_hdf5.store(root.create_group(SYSTEM), system)
-        elif isinstance(system, System) and system._filtration is None:
+        elif isinstance(system, System) and system.pixel_filter is None:
             temporary.write_text(as_toml.as_toml(system), encoding="utf-8")
         else:
             raise ValueError("TOML cannot hold a calibration or a per-pixel filter: use a path ending in .h5")

@@ -1,0 +1,41 @@
+"""Counts as the solvers take them, with the air counts that go with them."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from ..._checks import Floats, Indices, Singles
+from ...simd.groups import wrapped
+from ..status import Flags
+
+# With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
+LEAST_FLUX = 30.0
+# A bin that is this many times as bright as its air holds a mark or a fault, and no count.
+ABSURD_TRANSMISSION = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """What falls on each of P pixels, in counts. A dead bin has no air."""
+
+    air: Floats  # (M, P), before the per-pixel filter
+    lit_air: Floats  # (M, P), behind it
+    filter_cm: Floats | None  # (1, P)
+
+    @functools.cached_property
+    def for_kernels(self) -> tuple[Singles, Singles | None]:
+        return wrapped(self.air), None if self.filter_cm is None else wrapped(self.filter_cm)
+
+
+class Rays(NamedTuple):
+    """A run of R consecutive rays."""
+
+    counts: NDArray[Any]  # (M, R), NaN where a bin is left out
+    flags: Flags | None  # (R,): why, if any is
+    beam: Beam
+    first: int  # ray r falls on pixel (first + r) mod P
+
+    def pixels(self, index: Indices) -> Indices:
+        return (self.first + index) % self.beam.air.shape[1]

@@ -1,0 +1,59 @@
+"""What is known of each ray once it is solved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Singles
+from .status import LEFT_OUT, Status, flag
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The result of `estimate`. All but `sino` have one value for each ray."""
+
+    sino: NDArray[np.float32]
+    """The coefficients, `(N, ...)`."""
+    status: NDArray[np.uint16]
+    """`Status` flags; 0 is sound."""
+    deviance: NDArray[np.float32]
+    """The Poisson deviance: χ² with M − N degrees of freedom where the model fits."""
+    iterations: NDArray[np.uint8]
+    """The steps of the solver that gave the value."""
+
+    def __repr__(self) -> str:
+        return f"<Estimate: sino {self.sino.shape}, {np.count_nonzero(self.status)} rays flagged>"
+
+
+def blank_estimate(sino: Singles, rays: int) -> Estimate:
+    """`sino` `(N, R)`, with zeros for the details of `rays` rays: all R, or none."""
+    return Estimate(sino, np.zeros(rays, np.uint16), np.zeros(rays, np.float32), np.zeros(rays, np.uint8))
+
+
+def part_of(whole: Estimate, first: int, rays: int) -> Estimate:
+    """A view of a run of rays. Where `whole` keeps no details, the run has its own while it is solved."""
+    run = slice(first, first + rays)
+    if whole.status.size:
+        return Estimate(whole.sino[:, run], whole.status[run], whole.deviance[run], whole.iterations[run])
+    # A square system's deviance is neither written nor read, so it is not worth clearing.
+    return Estimate(whole.sino[:, run], np.zeros(rays, np.uint16), np.empty(rays, np.float32), np.empty(rays, np.uint8))
+
+
+def reshaped(whole: Estimate, sino: Singles, shape: tuple[int, ...]) -> Estimate:
+    return Estimate(sino, whole.status.reshape(shape), whole.deviance.reshape(shape), whole.iterations.reshape(shape))
+
+
+def fill_rows(whole: Estimate, width: int) -> None:
+    """Interpolate along each row over the rays that lack a bin. One row needs no other, so chunks agree."""
+    sino = whole.sino.reshape(len(whole.sino), -1, width)
+    status = whole.status.reshape(-1, width)
+    lacking = (status & np.uint16(LEFT_OUT)) != 0
+    columns = np.arange(width)
+    for row in np.flatnonzero(lacking.any(axis=1) & ~lacking.all(axis=1)):
+        bad = lacking[row]
+        for values in sino[:, row]:
+            values[bad] = np.interp(columns[bad], columns[~bad], values[~bad])
+        status[row] |= flag(bad, Status.FILLED)

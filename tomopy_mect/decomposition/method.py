@@ -1,0 +1,19 @@
+"""Which estimate to find, and how."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Method:
+    """`decompose` describes each field."""
+
+    solver: str = "tuned"
+    nonnegative: bool = False
+    bias_correction: bool = False
+    fill: bool = False
+
+    def __post_init__(self) -> None:
+        if self.solver not in ("tuned", "safeguarded"):
+            raise ValueError(f"expected solver 'tuned' or 'safeguarded', got {self.solver!r}")
+        if self.nonnegative and self.bias_correction:
+            raise ValueError("a non-negative estimate is biased by design: leave out bias_correction or nonnegative")

@@ -1,0 +1,65 @@
+"""The spectra of a model's bins, as the solvers, the proofs and the maps take them."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._checks import Floats
+
+# Channels that are nearly copies of each other would otherwise count as infinitely precise.
+_LEAST_INDEPENDENCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class BinSpectra:
+    """All that a model's pixels have in common, on the K energies that carry weight."""
+
+    energies: Floats
+    """`(K,)`, in keV."""
+    weights: Floats
+    """`(M, K)`: each bin's air signal from each energy, before the per-pixel filter."""
+    values: Floats
+    """`(N, K)`: the basis functions."""
+    gain: Floats
+    """`(M, K)`: the signal that one detected photon adds."""
+    shared: bool
+    """Whether the bins weigh the same photons."""
+    air: Floats
+    """`(M,)`: the air signals before the per-pixel filter."""
+    counts_per_signal: Floats
+    """`(M,)`: turns signals into counts with the same relative noise."""
+    filter: Floats
+    """`(K,)`: µ of the per-pixel filter in 1/cm, or zeros."""
+    filter_range: Floats
+    """That filter's least and greatest cm, or one number where they are the same."""
+    physical: bool = True
+    """False for spectra that were fitted to slabs: their energies are labels, and hold for no other material."""
+
+    @property
+    def slopes(self) -> Floats:
+        """`(M, N)`: −∂ ln I / ∂A in air."""
+        return self.weights / self.weights.sum(axis=1, keepdims=True) @ self.values.T
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of a ray's deviance. Channels that share photons give none that could be judged."""
+        return 0 if self.shared else len(self.weights) - len(self.values)
+
+
+def counts_per_signal(weights: Floats, gain: Floats, shared: bool) -> Floats:
+    variance = (weights * gain).sum(axis=1)
+    scale = weights.sum(axis=1) / variance
+    if not shared:
+        # A counter's signals are counts already, and rounding must not make them need a multiplication.
+        return scale.round(12) if np.allclose(scale, 1, rtol=1e-12) else scale
+    # Noise cancels in the differences of correlated channels, so σ is smaller there: solve more finely.
+    correlation = weights @ gain.T / np.sqrt(np.outer(variance, variance))
+    return scale / max(np.linalg.eigvalsh(correlation)[0], _LEAST_INDEPENDENCE)
+
+
+class HasSpectra(Protocol):
+    """A forward model, for those who need only its spectra."""
+
+    @property
+    def spectra(self) -> BinSpectra: ...

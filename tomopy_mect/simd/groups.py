@@ -1,0 +1,34 @@
+"""Arrays as the kernels want them: a column for each ray, in whole groups."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Indices, Singles
+from .lanes import DOUBLES, SINGLES
+
+
+def wrapped(field: NDArray[Any]) -> Singles:
+    """`(rows, P)` in float32 with its start repeated, so that a group of rays can begin at any pixel."""
+    whole = np.empty((len(field), field.shape[1] + SINGLES), np.float32)
+    whole[:, :-SINGLES] = field
+    whole[:, -SINGLES:] = field[:, np.arange(SINGLES) % field.shape[1]]
+    return whole
+
+
+def one_group(values: NDArray[Any]) -> NDArray[Any]:
+    """`(rows, R)` with contiguous rows, and padded if there are fewer rays than a float32 kernel takes at once."""
+    if values.shape[1] < SINGLES:
+        return values.take(np.arange(SINGLES), axis=1, mode="clip")
+    return values if values.strides[1] == values.itemsize else np.ascontiguousarray(values)
+
+
+def whole_groups(index: Indices) -> Indices:
+    """`index` with its last entry repeated to fill the last group of a float64 kernel."""
+    return np.concatenate([index, np.repeat(index[-1:], -len(index) % DOUBLES)])
+
+
+def columns(values: NDArray[Any], index: Indices) -> NDArray[Any]:
+    """`values[:, index]` in C order. NumPy's `take` would first copy a strided array whole."""
+    return np.array([row[index] for row in values])
