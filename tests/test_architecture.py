@@ -15,6 +15,7 @@ LAYERS = [
     "decomposition",
     "reconstruction",
     "maps",
+    "calibration",
     "simulation",
     "io",
     "pipeline",

@@ -9,8 +9,8 @@ from .analysis import (
     monochromatic_std,
     optimize_thresholds,
 )
+from .calibration import Calibration, calibrate
 from .decomposition import Estimate, Status, decompose, estimate
-from .decomposition.calibration import Calibration, calibrate
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
 from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum

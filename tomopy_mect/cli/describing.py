@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from ..decomposition.calibration import Calibration
+from ..calibration import Calibration
 from ..io import read_spectrum, read_system
 from ..io.results import ResultFile, content_of, open_result
 from ..io.scans.contents import StoredScan

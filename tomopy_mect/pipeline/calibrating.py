@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from ..decomposition.calibration import Calibration, calibrate
+from ..calibration import Calibration, calibrate
 from ..decomposition.counts.readout import Readout
 from ..io import read_system, write_system
 from ..io.files import PathLike, check_output, existing

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from ..decomposition.calibration import Calibration
+from ..calibration import Calibration
 from ..io import Scan, read_result, write_scan
 from ..io.files import FORMAT_VERSION, PathLike, check_output, replacing
 from ..physics import System

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import as_positive, as_real
+from ..calibration import Calibration
 from ..decomposition import Status
-from ..decomposition.calibration import Calibration
 from ..physics import ForwardModel
 
 if TYPE_CHECKING:

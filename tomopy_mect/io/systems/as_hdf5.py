@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ...decomposition.calibration import Calibration
-from ...decomposition.calibration.correction import SlabCorrection
-from ...decomposition.calibration.polynomial import Polynomial
+from ...calibration import Calibration
+from ...calibration.correction import SlabCorrection
+from ...calibration.polynomial import Polynomial
 from ...physics import Basis, ForwardModel, System
 from ...physics.basis import table_of
 from ...physics.model import PixelFilter

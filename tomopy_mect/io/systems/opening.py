@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ...decomposition.calibration import Calibration
+from ...calibration import Calibration
 from ...physics import System
 from .. import hdf5
 from ..exchange import SYSTEM, stamp

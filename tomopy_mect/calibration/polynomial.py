@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Floats
+from .._checks import Floats
 from .kernel import LIMIT
 
 

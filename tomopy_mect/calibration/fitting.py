@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._checks import Floats, as_finite, as_real
-from ...physics import Basis, ForwardModel
-from ...physics.materials import Material, density_of
-from ..counts import layout
-from ..counts.readout import Readout
-from ..solvers.normalized import NormalizedSystem
+from .._checks import Floats, as_finite, as_real
+from ..decomposition.counts import layout
+from ..decomposition.counts.readout import Readout
+from ..decomposition.solvers.normalized import NormalizedSystem
+from ..physics import Basis, ForwardModel
+from ..physics.materials import Material, density_of
 from .correction import SlabCorrection
 from .model import Calibration
 from .pixels import fit_pixels

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ..._checks import Floats
-from ...physics import Basis, ForwardModel, System
+from .._checks import Floats
+from ..physics import Basis, ForwardModel, System
 from .polynomial import Polynomial, monomials, recipe, variables
 
 _ENERGIES = np.geomspace(5, 400, 140)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Floats
+from .._checks import Floats
 from .polynomial import Polynomial, monomials, recipe, variables
 from .reference import spanning
 

@@ -10,13 +10,13 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..._caching import remembered
-from ..._checks import Bools, Floats, Singles
-from ...physics import System
-from ...simd.compiling import size
-from ...simd.groups import one_group, wrapped
-from ...simd.lanes import SINGLES
-from ..counts import layout
+from .._caching import remembered
+from .._checks import Bools, Floats, Singles
+from ..decomposition.counts import layout
+from ..physics import System
+from ..simd.compiling import size
+from ..simd.groups import one_group, wrapped
+from ..simd.lanes import SINGLES
 from . import kernel
 from .polynomial import Polynomial, recipe
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Singles
-from ...simd.arithmetic import at_least, at_most, exp2_single, fill, rough_log2
-from ...simd.compiling import contiguous, inlined, kernel
-from ...simd.lanes import SINGLES, Vector, full, load, sqrt, store, vector, where
+from .._checks import Singles
+from ..simd.arithmetic import at_least, at_most, exp2_single, fill, rough_log2
+from ..simd.compiling import contiguous, inlined, kernel
+from ..simd.lanes import SINGLES, Vector, full, load, sqrt, store, vector, where
 
 # The polynomials' variables are held within this, where the slabs reach to ±1.
 LIMIT = 1.5

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._caching import remembered
-from ..._checks import Floats, as_coefficients
-from ...physics import Basis, ForwardModel
-from ...physics.bins import BinSpectra
+from .._caching import remembered
+from .._checks import Floats, as_coefficients
+from ..physics import Basis, ForwardModel
+from ..physics.bins import BinSpectra
 from .correction import SlabCorrection
 
 
