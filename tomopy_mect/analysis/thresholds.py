@@ -6,15 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._checks import Floats, as_coefficients, as_finite
+from .._checks import Floats, Indices, as_coefficients, as_finite
 from ..physics import Basis, Spectrum, attenuation, sensor
 from ..physics.spectrum import sample_limits
 from .bound import invert
 
 Layers = Mapping[str, float]
-Cuts = NDArray[np.intp]
 
 _EXHAUSTIVE = 50_000
 _MOST_CANDIDATES = 400
@@ -58,7 +57,8 @@ def optimize_thresholds(
     edges = _candidates(spectrum, sensor.as_edges(limits))
     if len(edges) <= bins:
         raise ValueError(f"the spectrum has too few samples between {limits} keV for {bins} bins")
-    energies, fwhm = spectrum.energies, 0.0 if resolution is None else resolution
+    energies = spectrum.energies
+    fwhm = 0.0 if resolution is None else resolution
     if response is None:
         slices = sensor.blurred_bins(energies, edges, fwhm)
     else:
@@ -71,7 +71,7 @@ def optimize_thresholds(
     below = np.concatenate([np.zeros((1, *moments.shape[1:])), moments.cumsum(axis=0)])
     measure = _measure(criterion, basis)
 
-    def cost(inner: Cuts) -> Floats:
+    def cost(inner: Indices) -> Floats:
         cuts = np.pad(np.sort(inner), ((0, 0), (1, 1)), constant_values=(0, len(edges) - 1))
         total = np.zeros(len(cuts))
         for sums in below.swapaxes(0, 1):
@@ -117,7 +117,7 @@ def _measure(criterion: str | float, basis: Basis) -> Callable[[Floats], Floats]
     return lambda bound: bound @ weights @ weights
 
 
-def _search(cost: Callable[[Cuts], Floats], candidates: Cuts, count: int) -> Cuts:
+def _search(cost: Callable[[Indices], Floats], candidates: Indices, count: int) -> Indices:
     if math.comb(len(candidates), count) <= _EXHAUSTIVE:
         choices = np.array(list(itertools.combinations(candidates, count)), dtype=np.intp)
         return choices[cost(choices).argmin()]
@@ -126,7 +126,7 @@ def _search(cost: Callable[[Cuts], Floats], candidates: Cuts, count: int) -> Cut
     return ends[cost(np.array(ends)).argmin()]
 
 
-def _descend(cost: Callable[[Cuts], Floats], candidates: Cuts, cuts: Cuts) -> Cuts:
+def _descend(cost: Callable[[Indices], Floats], candidates: Indices, cuts: Indices) -> Indices:
     """Move one edge anywhere, or two neighbours by a step each, until nothing gains."""
     least = np.inf
     while True:
@@ -137,4 +137,5 @@ def _descend(cost: Callable[[Cuts], Floats], candidates: Cuts, cuts: Cuts) -> Cu
         costs = cost(choices)
         if not costs.min() < least:
             return cuts
-        least, cuts = costs.min(), choices[costs.argmin()]
+        least = costs.min()
+        cuts = choices[costs.argmin()]

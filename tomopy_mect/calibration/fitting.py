@@ -56,7 +56,8 @@ def calibrate(
     gain : float or (M,) array_like, optional
         The signal for each photon of an integrating detector; the prior's, or 1, by default.
     """
-    basis, raw = Basis(materials), as_real(counts, "counts")
+    basis = Basis(materials)
+    raw = as_real(counts, "counts")
     cm = as_finite(thicknesses, "thicknesses", nonnegative=True)
     _check_shapes(raw.shape, cm, basis, prior)
     given = [None] * len(basis) if densities is None else list(densities)
@@ -86,7 +87,8 @@ def calibrate(
 
     fit = fit_mean_pixel(mean, slabs, basis, prior, as_finite(gain, "gain"))
     NormalizedSystem.of(fit.reference)  # It refuses bins that cannot tell the materials apart.
-    level, corrections = fit.reference.air, [fit.correction]
+    level = fit.reference.air
+    corrections = [fit.correction]
     if raw.ndim > 2:
         own_level = level[:, None] * signals.sum(axis=1) / mean.sum(axis=1)[:, None]
         y = np.log(own_level[:, None] / np.maximum(signals + half, 1e-3 * mean[..., None]))

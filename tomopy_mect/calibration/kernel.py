@@ -30,7 +30,8 @@ class Stage(NamedTuple):
 
 @inlined
 def _apply(n: int, stage: Stage, pixel: int, u: Vector, logs: Singles, changes: Singles, terms: Singles) -> None:
-    count, pixels = len(stage.recipe), stage.coefficients.shape[1] - SINGLES
+    count = len(stage.recipe)
+    pixels = stage.coefficients.shape[1] - SINGLES
     column = pixel if pixels > 1 else 0
     for i in range(n):
         u[i] = full(u[i], stage.projection[i, 0])
@@ -54,8 +55,12 @@ def correct(
     bases: tuple, stages: tuple, counts: Singles, air: Singles, first: int, out: Singles, scratch: Singles
 ) -> None:
     """`scratch` is (2 M + T, SINGLES) of ones."""
-    n, (bins, rays), pixels = len(bases), counts.shape, air.shape[1] - SINGLES
-    logs, changes, terms = scratch[:bins], scratch[bins : 2 * bins], scratch[2 * bins :]
+    n = len(bases)
+    bins, rays = counts.shape
+    pixels = air.shape[1] - SINGLES
+    logs = scratch[:bins]
+    changes = scratch[bins : 2 * bins]
+    terms = scratch[2 * bins :]
     zero = full(load(counts, 0, 0), 0.0)
     u = vector(bases, zero)
     fill(n, u, zero)
@@ -78,13 +83,15 @@ def correct(
 @kernel
 def find_outside(bases: tuple, facets: Singles, sino: Singles, counts: Singles, out: NDArray[np.uint8]) -> None:
     """1 where normal·A > bound + noise / √counts, for any row (normal, bound, noise) of `facets`."""
-    n, (bins, rays) = len(bases), counts.shape
+    n = len(bases)
+    bins, rays = counts.shape
     for start in range(0, rays, SINGLES):
         r = min(start, rays - SINGLES)
         total = load(counts, 0, r)
         for m in range(1, bins):
             total += load(counts, m, r)
-        root, outside = sqrt(at_least(total, 1.0)), full(total, 0.0)
+        root = sqrt(at_least(total, 1.0))
+        outside = full(total, 0.0)
         for facet in facets:
             excess = load(sino, 0, r) * facet[0] - facet[n]
             for i in range(1, n):

@@ -13,7 +13,8 @@ from .kernel import LIMIT
 @functools.cache
 def recipe(variables: int, degree: int) -> NDArray[np.int64]:
     """`(T, 2)`: monomial t is monomial `[t, 0]` times variable `[t, 1]`. The first is 1, and degrees rise."""
-    rows, start = [(0, 0)], 0
+    rows = [(0, 0)]
+    start = 0
     for _ in range(degree):
         end = len(rows)
         rows += [(t, i) for t in range(start, end) for i in range(rows[t][1], variables)]
@@ -52,11 +53,12 @@ class Polynomial:
     def derivative(self, y: Floats) -> Floats:
         """`(..., M, M)`."""
         u = variables(self.projection, y)
-        terms, matrix = monomials(u, self.degree), np.eye(len(y))
+        terms = monomials(u, self.degree)
+        matrix = np.eye(len(y))
         for j, direction in enumerate(self.projection[:, 1:]):
             slopes = [np.zeros(u.shape[1:])]
             for parent, i in recipe(len(u), self.degree)[1:]:
-                slopes.append(slopes[parent] * u[i] + (i == j) * terms[parent])
+                slopes.append(slopes[parent] * u[i] + (terms[parent] if i == j else 0.0))
             change = self._combine(np.array(slopes)) * (np.abs(u[j]) < LIMIT)
             matrix = matrix + np.moveaxis(change, 0, -1)[..., None] * direction
         return matrix

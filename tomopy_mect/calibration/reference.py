@@ -52,7 +52,8 @@ Fitter = Callable[[Floats, Floats], Spectra]
 
 def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: ForwardModel | None, gain: Floats) -> MeanPixel:
     """From mean `signals` `(M, S)` behind `slabs` `(N, S)`."""
-    y, count = -np.log(signals), slabs.shape[1]
+    y = -np.log(signals)
+    count = slabs.shape[1]
     projection = find_projection(y, slabs, signals)
     design = monomials(variables(projection, y), _MOST_DEGREE).T
     degrees = [d for d in range(_MOST_DEGREE + 1) if len(recipe(len(slabs), d)) <= max(1, 0.8 * (count - 1))]

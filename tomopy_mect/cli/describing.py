@@ -22,7 +22,8 @@ _TEXT = (".csv", ".tsv", ".txt", ".dat", ".spk", ".spc", ".spec")
 
 def describe(paths: list[str], reading: dict[str, Any]) -> Rows:
     if len(paths) == 1 and "reader" not in reading:
-        suffix, content = Path(paths[0]).suffix.lower(), content_of(paths[0])
+        suffix = Path(paths[0]).suffix.lower()
+        content = content_of(paths[0])
         if content == "system" or suffix == ".toml":
             return _system(read_system(paths[0]))
         if content in ("sinograms", "images"):
@@ -39,7 +40,8 @@ def _angles(theta: Floats | None) -> str:
 
 
 def _scan(scan: StoredScan) -> Rows:
-    yield "format", f"a scan in {scan.format}, from {len(scan.files)} file{'s' * (len(scan.files) != 1)}"
+    files = "1 file" if len(scan.files) == 1 else f"{len(scan.files)} files"
+    yield "format", f"a scan in {scan.format}, from {files}"
     for name in ("proj", "flat", "dark"):
         part = scan.volumes.get(name)
         axes = f"(bin, {'theta' if name == 'proj' else 'frame'}, y, x)"

@@ -60,6 +60,8 @@ _WORDS = {
 }
 # A single noisy flat frame already doubles the deviance of rays through air.
 _MISFIT = 3.0
+# And a few rays may exceed that by chance, by up to this many σ of χ².
+_MISFIT_SIGMAS = 8
 
 
 def flag(condition: NDArray[np.bool_], status: Status) -> Flags:
@@ -96,7 +98,7 @@ class Tally:
         if self.flagged:
             causes = "; ".join(f"{self.flags[s]} {words}" for s, words in _WORDS.items() if self.flags[s])
             messages.append(f"{self.flagged} of {self.rays} rays are flagged in their status: {causes}.")
-        if self.freedom and self.deviance > _MISFIT * self.freedom + 8 * np.sqrt(2 * self.freedom):
+        if self.freedom and self.deviance > _MISFIT * self.freedom + _MISFIT_SIGMAS * np.sqrt(2 * self.freedom):
             messages.append(
                 f"the model does not fit: the deviance is {self.deviance / self.freedom:.3g} times what "
                 "noise would give. Check the spectrum, thresholds, basis and gain, or use calibrate."

@@ -112,7 +112,8 @@ def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, **
     plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     plan.set_obj_track_times(False)
     plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    kind, space = h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple(shape)
+    kind = h5py.h5t.py_create(np.dtype(dtype))
+    space = h5py.h5s.create_simple(shape)
     dataset = h5py.Dataset(h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=plan))
     dataset.attrs.update(attributes)
     return dataset

@@ -101,7 +101,8 @@ def text(value: Any) -> str | None:
 
 def find(group: h5py.Group, name: str) -> Any:
     """The object at `name`, or None. A link that leads nowhere is an error."""
-    h5py, node = library(), group.file if name.startswith("/") else group
+    h5py = library()
+    node = group.file if name.startswith("/") else group
     for part in filter(None, name.split("/")):
         link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
         if link is None:
@@ -130,7 +131,8 @@ def _source(root: h5py.File, name: str, here: str) -> Path:
 
 def _check_stored(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
     """The files that hold a dataset's values, all of which must be there."""
-    here, files = f"{dataset.file.filename}: {dataset.name}", [Path(dataset.file.filename).absolute()]
+    here = f"{dataset.file.filename}: {dataset.name}"
+    files = [Path(dataset.file.filename).absolute()]
     if dataset.is_virtual:
         for source in dataset.virtual_sources():
             if "%b" in source.file_name + source.dset_name:  # The dataset grows by what is there.
@@ -170,7 +172,8 @@ class Frames(Permuted):
     """A dataset of frames. `axes` overrides its attribute, and `default` stands in for it."""
 
     def __init__(self, group: h5py.Group, name: str, axes: str | None = None, default: str | None = None) -> None:
-        dataset, where = (find(group, name), f"{group.file.filename}: {group.name.rstrip('/')}/{name.lstrip('/')}")
+        dataset = find(group, name)
+        where = f"{group.file.filename}: {group.name.rstrip('/')}/{name.lstrip('/')}"
         if not isinstance(dataset, library().Dataset) or dataset.shape is None:
             raise ValueError(f"{where} is not a dataset")
         super().__init__(dataset.shape, dataset.dtype, axes or text(dataset.attrs.get("axes")) or default, where)

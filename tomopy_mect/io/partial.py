@@ -96,7 +96,8 @@ class Partial:
     """The unfinished form of `output`, held by this process alone."""
 
     def __init__(self, output: Path, journal: IO[bytes]) -> None:
-        self.output, self._journal = output, journal
+        self.output = output
+        self._journal = journal
         journal.seek(0)
         self.header: dict[str, Any] = {}
         self.entries: dict[int, dict[str, Any]] = {}
@@ -108,7 +109,8 @@ class Partial:
                 else:
                     self.entries[entry["chunk"]] = entry
         if not self.header or not self.target.path.exists():
-            self.header, self.entries = {}, {}
+            self.header = {}
+            self.entries = {}
 
     @property
     def target(self) -> Target:
@@ -122,7 +124,8 @@ class Partial:
         if self.header:
             self.target.path.unlink(missing_ok=True)
         self._journal.truncate(0)
-        self.header, self.entries = {}, {}
+        self.header = {}
+        self.entries = {}
 
     def start(self, run: str, lay_out: Callable[[h5py.File], list[h5py.Dataset]], **header: Any) -> None:
         self.discard()

@@ -98,7 +98,8 @@ def open_result(path: PathLike) -> ResultFile:
 
 def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Result:
     """Sinograms or images as `decompose_file` and `recon_file` write them, or `(start, stop)` rows of them."""
-    stored, cut = open_result(path), slice(*(rows or (None,)))
+    stored = open_result(path)
+    cut = slice(*(rows or (None,)))
     stacks = stored.volume.read(cut) if stored.content == "images" else stored.volume.read(rows=cut)
     bases = len(stored.system.basis)
     status, deviance = (stored.quality[name].read(rows=cut)[0] if name in stored.quality else None for name in _QUALITY)

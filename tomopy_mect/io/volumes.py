@@ -40,7 +40,8 @@ class Volume(abc.ABC):
 
     def _inherit(self, *parts: Volume) -> None:
         self.dtype = np.result_type(*(part.dtype for part in parts))
-        self.grain, self.overhead = parts[0].grain, 1 + max(part.overhead for part in parts)
+        self.grain = parts[0].grain
+        self.overhead = 1 + max(part.overhead for part in parts)
         self.files = tuple(dict.fromkeys(file for part in parts for file in part.files))
 
 
@@ -64,7 +65,8 @@ class Permuted(Volume):
     def __init__(self, shape: Sequence[int], dtype: np.dtype[Any], axes: str | None, where: str) -> None:
         if dtype.kind not in "iuf" or not all(shape):
             raise ValueError(f"{where}: expected frames of numbers, got {dtype} of shape {tuple(shape)}")
-        self.places, self.dtype = parse_axes(axes, len(shape), where), dtype.newbyteorder("=")
+        self.places = parse_axes(axes, len(shape), where)
+        self.dtype = dtype.newbyteorder("=")
         self.shape = self._arrange(shape)
 
     def _arrange(self, sizes: Sequence[int]) -> Any:
@@ -117,11 +119,13 @@ class Bins(Volume):
                     f"the bins' {what} differ in shape: bin 0 has {parts[0].shape[1:]}, and bin {i} "
                     f"({', '.join(map(str, part.files[:1]))}) has {part.shape[1:]}"
                 )
-        self.parts, self.shape = parts, (sum(part.shape[0] for part in parts), *parts[0].shape[1:])
+        self.parts = parts
+        self.shape = (sum(part.shape[0] for part in parts), *parts[0].shape[1:])
         self._inherit(*parts)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out, start = self._allocate(frames, rows), 0
+        out = self._allocate(frames, rows)
+        start = 0
         for part in self.parts:
             part.read_into(out[start : (start := start + part.shape[0])], frames, rows)
         return out
@@ -135,15 +139,18 @@ class Series(Volume):
         for part in parts:
             if (part.shape[0], *part.shape[2:]) != (channels, *pixels):
                 raise ValueError(f"{part.files[-1]} has frames {part.shape[2:]}, and those before it {tuple(pixels)}")
-        self.parts, self.ends = parts, np.cumsum([part.shape[1] for part in parts])
+        self.parts = parts
+        self.ends = np.cumsum([part.shape[1] for part in parts])
         self.shape = (channels, int(self.ends[-1]), *parts[0].shape[2:])
         self._inherit(*parts)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out, wanted = self._allocate(frames, rows), np.arange(self.shape[1])[frames]
+        out = self._allocate(frames, rows)
+        wanted = np.arange(self.shape[1])[frames]
         owners = np.searchsorted(self.ends, wanted, side="right")
         for owner in np.unique(owners):
-            part, own = (self.parts[owner], wanted[owners == owner] - self.ends[owner] + self.parts[owner].shape[1])
+            part = self.parts[owner]
+            own = wanted[owners == owner] - self.ends[owner] + self.parts[owner].shape[1]
             out[:, owners == owner] = part.read(slice(own[0], own[-1] + 1, frames.step), rows)
         return out
 
@@ -153,13 +160,15 @@ class Picked(Volume):
 
     def __init__(self, whole: Volume, frames: Any = ALL, channels: Any = ALL) -> None:
         self.whole = whole
-        self.channels, self.frames = np.arange(whole.shape[0])[channels], np.arange(whole.shape[1])[frames]
+        self.channels = np.arange(whole.shape[0])[channels]
+        self.frames = np.arange(whole.shape[1])[frames]
         self.shape = (len(self.channels), len(self.frames), *whole.shape[2:])
         self._inherit(whole)
         self.overhead *= whole.shape[0] / len(self.channels)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out, wanted = self._allocate(frames, rows), self.frames[frames]
+        out = self._allocate(frames, rows)
+        wanted = self.frames[frames]
         for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) != 1) + 1) if len(wanted) else ():
             out[:, run[0] : run[-1] + 1] = self.whole.read(slice(wanted[run[0]], wanted[run[-1]] + 1), rows)[
                 self.channels
@@ -173,7 +182,9 @@ class Summed(Volume):
     def __init__(self, whole: Volume, ranges: Sequence[tuple[int, int]]) -> None:
         if not ranges or not all(len(pair) == 2 and 0 <= pair[0] < pair[1] <= whole.shape[0] for pair in ranges):
             raise ValueError(f"expected channels as (start, stop) ranges within 0 to {whole.shape[0]}, got {ranges}")
-        self.whole, self.ranges, self.shape = whole, ranges, (len(ranges), *whole.shape[1:])
+        self.whole = whole
+        self.ranges = ranges
+        self.shape = (len(ranges), *whole.shape[1:])
         self._inherit(whole)
         self.overhead *= whole.shape[0] / len(ranges)
         if whole.dtype.kind != "f":
@@ -181,7 +192,8 @@ class Summed(Volume):
         self.dtype = np.promote_types(self.dtype, np.float32) if whole.dtype.kind == "f" else self.dtype
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out, block = self._allocate(frames, rows), self.whole.read(frames, rows)
+        out = self._allocate(frames, rows)
+        block = self.whole.read(frames, rows)
         for total, (start, stop) in zip(out, self.ranges, strict=True):
             total[:] = 0
             for channel in block[start:stop]:
@@ -195,7 +207,8 @@ class Resampled(Volume):
     """Frames interpolated at other angles, as float32. A bad-pixel mark becomes NaN."""
 
     def __init__(self, whole: Volume, neighbours: NDArray[np.intp], weights: NDArray[Any]) -> None:
-        self.sides, self.weights = [Picked(whole, side) for side in neighbours], weights.astype(np.float32)
+        self.sides = [Picked(whole, side) for side in neighbours]
+        self.weights = weights.astype(np.float32)
         self.shape = self.sides[0].shape
         self._inherit(*self.sides)
         self.dtype = np.dtype(np.float32)

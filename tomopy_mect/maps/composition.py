@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._checks import Floats, as_coefficients
 from ..analysis import fisher_information
 from ..physics import Basis
-from ..physics.basis import within_reach
+from ..physics.basis import TYPICAL_ATTENUATION, within_reach
 from ..physics.materials import Material, electrons_per_gram, element, material_name
 from ..physics.model import ForwardModel
 from .energy import combine
@@ -103,7 +103,7 @@ def _unmixing(system: ForwardModel | Basis, materials: tuple[str, ...]) -> Float
         # The information behind a typical object: 15 g/cm² of water for hard beams, and less for soft ones.
         water = _per_gram(system, "water")
         slope = -(system.jacobian(0 * water).reshape(len(system.air), len(basis), -1).sum(axis=(0, 2)) @ water)
-        metric = fisher_information(3 * water * system.air.sum() / slope, system)
+        metric = fisher_information(TYPICAL_ATTENUATION * water * system.air.sum() / slope, system)
         metric = metric.reshape(len(basis), len(basis), -1).mean(axis=2)
     else:
         values = basis(within_reach(basis, np.arange(40.0, 121.0)))

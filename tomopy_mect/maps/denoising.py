@@ -13,6 +13,8 @@ _WINDOW = 4.0
 _CONTRAST = 1.0
 # What the filter removes is put back where it is this many σ, and all of it at twice that.
 _SIGNIFICANT = 6.0
+# Over a Gaussian of σ = 1 pixel, white noise falls to 1 / (2 √π) of its size.
+_SMOOTHED_NOISE = 0.28
 
 
 def denoise(images: ArrayLike, *, strength: float = 1.0, covariance: ArrayLike | None = None) -> NDArray[np.float32]:
@@ -56,11 +58,11 @@ def _denoise_slice(images: Floats, covariance: Floats, window: float) -> Floats:
     spread = np.maximum(blur(guide**2) - mean**2, 0) + _CONTRAST**2
     filtered = [guide]
     for noisy in others:
+        # The guided filter of He, Sun and Tang, with a Gaussian window.
         level = blur(noisy)
         slope = (blur(noisy * guide) - level * mean) / spread
         smooth = blur(slope) * guide + blur(level - slope * mean)
         removed = noisy - smooth
-        # Over a Gaussian of σ = 1 pixel, white noise falls to 0.28 of its size.
-        size = np.abs(scipy.ndimage.gaussian_filter(removed, 1.0)) / 0.28
+        size = np.abs(scipy.ndimage.gaussian_filter(removed, 1.0)) / _SMOOTHED_NOISE
         filtered.append(smooth + removed * np.clip(size / _SIGNIFICANT - 1, 0, 1))
     return np.tensordot(root @ axes, np.array(filtered), 1)

@@ -14,11 +14,13 @@ from .bins import HasSpectra
 from .materials import Material, attenuation, composition, mass_attenuation, material_name
 
 _ELECTRON_KEV = 510.975
-_TYPICAL_ATTENUATION = 3.0
+# The −ln transmission of an ordinary object: it passes 5% of the signal.
+TYPICAL_ATTENUATION = 3.0
 _REFERENCE_ENERGIES = np.arange(20.0, 201.0)
 
 
 def _klein_nishina(energies: Floats) -> Floats:
+    """Klein and Nishina's total cross-section, up to a factor."""
     a = energies / _ELECTRON_KEV
     log = np.log1p(2 * a)
     return (1 + a) / a**2 * (2 * (1 + a) / (1 + 2 * a) - log / a) + log / (2 * a) - (1 + 3 * a) / (1 + 2 * a) ** 2
@@ -109,7 +111,8 @@ class Basis:
         units : str or N strings
             Of the sinograms: "g/cm^2" for values in cm²/g, "cm" for values in 1/cm.
         """
-        grid, table = as_grid(energies, repeats=True), as_finite(values, "values")
+        grid = as_grid(energies, repeats=True)
+        table = as_finite(values, "values")
         names = [names] if isinstance(names, str) else [str(name) for name in names]
         units = [units] * len(names) if isinstance(units, str) else [str(unit) for unit in units]
         if table.shape != (len(names), len(grid)):
@@ -204,7 +207,7 @@ def _fit_signals(values: Floats, mu: Floats, weights: Floats) -> Floats:
     """Gauss-Newton on the logs of the mean signals behind a typical piece of attenuation `mu`."""
     if len(weights) < len(values):
         raise ValueError(f"{len(weights)} measurements cannot determine {len(values)} coefficients")
-    length = thickness_for(weights.sum(axis=0), mu, _TYPICAL_ATTENUATION)
+    length = thickness_for(weights.sum(axis=0), mu, TYPICAL_ATTENUATION)
     tau = length * mu
     target = weights @ np.exp(-tau)
     precision = np.sqrt(target)

@@ -103,7 +103,8 @@ def tube_spectrum(
         import spekpy
     except ImportError:
         raise ImportError("tube_spectrum needs SpekPy, the 'tube' extra: pip install spekpy") from None
-    kvp, step = as_positive(kvp, "kvp"), as_positive(step, "step")
+    kvp = as_positive(kvp, "kvp")
+    step = as_positive(step, "step")
     angle = as_positive(anode_angle_deg, "anode_angle_deg")
     try:
         with warnings.catch_warnings():  # SpekPy changes the filters.

@@ -128,7 +128,8 @@ class System(ForwardModel):
         detected_energies : array_like, optional
             The response's detected axis in keV. By default it continues the spectrum's grid.
         """
-        energies, limits = _as_spectrum(spectrum).energies, sensor.as_edges(edges)
+        energies = _as_spectrum(spectrum).energies
+        limits = sensor.as_edges(edges)
         fwhm = 0.0 if resolution is None else resolution
         if response is None:
             bins = sensor.blurred_bins(energies, limits, fwhm)
@@ -268,17 +269,20 @@ class System(ForwardModel):
 
     def _transmit(self, terms: Floats, sino: ArrayLike) -> Floats:
         """Σ_k terms[..., k] exp(−τ_k) for each ray, in bounded memory."""
-        rays, values = as_coefficients(sino, self.basis.names), self.spectra.values
+        rays = as_coefficients(sino, self.basis.names)
+        values = self.spectra.values
         if self.pixel_filter is not None:
             # The filter is one more basis function, whose coefficient is known.
-            values, thickness = np.vstack([values, self.spectra.filter]), self.pixel_filter.thickness
+            values = np.vstack([values, self.spectra.filter])
+            thickness = self.pixel_filter.thickness
             try:
                 rays = np.stack(np.broadcast_arrays(*rays, thickness))
             except ValueError:
                 raise ValueError(
                     f"expected sino to end in the filter's shape {thickness.shape}, got {rays.shape}"
                 ) from None
-        flat, matrix = rays.reshape(len(rays), -1), terms.reshape(-1, terms.shape[-1])
+        flat = rays.reshape(len(rays), -1)
+        matrix = terms.reshape(-1, terms.shape[-1])
         result = np.empty((len(matrix), flat.shape[1]))
         step = max(1, _CHUNK_VALUES // values.shape[1])
         for start in range(0, flat.shape[1], step):

@@ -52,7 +52,8 @@ def convert_file(
     if format == "tiff":
         _export_scan(scan, tiff_folder(output, scan.files, overwrite), memory)
         return
-    bins, blocks = scan.proj.shape[0], []
+    bins = scan.proj.shape[0]
+    blocks = []
     for i, volume in enumerate(scan.volumes.values()):
         per_ray = bins * volume.dtype.itemsize * (volume.overhead + 1)
         size, workers = chunks.share_of(memory, min(2, as_ncore(None)), per_ray * volume.shape[3], "one row")

@@ -75,7 +75,8 @@ def decompose_file(
     """
     estimating = {key: value for key, value in options.items() if key in _ESTIMATING and value is not None}
     reading = {key: value for key, value in options.items() if key not in _ESTIMATING}
-    scan, inputs = open_scan(source, **reading), list[Path]()
+    scan = open_scan(source, **reading)
+    inputs = list[Path]()
     if not isinstance(system, ForwardModel):
         inputs = system_files(system)
         system = read_system(system)
@@ -116,7 +117,7 @@ class _Decompose:
             )
         fields = {"system": self.system.air} | {key: self.options.get(key, 0) for key in ("mask", "air_counts")}
         for name, shape in zip(fields, map(np.shape, fields.values()), strict=True):
-            if len(shape) > 3 or (len(shape) > 2 - (name == "mask") and shape[-2] not in (1, height)):
+            if len(shape) > 3 or (len(shape) >= (2 if name == "mask" else 3) and shape[-2] not in (1, height)):
                 raise ValueError(f"the {name} has shape {shape}, but the scan's frames have {(height, width)}")
         start = max(0, (height - _SAMPLE_ROWS) // 2)
         views = slice(None, None, math.ceil(frames / _SAMPLE_FRAMES))

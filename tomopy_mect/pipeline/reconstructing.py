@@ -24,6 +24,13 @@ from . import chunks
 from .converting import check_format, export_result, tiff_folder
 from .running import RunOptions, execute
 
+# Working memory for one slice: for each ray, which a fan doubles; for each pixel; and to denoise a pixel of a basis.
+_RAY_BYTES = 40
+_PIXEL_BYTES = 40
+_DENOISING_BYTES = 60
+# For each row in a chunk: three float32 copies of its sinograms, and two of its images.
+_SINOGRAM_BYTES, _IMAGE_BYTES = 12, 8
+
 
 def recon_file(
     source: PathLike,
@@ -89,7 +96,8 @@ def recon_file(
     if center == "auto":
         center = find_center(sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), theta, geometry)
     axis = float(as_centers(center, 1, columns)[0])
-    width, size = columns, as_positive(pixel_size, "pixel_size")
+    width = columns
+    size = as_positive(pixel_size, "pixel_size")
     if geometry is not None:
         geometry = dataclasses.replace(geometry, center=axis)
         width, size = parallel_width(geometry, columns)
@@ -106,14 +114,17 @@ def recon_file(
     count = len(task.units())
 
     # A slice's transforms and filters take about this much, and then each row its own data.
-    fixed = 40 * views * width * (1 if geometry is None else 2) + math.prod(shape) * (40 + 60 * bases * bool(denoise))
-    per_row = 12 * bases * views * width + 8 * count * math.prod(shape)
+    per_ray = _RAY_BYTES if geometry is None else 2 * _RAY_BYTES
+    per_pixel = _PIXEL_BYTES + (_DENOISING_BYTES * bases if denoise else 0)
+    fixed = per_ray * views * width + per_pixel * math.prod(shape)
+    per_row = _SINOGRAM_BYTES * bases * views * width + _IMAGE_BYTES * count * math.prod(shape)
     budget = max(chunks.as_bytes(memory), fixed + per_row) if memory == chunks.DEFAULT_MEMORY else memory
     share, workers = chunks.share_of(budget, as_ncore(ncore), fixed + per_row, "one slice")
     step = max(1, min(int((share - fixed) // per_row), -(-height // workers)))
     blocks = [Block((0, count), (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
 
-    run, settings = RunOptions(overwrite, resume, scheduler, progress), ("recon", task.settings())
+    run = RunOptions(overwrite, resume, scheduler, progress)
+    settings = ("recon", task.settings())
     if format == "exchange":
         execute(task, blocks, workers, output, [sino.path], settings, run)
         return
@@ -174,7 +185,9 @@ class _Reconstruct:
         return datasets
 
     def compute(self, block: Block) -> tuple[list[Any], None]:
-        stack, theta, center = self.sino.volume.read(rows=slice(*block.planes)), self.sino.theta, None
+        stack = self.sino.volume.read(rows=slice(*block.planes))
+        theta = self.sino.theta
+        center = None
         assert theta is not None
         if self.geometry is None:
             center = self.center

@@ -133,7 +133,8 @@ def _do(task: Task, target: Target, chunk: int, block: Block) -> Done:
 def _on_threads(
     task: Task, target: Target, chunks: Iterable[tuple[int, Block]], workers: int
 ) -> Generator[Done, None, None]:
-    waiting, running = iter(chunks), set[Any]()
+    waiting = iter(chunks)
+    running = set[Any]()
     with ThreadPoolExecutor(workers) as pool:
         while True:
             running |= {

@@ -8,11 +8,9 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, as_finite
+from .._checks import Floats, Singles, as_finite
 from .angles import as_theta, missing_wedge, ray_weights
 from .nufft import RealTransform, strips
-
-Singles = NDArray[np.float32]
 
 # Of f, in cycles per column up to 0.5, under TomoPy's names.
 _WINDOWS: dict[str, Callable[[Floats], Any]] = {
@@ -80,9 +78,9 @@ def check_finite(sinogram: NDArray[Any]) -> None:
 
 
 def _ramp(length: int) -> Floats:
-    """The spectrum of the spatial Ram-Lak kernel. Samples of the ramp itself would offset the whole image."""
+    """The spectrum of the spatial Ram-Lak kernel. Samples of the ramp itself would offset the image."""
     distance = np.abs(np.fft.fftfreq(length, 1 / length)).round()
-    kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.25 * (distance == 0))
+    kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, np.where(distance, 0.0, 0.25))
     return np.fft.rfft(kernel).real
 
 
@@ -102,7 +100,8 @@ class BackProjector:
             raise ValueError(f"fbp takes filter_name and filter_par, got {', '.join(unknown)}")
         if filter_name not in FILTERS:
             raise ValueError(f"expected filter_name to be one of {', '.join(FILTERS)}, got {filter_name!r}")
-        self.theta, self.columns = theta, columns
+        self.theta = theta
+        self.columns = columns
         cutoff, order = filter_par
         self.window = _WINDOWS.get(filter_name, lambda f: 1 / (1 + (f / cutoff) ** (2 * order)))
         self._plan(shape)
@@ -110,9 +109,11 @@ class BackProjector:
     def __call__(self, sinogram: NDArray[Any], center: float, out: Singles, scale: float = 1.0) -> None:
         check_finite(sinogram)
         shares, blend = ray_weights(self.theta, center, self.columns)
-        shares, blend = (scale * shares).astype(np.float32), blend.astype(np.float32)
+        shares = (scale * shares).astype(np.float32)
+        blend = blend.astype(np.float32)
         # The filtered views are needed only across the image's diagonal. Fewer samples, fewer points.
-        period, first = self.period, round(center) - self.period // 2
+        period = self.period
+        first = round(center) - self.period // 2
         # Long enough that no column wraps around onto a pixel within the image's circle.
         reach = max(center, self.columns - 1 - center) + max(out.shape) / 2
         length = 2 * scipy.fft.next_fast_len(int(max(self.columns, np.ceil(reach), period / 2)), real=True)
@@ -142,7 +143,7 @@ class BackProjector:
         self.transform = RealTransform(shape, down.ravel(), right.ravel())
         self.spectrum = np.empty(down.shape, np.complex64)
         # The transform's origin is a pixel, and the middle of an even side lies half a pixel before it.
-        shift = [0.5 * (side % 2 == 0) for side in shape]
+        shift = [0.0 if side % 2 else 0.5 for side in shape]
         self.recentre = None
         if any(shift):
             phase = shift[0] * down + shift[1] * right

@@ -20,7 +20,8 @@ def find_center(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = No
     from the object's centre of mass; if the object leaves the field, `tomopy.find_center_vo` finds it.
     """
     stack = as_sinograms(sino)
-    angles, middle = as_theta(theta, stack.shape[1]), stack.shape[2] // 2
+    angles = as_theta(theta, stack.shape[1])
+    middle = stack.shape[2] // 2
     sinogram = quiet_combination(stack[:, :, max(0, middle - 2) : middle + 3].mean(axis=2)).astype(np.float64)
     if not np.ptp(sinogram):
         raise ValueError("the middle rows of sino are blank: there is no object to find the centre from")
@@ -56,7 +57,8 @@ def _match_opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None) 
         contrast = np.average((direct - np.average(direct, weights=confidence)) ** 2, weights=confidence)
         return float(np.average((direct - opposite) ** 2, weights=confidence) + floor) / (contrast + floor)
 
-    floor, stride = 1e-3 * smooth.var(), max(1, len(columns) // 128)
+    floor = 1e-3 * smooth.var()
+    stride = max(1, len(columns) // 128)
     candidates = np.arange(0.04 * columns[-1], 0.96 * columns[-1], stride)
     scores = [mismatch(center, stride) for center in candidates]
     if not np.isfinite(scores).any():

@@ -65,10 +65,12 @@ def view_taps(theta: Floats, wanted: Floats) -> tuple[NDArray[np.intp], Floats, 
     order, after, missing = gaps(theta, 2 * np.pi)
     # With few views, half a turn and more is a gap whatever the spacing is.
     missing |= after > 0.5 * np.pi
-    ordered, wanted = theta[order] % (2 * np.pi), wanted % (2 * np.pi)
+    ordered = theta[order] % (2 * np.pi)
+    wanted = wanted % (2 * np.pi)
     before = (np.searchsorted(ordered, wanted, side="right") - 1) % len(theta)
     past = (wanted - ordered[before]) % (2 * np.pi)
-    share, step = past / np.maximum(after[before], 1e-12), np.median(after[after > 1e-5])
+    share = past / np.maximum(after[before], 1e-12)
+    step = np.median(after[after > 1e-5])
     confidence = np.ones(wanted.shape)
     for start, width in zip(ordered[missing], after[missing], strict=True):
         outside = np.abs((wanted - start - width / 2 + np.pi) % (2 * np.pi) - np.pi) - width / 2
@@ -95,7 +97,8 @@ def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tup
     stack = as_sinograms(sino)
     bases, views, rows, columns = stack.shape
     width, pixel_size = parallel_width(geometry, columns)
-    beta, angles = as_theta(theta, views), np.arange(views) * np.pi / views
+    beta = as_theta(theta, views)
+    angles = np.arange(views) * np.pi / views
     sine = (np.arange(width) - (width - 1) / 2) * pixel_size / geometry.source_to_axis
     gamma = np.arcsin(np.clip(sine, -1, 1))
     # Each line may be seen from either end.
@@ -127,7 +130,8 @@ class _End:
 
     def __init__(self, beta: Floats, angles: Floats, gamma: Floats, geometry: FanBeam, columns: int) -> None:
         view, weights, confidence = view_taps(beta, angles[:, None] + fan_angles(geometry, columns))
-        self.rays, self.weights = ((view * columns + np.arange(columns)).astype(np.uint32), weights.astype(np.float32))
+        self.rays = (view * columns + np.arange(columns)).astype(np.uint32)
+        self.weights = weights.astype(np.float32)
         column = fan_column(geometry, gamma, columns)
         taps = np.floor(column) + np.arange(-1, 3)[:, None]
         d = np.abs(taps - column)

@@ -45,8 +45,10 @@ def recon(
     """
     stack = as_sinograms(sino)
     bases, views, rows, columns = stack.shape
-    angles, centers = as_theta(theta, views), as_centers(center, rows, columns)
-    cm, ncore = as_positive(pixel_size, "pixel_size"), as_ncore(ncore)
+    angles = as_theta(theta, views)
+    centers = as_centers(center, rows, columns)
+    cm = as_positive(pixel_size, "pixel_size")
+    ncore = as_ncore(ncore)
     shape = int(kwargs.pop("num_gridx", columns)), int(kwargs.pop("num_gridy", columns))
     warn_if_incomplete(angles)
     if algorithm is not None and algorithm is not fbp:

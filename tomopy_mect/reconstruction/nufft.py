@@ -53,7 +53,8 @@ class RealTransform:
         grid = self.spreader.execute(strengths, out=self.grid)
         for strip in strips(len(self.columns)):
             # The real part's spectrum is G(k) + conj G(−k), of which one half says all.
-            half, opposite = grid[strip].copy(), grid[-np.arange(strip.start, strip.stop)].conj()
+            half = grid[strip].copy()
+            opposite = grid[-np.arange(strip.start, strip.stop)].conj()
             half[:, 0] += opposite[:, 0]
             half[:, 1:] += opposite[:, :0:-1]
             _centre(scipy.fft.ifft(half, overwrite_x=True), self.untaper[1], self.columns[strip])

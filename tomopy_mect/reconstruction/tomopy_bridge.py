@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, as_real
+from .._checks import Floats, Singles, as_real
 from .angles import ray_weights
-from .backprojection import Singles, check_finite
+from .backprojection import check_finite
 from .noise import noise_covariance
 
 # TomoPy's own default is a single iteration, which is nowhere near the answer.
@@ -86,7 +86,7 @@ def reconstruct(
         if algorithm in ("grad", "tikh"):
             options.setdefault("reg_par", [-1.0, 0.0])  # An automatic step: the default, 1, diverges.
         # TomoPy's iterative algorithms count columns from the detector's edge, not from its first centre.
-        shifted = centers + 0.5 * isinstance(algorithm, str)
+        shifted = centers + 0.5 if isinstance(algorithm, str) else centers
 
         def one_basis(rows: Floats) -> Singles:
             return run(rows, shifted, shape)
@@ -149,14 +149,15 @@ def _gridrec(
     width = 2 * int(np.ceil(_GRIDREC_PADDING * max(columns, *shape) / 2))
     # On an even grid its origin is half a pixel right of and above the middle.
     grid = [side + side % 2 for side in shape]
-    up, right = (0.5 * (side % 2 == 0) for side in shape)
+    up, right = (0.0 if side % 2 else 0.5 for side in shape)
     crop = np.s_[:, : shape[0], grid[1] - shape[1] :]
 
     def raw(rows: Floats, axes: Floats) -> tuple[Singles, Floats]:
         moved = _moved(rows, theta, axes, width, width / 2 - right * np.cos(theta) - up * np.sin(theta), True)
         return run(moved, width / 2, grid)[crop], moved.sum(axis=2, dtype=np.float64).mean(axis=1)
 
-    sigma, s = min(columns, *shape) / 6, np.arange(2 * columns) - columns
+    sigma = min(columns, *shape) / 6
+    s = np.arange(2 * columns) - columns
     y, x = np.ogrid[: shape[0], : shape[1]]
     blob = np.exp(-((y - (shape[0] - 1) / 2) ** 2 + (x - (shape[1] - 1) / 2) ** 2) / (2 * sigma**2))
     profile = np.sqrt(2 * np.pi) * sigma * np.exp(-(s**2) / (2 * sigma**2))

@@ -67,7 +67,8 @@ def run_demo(folder: PathLike, *, overwrite: bool) -> Demo:
     scan_file, tube_file, system_file, sino, images, picture = (
         check_output(Path(folder, n), [], overwrite=overwrite) for n in DEMO_FILES
     )
-    system, phantom = paper_system(), Phantom.resolution()
+    system = paper_system()
+    phantom = Phantom.resolution()
     scan, fan = scan_phantom("resolution", system)
     assert isinstance(fan, FanBeam)
     write_scan(scan_file, scan)

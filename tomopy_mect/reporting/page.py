@@ -51,7 +51,8 @@ def write_report(sources: Paths, output: PathLike, *, overwrite: bool = False) -
 def _picture(caption: str, draw: Callable[..., None], *args: Any, **options: Any) -> str:
     from matplotlib.figure import Figure
 
-    figure, png = Figure(figsize=(5, 4.1), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(5, 4.1), layout="constrained")
+    png = io.BytesIO()
     draw(figure.subplots(), *args, **options)
     figure.savefig(png, format="png", dpi=130)
     return f'<img alt="{html.escape(caption)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
@@ -66,7 +67,8 @@ def _system(result: ResultFile) -> Iterator[str]:
 
 def tally_of(result: ResultFile) -> Tally:
     """Over all rays of a file of sinograms."""
-    status, deviance = result.quality["status"], result.quality.get("deviance")
+    status = result.quality["status"]
+    deviance = result.quality.get("deviance")
     freedom = result.system.spectra.freedom
     total = Tally()
     for block in chunks.cut(status, (0, 1), 64e6, 12):
@@ -88,10 +90,8 @@ def _sinograms(result: ResultFile) -> Iterator[str]:
         yield f"<p>None of the scan's {tally.rays} rays is flagged.</p>"
     yield _picture("flagged rays", plots.plot_status, result.quality["status"].read(rows=cut)[0, :, 0])
     if "deviance" in result.quality:
-        plane, expected = (
-            result.quality["deviance"].read(rows=cut)[0, :, 0],
-            len(result.system.air) - len(result.names),
-        )
+        plane = result.quality["deviance"].read(rows=cut)[0, :, 0]
+        expected = len(result.system.air) - len(result.names)
         draw = functools.partial(plots.plot_sinogram, cmap="magma", vmin=0)
         yield _picture("misfit", draw, plane, title=f"Deviance (noise alone gives {expected})")
     else:

@@ -80,7 +80,8 @@ def plot_image(
     """One slice with a colour bar and a scale bar. `pixel_size` is in cm, and the options are those of `imshow`."""
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-    plane, cm = _as_plane(image, "image"), as_positive(pixel_size, "pixel_size")
+    plane = _as_plane(image, "image")
+    cm = as_positive(pixel_size, "pixel_size")
     _show(ax, plane, title, unit, **options)
     ax.set(xticks=[], yticks=[])
     room = plane.shape[1] * cm / 4

@@ -74,8 +74,11 @@ class _Call:
     """One operation being compiled. `args` are LLVM values, with numbers spread over the lanes."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, raw: Any) -> None:
-        self.context, self.builder, self.raw = context, builder, raw
-        self.kinds, self.result = signature.args, signature.return_type
+        self.context = context
+        self.builder = builder
+        self.raw = raw
+        self.kinds = signature.args
+        self.result = signature.return_type
 
     @property
     def args(self) -> list[Any]:
@@ -235,7 +238,8 @@ def load(call: _Call) -> Any:
 @_primitive([(types.Array, types.Integer, types.Integer, Lanes)], _nothing)
 def store(call: _Call) -> Any:
     """`store(array, row, column, x)`. An array of uint8 gets whole numbers."""
-    value, dtype = call.raw[3], call.kinds[0].dtype
+    value = call.raw[3]
+    dtype = call.kinds[0].dtype
     if dtype == types.uint8:
         value = call.builder.fptoui(value, ir.VectorType(ir.IntType(8), value.type.count))
     call.builder.store(value, call.address(value.type), align=1)
@@ -245,7 +249,8 @@ def store(call: _Call) -> Any:
 @_primitive([(types.Array, types.Integer, types.Integer)], _nothing)
 def prefetch(call: _Call) -> Any:
     """`prefetch(array, row, column)`: ask for a group of float32, which may lie beyond the array."""
-    start, number = call.address(ir.IntType(8)), ir.IntType(32)
+    start = call.address(ir.IntType(8))
+    number = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [start.type, number, number, number])
     fetch = cgutils.get_or_insert_function(call.builder.module, kind, "llvm.prefetch.p0")
     for line in range(0, 4 * SINGLES, 64):
@@ -256,7 +261,8 @@ def prefetch(call: _Call) -> Any:
 @_primitive([(types.Array, Lanes)], _same)
 def gather(call: _Call) -> Any:
     """`gather(table, index)`: `table[index]`, unchecked, for a contiguous table."""
-    builder, result = call.builder, call.raw[1]
+    builder = call.builder
+    result = call.raw[1]
     table = call.context.make_array(call.kinds[0])(call.context, builder, call.raw[0]).data
     index = builder.fptosi(call.raw[1], call.integers().type)
     for lane in map(ir.IntType(32), range(call.result.width)):
@@ -295,7 +301,8 @@ def exponent(call: _Call) -> Any:
 @_primitive([(Lanes,)], _same)
 def mantissa(call: _Call) -> Any:
     """`mantissa(x)`: x / 2^exponent(x), from 1 up to 2."""
-    builder, one = call.builder, call.integers(1)
+    builder = call.builder
+    one = call.integers(1)
     keep = builder.sub(builder.shl(one, _mantissa_bits(call)), one)
     bits, unit = (builder.bitcast(value, one.type) for value in (call.raw[0], _llvm(call.result)(1.0)))
     return builder.bitcast(builder.or_(builder.and_(bits, keep), unit), _llvm(call.result))

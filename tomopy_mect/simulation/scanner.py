@@ -66,18 +66,22 @@ def simulate(
         gamma = fan_angles(geometry, columns)
         s = geometry.source_to_axis * np.sin(gamma)
     else:
-        gamma, s = (np.zeros(columns), (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry"))
+        gamma = np.zeros(columns)
+        s = (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry")
     spectra = system.spectra
     if not spectra.physical:
         raise ValueError("a simulation needs a system's spectra, and a calibration has none")
-    energies, weights, gain = spectra.energies, spectra.weights, spectra.gain
+    energies = spectra.energies
+    weights = spectra.weights
+    gain = spectra.gain
     body = phantom.body.attenuation(energies)
     mu = np.array([body, *(insert.attenuation(energies) - body for insert in phantom.inserts)])
     beam = np.ones((1, 1, len(energies)))
     if system.pixel_filter is not None:
         beam = np.exp(-np.atleast_2d(system.pixel_filter.thickness)[..., None] * spectra.filter)
 
-    rng, counter = np.random.default_rng(seed), not spectra.shared and (gain[weights > 0] == 1).all()
+    rng = np.random.default_rng(seed)
+    counter = not spectra.shared and (gain[weights > 0] == 1).all()
     signals = np.empty((len(weights), len(views), rows, columns), np.int64 if noise and counter else np.float64)
     for view, beta in enumerate(views):
         chords = np.array([part.chords(beta - gamma, s) for part in (phantom.body, *phantom.inserts)])

@@ -10,7 +10,13 @@ from ...physics.basis import AM_FUNCTIONS, table_of
 from ...physics.materials import k_edges
 from ..bound import fisher_information
 
+# Beyond this condition number, the noisiest combination of the bases is of no use at any ordinary flux.
 _ILL_CONDITIONED = 1000.0
+# Bins whose spectra share more than this (Bhattacharyya's coefficient) are worth separating.
+_OVERLAP = 0.05
+# In keV: K-edges below the first are behind any object's own absorption, and a threshold within the second is on one.
+_LOWEST_EDGE = 15
+_ON_EDGE = 1.5
 
 
 def condition_in_air(system: ForwardModel) -> float:
@@ -37,7 +43,7 @@ def advise(system: ForwardModel, verdict: str, unbounded: bool, condition: float
     if verdict != "invertible":
         overlap = np.sqrt(shapes) @ np.sqrt(shapes).T - np.eye(bins)
         a, b = np.unravel_index(overlap.argmax(), overlap.shape)
-        if overlap[a, b] > 0.05:
+        if overlap[a, b] > _OVERLAP:
             yield (
                 f"Bins {a} and {b} overlap by {overlap[a, b]:.0%}. Behind a thick object they see the same "
                 "hard photons: separate them further, or add a bin."
@@ -54,12 +60,12 @@ def _basis_edges(system: ForwardModel) -> list[tuple[str, float]]:
     if table_of(system.basis) is not None:
         return []
     edges = {edge for name in system.basis.names if name not in AM_FUNCTIONS for edge in k_edges(name)}
-    return sorted((edge for edge in edges if edge[1] > 15), key=lambda edge: edge[1])
+    return sorted((edge for edge in edges if edge[1] > _LOWEST_EDGE), key=lambda edge: edge[1])
 
 
 def _splits(shapes: Floats, energies: Floats, keV: float) -> bool:
     """Whether the bins that lead just below and just above an energy differ."""
     k = int(np.searchsorted(energies, keV))
-    below, above = np.searchsorted(energies, [keV - 1.5, keV + 1.5])
+    below, above = np.searchsorted(energies, [keV - _ON_EDGE, keV + _ON_EDGE])
     leaders = shapes / shapes.max(axis=1, keepdims=True)
     return bool(leaders[:, min(below, k - 1)].argmax() != leaders[:, max(above - 1, k)].argmax())

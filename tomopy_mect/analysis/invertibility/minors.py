@@ -1,4 +1,4 @@
-"""The terms of det J: for every N rising energies, det F and det P.
+"""The terms of det J: for every N rising energies, the det F and det P of Ding, Clarkson and Ashok.
 
 By Cauchy-Binet, det J is the sum over them of det F · det P · Π exp(−A·f), up to its sign. The secant
 matrix between two objects is the same sum with other positive factors.
@@ -10,11 +10,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._checks import Floats
-
-Indices = NDArray[np.intp]
+from ..._checks import Floats, Indices
 
 _CHUNK = 1 << 18
 # A determinant within this share of the sum of its products' sizes has no certain sign, and counts as zero.
@@ -48,7 +45,9 @@ def terms(values: Floats, weights: Floats) -> Iterator[Terms]:
 
 def _extend(tables: Floats, final: Indices, first: Indices, minors: Floats) -> Iterator[Terms]:
     """`minors[:, r, s]` is the minor on the energies `first[r]` and the s-th subset of the rows."""
-    n, energies, size = tables.shape[1], tables.shape[2], first.shape[1]
+    n = tables.shape[1]
+    energies = tables.shape[2]
+    size = first.shape[1]
     subsets = {rows: s for s, rows in enumerate(itertools.combinations(range(n), size))}
     larger = list(itertools.combinations(range(n), size + 1))
     previous = first[:, -1] if size else np.array([-1])
@@ -85,7 +84,8 @@ def constant_sign(values: Floats) -> int:
 
     By Fekete's lemma they do if, for each n, the first n functions have one strict sign on neighbours.
     """
-    scaled, sign = values / column_scales(values), 0
+    scaled = values / column_scales(values)
+    sign = 0
     for n in range(1, len(values) + 1):
         blocks = np.lib.stride_tricks.sliding_window_view(scaled[:n], n, axis=1).swapaxes(0, 1)
         determinants = np.linalg.det(blocks)

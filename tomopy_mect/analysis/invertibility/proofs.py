@@ -14,6 +14,7 @@ import numpy as np
 from ..._checks import Floats
 from . import minors
 
+# Sets of reference energies to try, and cells to cut a box into: each proof then takes about a second.
 _REFERENCES = 24
 _CELLS = 4096
 
@@ -33,15 +34,17 @@ def dominance_margin(values: Floats, weights: Floats, lower: Floats, upper: Floa
     n = len(weights)
     references = _references(values, weights, lower, upper)
     scale = minors.column_scales(values[:n]) * minors.column_scales(weights)
-    sums, visited = np.zeros((2, 2, len(references))), 0
+    sums = np.zeros((2, 2, len(references)))
+    visited = 0
+    tiny, vast = 1e-250 ** (1 / n), 1e250 ** (1 / n)  # A product of n factors within these is a float64.
     with np.errstate(all="ignore"):
         # (2, N, K, references): each energy's least and greatest factor, in each place of a term.
         differences = values.T[None, :, None] - values.T[references.T][:, None]
         factors = np.array(_extremes(differences, lower, upper)) * (scale / scale.max())[:, None]
-        factors[0] = np.where(factors[0] < 1e-250 ** (1 / n), 0, np.minimum(factors[0], 1e250 ** (1 / n)))
-        factors[1] = np.maximum(factors[1], 1e-250 ** (1 / n))
+        factors[0] = np.where(factors[0] < tiny, 0, np.minimum(factors[0], vast))
+        factors[1] = np.maximum(factors[1], tiny)
         # An overflow must spoil only the sums that it is really in, so it cannot be ∞, whose 0·∞ is NaN.
-        huge = factors[1] > 1e250 ** (1 / n)
+        huge = factors[1] > vast
         factors[1][huge] = 0
         for first, last, det_f, det_p in minors.terms(values[:n], weights):
             visited += det_f.size

@@ -41,7 +41,8 @@ def sign_test(energies: Floats, values: Floats, weights: Floats, budget: float) 
     seen: tuple[set[int], set[int]] = set(), set()
     total = {-1: 0.0, 1: 0.0}
     heaviest: dict[int, list] = {-1: [], 1: []}
-    visited, complete = 0, True
+    visited = 0
+    complete = True
     relative = scale_f * scale_p / (scale_f * scale_p).max()
     for first, last, det_f, det_p in minors.terms(values, weights):
         if visited > budget:
@@ -58,7 +59,8 @@ def sign_test(energies: Floats, values: Floats, weights: Floats, budget: float) 
             sizes = np.abs(weight[rows, columns])
             total[sign] += sizes.sum()
             for i in np.argpartition(-sizes, min(_EXAMPLES, len(sizes) - 1))[:_EXAMPLES] if sizes.size else ():
-                index, place = [*first[rows[i]], last[columns[i]]], (rows[i], columns[i])
+                index = [*first[rows[i]], last[columns[i]]]
+                place = (rows[i], columns[i])
                 dets = (float(det_f[place] * scale_f[index].prod()), float(det_p[place] * scale_p[index].prod()))
                 heaviest[sign].append((sizes[i], (tuple(energies[index].tolist()), *dets)))
     minority = min((-1, 1), key=lambda sign: (total[sign], len(heaviest[sign])))

@@ -23,7 +23,12 @@ Box = tuple[Floats, Floats]
 
 # Terms of det J that one step of the check may visit: a few seconds' worth.
 _BUDGET = 4e7
+# Of the ways to make N bins out of more: how many are ranked, how many get the sign test, and how many a proof.
+_RANKED_CHOICES = 2000
 _MOST_CHOICES = 30
+_PROVED_CHOICES = 4
+# A margin above 1 is a proof. This much more leaves rounding no say.
+_SAFE_MARGIN = 1.001
 
 
 class _Finding(NamedTuple):
@@ -59,13 +64,17 @@ def check_invertibility(
 
 
 def _check(system: ForwardModel, box: Box) -> Invertibility:
-    energies, weights, values = system.spectra.energies, system.spectra.weights, system.spectra.values
+    energies = system.spectra.energies
+    weights = system.spectra.weights
+    values = system.spectra.values
     choices = _square_choices(weights, values)
     tests: list[SignTest] = []
     budget = _BUDGET
     for name, square in choices:
         used = square.any(axis=0)
-        test, visited = sign_test(energies[used], values[:, used], square[:, used], budget / min(len(choices), 4))
+        test, visited = sign_test(
+            energies[used], values[:, used], square[:, used], budget / min(len(choices), _PROVED_CHOICES)
+        )
         tests.append(test)
         budget -= visited
         if test.passed:
@@ -91,9 +100,11 @@ def _check(system: ForwardModel, box: Box) -> Invertibility:
 
 
 def _beyond_signs(spectra: BinSpectra, box: Box, choices: list[tuple[str, Floats]]) -> _Finding:
-    weights, values = spectra.weights, spectra.values
+    weights = spectra.weights
+    values = spectra.values
     bins, bases = len(weights), len(values)
-    mu, depths = spectra.filter, spectra.filter_range
+    mu = spectra.filter
+    depths = spectra.filter_range
     rank = np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True))
 
     if np.isfinite(box).all() and rank >= bases:
@@ -114,17 +125,21 @@ def _beyond_signs(spectra: BinSpectra, box: Box, choices: list[tuple[str, Floats
 
 
 def _prove(weights: Floats, values: Floats, lower: Floats, upper: Floats, choices: list[tuple[str, Floats]]) -> str:
-    for name, square in choices[:4]:
+    for name, square in choices[:_PROVED_CHOICES]:
         used = square.any(axis=0)
-        margin = proofs.dominance_margin(values[:, used], square[:, used], lower, upper, _BUDGET / min(len(choices), 4))
-        if margin > 1.001:
+        margin = proofs.dominance_margin(
+            values[:, used], square[:, used], lower, upper, _BUDGET / min(len(choices), _PROVED_CHOICES)
+        )
+        if margin > _SAFE_MARGIN:
             return (
                 f"Between any two objects in the domain{name}, the terms of one sign outweigh the others "
                 f"at least {margin:.3g} times."
             )
-    for name, rows in [("", weights), *choices[: 3 * (len(weights) > len(values) - 1)]]:
-        margin = proofs.interval_margin(values, rows, len(values) - 1, lower, upper)
-        if margin > 1.001:
+    bases = len(values) - 1  # The last function is the per-pixel filter's.
+    merged = choices[: _PROVED_CHOICES - 1] if len(weights) > bases else []
+    for name, rows in [("", weights), *merged]:
+        margin = proofs.interval_margin(values, rows, bases, lower, upper)
+        if margin > _SAFE_MARGIN:
             return f"Over the domain{name}, the Jacobian's bounds hold no singular matrix, by a margin of {margin:.3g}."
     return ""
 
@@ -140,14 +155,17 @@ def _describe(evidence: Evidence, square: bool) -> str:
 def _square_choices(weights: Floats, values: Floats) -> list[tuple[str, Floats]]:
     """N bins, or N sums of neighbouring bins, the best conditioned first. One invertible choice is enough."""
     bins, bases = len(weights), len(values)
-    if bins <= bases:
-        return [("", weights)] * (bins == bases)
+    if bins < bases:
+        return []
+    if bins == bases:
+        return [("", weights)]
     order = np.argsort(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1), kind="stable")
     groupings: list[list[np.ndarray]] = []
     for cuts in _some_combinations(bins - 1, bases - 1):
         groupings.append(np.split(order, [cut + 1 for cut in cuts]))
     groupings += [[order[[m]] for m in chosen] for chosen in _some_combinations(bins, bases)]
-    slopes, air = weights @ values.T, weights.sum(axis=1)
+    slopes = weights @ values.T
+    air = weights.sum(axis=1)
 
     def volume(groups: list[np.ndarray]) -> float:
         return abs(np.linalg.det([slopes[group].sum(axis=0) / air[group].sum() for group in groups]))
@@ -162,10 +180,10 @@ def _square_choices(weights: Floats, values: Floats) -> list[tuple[str, Floats]]
 
 
 def _some_combinations(count: int, size: int) -> list[tuple[int, ...]]:
-    if math.comb(count, size) <= 2000:
+    if math.comb(count, size) <= _RANKED_CHOICES:
         return list(itertools.combinations(range(count), size))
     rng = np.random.default_rng(0)
-    return [tuple(np.sort(rng.choice(count, size, replace=False))) for _ in range(2000)]
+    return [tuple(np.sort(rng.choice(count, size, replace=False))) for _ in range(_RANKED_CHOICES)]
 
 
 def _as_box(domain: Any, system: ForwardModel) -> Box:

@@ -14,6 +14,8 @@ _ATTEMPTS = 24
 _EQUAL, _DISTINCT = 1e-12, 1e-2
 # An unbounded domain is searched down to this −ln signal, which no source outshines.
 _DARKEST = 25.0
+# Beyond this condition number, rounding decides the sign of det J.
+_SINGULAR = 1e12
 
 
 class Evidence(NamedTuple):
@@ -63,7 +65,7 @@ def find_witness(values: Floats, weights: Floats, lower: Floats, upper: Floats) 
 
     signs = np.zeros(len(points))
     if len(weights) == len(values):
-        signs = np.sign(np.linalg.det(slopes)) * (condition < 1e12)
+        signs = np.where(condition < _SINGULAR, np.sign(np.linalg.det(slopes)), 0.0)
     flipped = int(min((signs > 0).sum(), (signs < 0).sum()))
     witness = None
     for start in _starts(signals, points, signs, condition):
@@ -101,7 +103,7 @@ def _starts(signals: _Map, points: Floats, signs: Floats, condition: Floats) -> 
             yield near
     # Not where bins are equal to rounding only because the object is absurdly thick.
     thin = len(points) // 2
-    yield from points[np.argsort(-np.minimum(condition[:thin], 1e12), kind="stable")[: _ATTEMPTS // 3]]
+    yield from points[np.argsort(-np.minimum(condition[:thin], _SINGULAR), kind="stable")[: _ATTEMPTS // 3]]
     yield from points[np.linspace(thin // 4, thin, _ATTEMPTS // 3).astype(int)]
 
 

@@ -45,7 +45,8 @@ def as_field(values: ArrayLike, name: str, shape: tuple[int, ...], bin_axis: int
 
     `shape` is that of proj with its bins first. A field may have its bins first, or where proj has them.
     """
-    field, channels = as_real(values, name), shape[0]
+    field = as_real(values, name)
+    channels = shape[0]
     expected = ValueError(
         f"expected {name} of shape (M, frames, y, x), (M, y, x) or (M,), to go with {channels} channels "
         f"and rays of shape {shape[1:]}, got {field.shape}"

@@ -52,7 +52,8 @@ class Readout:
         if self.dead_time:
             factor = self._dead_time_factor(signals[0] if self.cumulative else _sum(signals), exposure)
             beyond = flag(np.isnan(factor) & np.isfinite(signals).all(axis=0), Status.SATURATED)
-            signals, flags = signals * factor, beyond if flags is None else flags | beyond
+            signals = signals * factor
+            flags = beyond if flags is None else flags | beyond
         return self.differences(signals), flags
 
     def valid(self, raw: NDArray[Any], mask: NDArray[np.bool_] | None = None) -> tuple[NDArray[Any], Flags | None]:

@@ -57,4 +57,4 @@ def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:
     scaled = slopes / system.typical
     determinant = np.linalg.det(scaled)
     certain = np.abs(determinant) > _ROUNDING * np.abs(scaled).sum(axis=2).prod(axis=1)
-    return certain * determinant / np.linalg.det(system.slopes / system.typical)
+    return np.where(certain, determinant, 0.0) / np.linalg.det(system.slopes / system.typical)

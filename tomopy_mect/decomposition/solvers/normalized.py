@@ -39,7 +39,9 @@ class NormalizedSystem:
     @classmethod
     def of(cls, system: ForwardModel) -> NormalizedSystem:
         spectra = system.spectra
-        energies, weights, values = spectra.energies, spectra.weights, spectra.values
+        energies = spectra.energies
+        weights = spectra.weights
+        values = spectra.values
         bins, bases = len(weights), len(values)
         if bins < bases:
             raise ValueError(
@@ -60,7 +62,8 @@ class NormalizedSystem:
         grid = coarse = _grid(shapes, mu, values)
         if 2 * _COARSE_NODES * bins < len(energies):
             rules = fixed_nodes(energies, shapes, np.vstack([mu, values]), _COARSE_NODES)
-            nodes, owners = joined(rules), np.repeat(np.arange(bins), [len(rule.weights) for rule in rules])
+            nodes = joined(rules)
+            owners = np.repeat(np.arange(bins), [len(rule.weights) for rule in rules])
             coarse = _grid(nodes.weights * (owners == np.arange(bins)[:, None]), nodes.values[0], nodes.values[1:])
         hardest = np.maximum(sizes.min(axis=0), _LEAST_SHARE * typical)
         return cls(

@@ -71,7 +71,8 @@ class RayBatch:
     @cached_property
     def prior(self) -> Penalty:
         """A weak Gaussian around light matter of the ray's own attenuation, a third of that wide."""
-        system, counts = self.system, self.signals.counts
+        system = self.system
+        counts = self.signals.counts
         depth = np.log((self.lit_air.sum(axis=0) + _HALF_COUNT) / (counts.sum(axis=0) + _HALF_COUNT))
         sizes = np.sqrt(system.typical * system.hardest)
         mean = np.zeros((system.bases, len(depth)))
@@ -85,13 +86,15 @@ class RayBatch:
 
     def regularized(self, *, nonnegative: bool = False) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
-        system, light = self.system, self.prior.mean
+        system = self.system
+        light = self.prior.mean
         best = self._regularized_from(light, nonnegative)
         cost = self._cost(best)
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
         spare = system.bins - system.bases
         index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + _SUSPICIOUS_SPREADS * np.sqrt(spare)))
-        doubtful, depth = self.take(index), light[system.softest_basis, index] * system.hardest[system.softest_basis]
+        doubtful = self.take(index)
+        depth = light[system.softest_basis, index] * system.hardest[system.softest_basis]
         for i in np.flatnonzero(np.arange(system.bases) != system.softest_basis) if index.size else ():
             start = np.outer(np.arange(system.bases) == i, depth / np.sqrt(system.typical * system.hardest)[i])
             other = doubtful._regularized_from(start, nonnegative)
@@ -102,7 +105,7 @@ class RayBatch:
         return best
 
     def _regularized_from(self, start: Floats, nonnegative: bool) -> Minimum:
-        extra = (self.lit_air > 0) * (_HALF_COUNT * self.system.bases / self.system.bins)
+        extra = np.where(self.lit_air > 0, _HALF_COUNT * self.system.bases / self.system.bins, 0.0)
         return self._fit(self.system.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
 
     def _cost(self, fit: Minimum) -> Floats:
@@ -117,7 +120,8 @@ class RayBatch:
         bases, rays = start.shape
         signals = self.signals._replace(counts=self.signals.counts + extra)
         fit = Minimum(np.array(start, order="C"), np.zeros((bases**2, rays)), *np.zeros((4, 1, rays)))
-        lowest, scratch = 0.0 if nonnegative else -np.inf, np.empty((len(grid.values), DOUBLES))
+        lowest = 0.0 if nonnegative else -np.inf
+        scratch = np.empty((len(grid.values), DOUBLES))
         safeguarded_kernel.minimize(size(bases), grid, signals, penalty, lowest, tolerance, _EVALUATIONS, fit, scratch)
         return fit
 
@@ -126,7 +130,8 @@ class RayBatch:
         bases, rays = sino.shape
         matrix = np.zeros((bases**2, rays)) if covariance is None else covariance.reshape(-1, rays).copy()
         out = np.empty((self.system.bins, 2 + bases, rays))
-        grid, scratch = self.system.grid, np.empty((len(self.system.energies), DOUBLES))
+        grid = self.system.grid
+        scratch = np.empty((len(self.system.energies), DOUBLES))
         safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), matrix, out, scratch)
         return out[:, 0], out[:, 1], out[:, 2:]
 
@@ -143,23 +148,30 @@ def make_batch(
 
 def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> SafeguardedEstimates:
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
-    system, counts = batch.system, batch.signals.counts
+    system = batch.system
+    counts = batch.signals.counts
     regular = batch.regularized(nonnegative=nonnegative)
-    sino, deviance, iterations = regular.sino, regular.deviance[0], regular.iterations[0]
+    sino = regular.sino
+    deviance = regular.deviance[0]
+    iterations = regular.iterations[0]
     extra = _leverage(batch, sino) / 2 if bias_correction else np.zeros(counts.shape)
     replaced = np.ones(len(deviance), dtype=bool)
     # With fewer lit bins than bases there is no optimum. A ray that lacks bins is flagged for that already.
     runaway = (batch.lit_air > 0).sum(axis=0) >= system.bases
     index = whole_groups(np.flatnonzero((counts + extra > 0).sum(axis=0) >= system.bases))
     if index.size:
-        start, information = sino.take(index, axis=1), regular.information.take(index, axis=1)
+        start = sino.take(index, axis=1)
+        information = regular.information.take(index, axis=1)
         best = batch.take(index).minimize(start, extra=extra.take(index, axis=1), nonnegative=nonnegative)
-        converged, plateau = best.converged[0] > 0, _on_plateau(best, best.sino - start, information)
+        converged = best.converged[0] > 0
+        plateau = _on_plateau(best, best.sino - start, information)
         bounded = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0) < _BOUNDED
         well_lit = counts.take(index, axis=1).min(axis=0) >= _WELL_LIT
         kept = converged & (~plateau if bias_correction else ~plateau | (bounded & well_lit))
-        runaway[index], replaced[index] = plateau | ~converged, ~kept
-        sino[:, index[kept]], deviance[index[kept]] = best.sino[:, kept], best.deviance[0, kept]
+        runaway[index] = plateau | ~converged
+        replaced[index] = ~kept
+        sino[:, index[kept]] = best.sino[:, kept]
+        deviance[index[kept]] = best.deviance[0, kept]
         iterations[index] += best.iterations[0] - 1
     if bias_correction:
         # Taken at the estimate, the term overshoots, as it grows with the very error that it corrects.

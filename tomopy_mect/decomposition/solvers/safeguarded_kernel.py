@@ -1,4 +1,4 @@
-"""The safeguarded solver: the paper's Newton iteration with Armijo backtracking, in float64 on the full grid.
+"""The safeguarded solver: Ding, Clarkson and Ashok's Newton iteration with Armijo backtracking, in float64.
 
 It minimises the Poisson deviance plus an optional Gaussian penalty, optionally over coefficients ≥ 0.
 Arrays have a column for each ray, in whole groups of `DOUBLES`. A bin with no air counts has no say.
@@ -101,7 +101,8 @@ def _derivatives(
     bases: tuple, grid: Grid, signals: Signals, r: int, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
 ) -> Vector:
     """The deviance, with the log-likelihood's gradient, a positive scoring matrix and minus its Hessian."""
-    n, deviance = len(bases), full(load(passed, 0, 0), 0.0)
+    n = len(bases)
+    deviance = full(load(passed, 0, 0), 0.0)
     slope, spread = vector(bases, deviance), matrix(bases, deviance)
     fill(n, score, deviance)
     fill(n * n, fisher, deviance)
@@ -129,7 +130,9 @@ def _derivatives(
 @inlined
 def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector, room: Vector, step: Vector) -> Vector:
     """Solve for a step, holding each coefficient that has no `room` to fall and wants to."""
-    n, work, held = len(bases), matrix(bases, score[0]), vector(bases, score[0])
+    n = len(bases)
+    work = matrix(bases, score[0])
+    held = vector(bases, score[0])
     for i in range(n):
         held[i] = where((room[i] <= 0.0) & (score[i] <= 0.0), full(score[0], 1.0), 0.0)
     while True:
@@ -164,15 +167,27 @@ def minimize(
 
     `lowest` bounds the coefficients, and `passed` is (K, DOUBLES) of scratch.
     """
-    n, zero = len(bases), full(load(passed, 0, 0), 0.0)
-    sino, trial, room = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    step, scoring, newton = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    score, precision = vector(bases, zero), vector(bases, zero)
+    n = len(bases)
+    zero = full(load(passed, 0, 0), 0.0)
+    sino = vector(bases, zero)
+    trial = vector(bases, zero)
+    room = vector(bases, zero)
+    step = vector(bases, zero)
+    scoring = vector(bases, zero)
+    newton = vector(bases, zero)
+    score = vector(bases, zero)
+    precision = vector(bases, zero)
     fisher, hessian = matrix(bases, zero), matrix(bases, zero)
     for r in range(0, fit.sino.shape[1], DOUBLES):
         for i in range(n):
-            sino[i], step[i], precision[i] = load(fit.sino, i, r), zero, load(penalty.precision, i, r)
-        best, promised, length, iterations, live = zero + np.inf, zero, zero, zero, zero <= 0.0
+            sino[i] = load(fit.sino, i, r)
+            step[i] = zero
+            precision[i] = load(penalty.precision, i, r)
+        best = zero + np.inf
+        promised = zero
+        length = zero
+        iterations = zero
+        live = zero <= 0.0
         converged = ~live
         for evaluation in range(limit):
             for i in range(n):
@@ -194,7 +209,8 @@ def minimize(
             trusted = _direction(bases, hessian, precision, score, room, newton)
             decrement = dot(n, score, scoring)
             trusted &= decrement < where(iterations < _SCORING_STEPS, zero + _NEWTON_DECREMENT, np.inf)
-            reach, stride = zero + 1.0, zero
+            reach = zero + 1.0
+            stride = zero
             for i in range(n):
                 sino[i] = where(moved, trial[i], sino[i])
                 step[i] = where(moved, where(trusted, newton[i], scoring[i]), step[i])
@@ -204,7 +220,8 @@ def minimize(
             for i in range(n * n):
                 store(fit.information, i, r, where(moved, fisher[i], load(fit.information, i, r)))
             store(fit.deviance, 0, r, where(moved, deviance, load(fit.deviance, 0, r)))
-            best, promised = where(moved, objective, best), where(moved, dot(n, score, step), promised)
+            best = where(moved, objective, best)
+            promised = where(moved, dot(n, score, step), promised)
             length = where(moved, reach, where(live, length * _BACKTRACK, length))
             iterations = where(moved, iterations + 1.0, iterations)
             converged |= moved & (abs(promised) < tolerance**2)
@@ -222,8 +239,11 @@ def linearize(
     bases: tuple, grid: Grid, signals: Signals, sino: Floats, covariance: Floats, out: Floats, passed: Floats
 ) -> None:
     """For each bin, `out[m]` is its mean, tr(covariance · Cov f) and its N slopes: shape (M, 2 + N, R)."""
-    n, zero = len(bases), full(load(passed, 0, 0), 0.0)
-    point, slope, spread = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
+    n = len(bases)
+    zero = full(load(passed, 0, 0), 0.0)
+    point = vector(bases, zero)
+    slope = vector(bases, zero)
+    spread = matrix(bases, zero)
     for r in range(0, sino.shape[1], DOUBLES):
         for i in range(n):
             point[i] = load(sino, i, r)

@@ -83,15 +83,19 @@ def _first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
 @inlined
 def _cubic(n: int, coefficients: Singles, u: Vector) -> Vector:
     """By Horner's rule: one multiply-add for each term."""
-    total, term = full(u[0], coefficients[0]), 1
+    total = full(u[0], coefficients[0])
+    term = 1
     for i in range(n):
-        times_i, term = full(total, coefficients[term]), term + 1
+        times_i = full(total, coefficients[term])
+        term += 1
         for j in range(n):
             if j <= i:
-                times_j, term = full(total, coefficients[term]), term + 1
+                times_j = full(total, coefficients[term])
+                term += 1
                 for k in range(n):
                     if k <= j:
-                        times_j, term = times_j + u[k] * coefficients[term], term + 1
+                        times_j += u[k] * coefficients[term]
+                        term += 1
                 times_i += u[j] * times_j
         total += u[i] * times_i
     return total
@@ -124,7 +128,9 @@ def _advance(n: int, tuning: Tuning, live: Vector, step: Vector, factor: float, 
 @inlined
 def _cell(tuning: Tuning, i: int, coefficient: Vector) -> Vector:
     """The cell along axis i. Cells double in size each octave away from zero."""
-    per_octave, below, cells = tuning.cell_layout[0], tuning.cell_layout[1], tuning.cell_layout[2]
+    per_octave = tuning.cell_layout[0]
+    below = tuning.cell_layout[1]
+    cells = tuning.cell_layout[2]
     distance = (
         bits(abs(coefficient) * tuning.cell_scale[i] + 1.0) * (per_octave * SINGLE_ULP) - SINGLE_BIAS * per_octave
     )
@@ -178,14 +184,23 @@ def _next_group(r: int, pixel: int, rays: int, pixels: int) -> tuple[int, int]:
 @kernel
 def solve_square(bases: tuple, tuning: Tuning, run: Run, filter_cm: Singles | None) -> None:
     """As many bins as bases: the optimum is where every mean equals its count."""
-    n, count, pixels = len(bases), run.counts.shape[1], run.air.shape[1] - SINGLES
-    r, pixel = 0, run.first % pixels
+    n = len(bases)
+    count = run.counts.shape[1]
+    pixels = run.air.shape[1] - SINGLES
+    r = 0
+    pixel = run.first % pixels
     zero = full(load(run.counts, 0, 0), 0.0)
-    measured, row, jacobian = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
-    u, sino, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    measured = vector(bases, zero)
+    row = vector(bases, zero)
+    jacobian = matrix(bases, zero)
+    u = vector(bases, zero)
+    sino = vector(bases, zero)
+    step = vector(bases, zero)
     last = r, zero, zero, zero > 0.0
     for _ in range(-(-count // SINGLES)):
-        thickness, flux, least = _filter_at(filter_cm, pixel), zero, zero + 1.0
+        thickness = _filter_at(filter_cm, pixel)
+        flux = zero
+        least = zero + 1.0
         for m in range(n):
             _fetch_ahead(run, m, r, pixel)
             air = load(run.air, m, pixel)
@@ -201,9 +216,11 @@ def solve_square(bases: tuple, tuning: Tuning, run: Run, filter_cm: Singles | No
         steps = zero
         converged = zero > 0.0
         for attempt in range(1, _MOST_STEPS + 1):
-            k, curvature = 0, zero
+            k = 0
+            curvature = zero
             for m in range(n):
-                mean, bend = zero, zero
+                mean = zero
+                bend = zero
                 fill(n, row, zero)
                 while k < tuning.ends[m]:
                     share = _transmitted(n, tuning, k, sino, thickness)
@@ -274,17 +291,30 @@ def solve_poisson(
     means: Singles,
 ) -> None:
     """More bins than bases: Newton's method on the Poisson likelihood. `means` is (M, SINGLES) of scratch."""
-    n, count, pixels = len(bases), run.counts.shape[1], run.air.shape[1] - SINGLES
-    r, pixel, bins = 0, run.first % pixels, len(tuning.ends)
+    n = len(bases)
+    count = run.counts.shape[1]
+    pixels = run.air.shape[1] - SINGLES
+    r = 0
+    pixel = run.first % pixels
+    bins = len(tuning.ends)
     zero = full(load(run.counts, 0, 0), 0.0)
-    u, sino, step, score = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    first, second, hessian = vector(bases, zero), matrix(bases, zero), matrix(bases, zero)
+    u = vector(bases, zero)
+    sino = vector(bases, zero)
+    step = vector(bases, zero)
+    score = vector(bases, zero)
+    first = vector(bases, zero)
+    second = matrix(bases, zero)
+    hessian = matrix(bases, zero)
     for _ in range(-(-count // SINGLES)):
-        thickness, flux, live, least = _filter_at(filter_cm, pixel), zero, zero <= 0.0, zero + 1.0
+        thickness = _filter_at(filter_cm, pixel)
+        flux = zero
+        live = zero <= 0.0
+        least = zero + 1.0
         fill(n, u, zero)
         for m in range(bins):
             _fetch_ahead(run, m, r, pixel)
-            air, counts = load(run.air, m, pixel), load(run.counts, m, r)
+            air = load(run.air, m, pixel)
+            counts = load(run.counts, m, r)
             live &= (counts >= 0.0) & (counts < ABSURD_TRANSMISSION * air)
             least = at_most(least, counts)
             flux += air
@@ -299,7 +329,8 @@ def solve_poisson(
             fill(n * n, hessian, zero)
             for m in range(bins):
                 total = _bin_moments(n, tuning, m, sino, thickness, first, second)
-                mean, counts = total * load(run.air, m, pixel), load(run.counts, m, r)
+                mean = total * load(run.air, m, pixel)
+                counts = load(run.counts, m, r)
                 store(means, m, 0, where(live, mean, load(means, m, 0)))
                 inverse = 1.0 / total
                 excess = (mean - counts) * inverse
@@ -316,7 +347,8 @@ def solve_poisson(
             travel = _advance(n, tuning, live, step, 1.0 / LN2, sino)
             decrement = dot(n, score, step)
             done = live & (decrement < _LAST_STEP**2) & (travel < _LAST_TRAVEL)
-            steps, gained = where(done, attempt, steps), where(done, decrement, gained)
+            steps = where(done, attempt, steps)
+            gained = where(done, decrement, gained)
             converged |= done
             live &= ~done
             if not some(live):

@@ -184,7 +184,8 @@ def _fit_guess(system: NormalizedSystem, objects: Floats, to_basis: Floats) -> t
         terms.append(u[i])
         for j in range(i + 1):
             terms += [u[i] * u[j], *(u[i] * u[j] * u[: j + 1])]
-    design, z = np.transpose(terms), np.linalg.solve(to_basis, objects).T
+    design = np.transpose(terms)
+    z = np.linalg.solve(to_basis, objects).T
     # What one Newton step leaves, in σ, is √counts times the square of the guess's error.
     weight = importance = counts.sum(axis=0) ** 0.25
     for _ in range(_GUESS_ROUNDS):

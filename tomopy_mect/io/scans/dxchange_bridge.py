@@ -81,7 +81,9 @@ def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, th
     white, black = (None if stack is None else InMemory(stack[cut], None, str(path)) for stack in (flat, dark))
     theta = None if theta is None else np.asarray(theta, np.float64)
     projections = InMemory(proj[cut], None, str(path))
-    return StoredScan(f"dxchange's {label}", projections, white, black, theta, other_files=(path,) * path.exists())
+    return StoredScan(
+        f"dxchange's {label}", projections, white, black, theta, other_files=(path,) if path.exists() else ()
+    )
 
 
 def _exchange_angles(path: Path, rank: int, unit: str | None) -> tuple[Any, bool]:

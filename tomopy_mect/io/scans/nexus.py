@@ -85,7 +85,8 @@ def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: s
 
 
 def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> StoredScan:
-    data, where = entry["data"], entry.file.filename
+    data = entry["data"]
+    where = entry.file.filename
     names = ["data"] if "data" in list(data) else sorted(name for name in data if re.fullmatch(r"data_\d+", name))
     for number, name in enumerate(names if names != ["data"] else (), 1):
         if int(name.removeprefix("data_")) != number:
@@ -106,10 +107,12 @@ def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> StoredScan:
         raise ValueError(f"{where} holds only a difference channel, and no threshold of its own")
     settings = [hdf5.find(entry, "instrument/detector/" + (channels[i] and f"{channels[i]}_channel")) for i in measured]
     energies: list[Any] = [None if group is None else hdf5.find(group, "threshold_energy") for group in settings]
-    thresholds, order = None, np.arange(len(measured))
+    thresholds = None
+    order = np.arange(len(measured))
     if all(energy is not None for energy in energies):
         keV = [float(np.ravel(e[()])[0]) / (1 if hdf5.text(e.attrs.get("units")) == "keV" else 1000) for e in energies]
-        thresholds, order = np.sort(keV), np.argsort(keV)
+        thresholds = np.sort(keV)
+        order = np.argsort(keV)
     masks = [None if group is None else hdf5.find(group, "pixel_mask") for group in settings]
     mask = None
     if any(found is not None for found in masks):

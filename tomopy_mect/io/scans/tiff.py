@@ -53,7 +53,8 @@ class Stack(Volume):
     def __init__(self, path: Path) -> None:
         self.files = (path.absolute(),)
         with _opened(path) as file:
-            series, page = file.series[0], file.pages.first
+            series = file.series[0]
+            page = file.pages.first
             height, width = (
                 series.shape[series.axes.index(axis)] if axis in series.axes else n
                 for axis, n in zip("YX", page.shaped[2:4], strict=True)
@@ -63,7 +64,8 @@ class Stack(Volume):
                 raise ValueError(f"it has axes {series.axes} and shape {series.shape}")
             # A file that was written a frame at a time has a series for each.
             count = len(file.pages) if len(file.series) > 1 else series.size // (height * width)
-            self.shape, self.dtype = (1, count, height, width), np.dtype(series.dtype)
+            self.shape = (1, count, height, width)
+            self.dtype = np.dtype(series.dtype)
             self.offset = series.dataoffset if len(file.series) == 1 else None
             self.stored = self.dtype.newbyteorder(file.byteorder)
             # dxchange writes three frames as the planes of one RGB page.
@@ -124,7 +126,8 @@ def _read_folder(files: list[Path]) -> StoredScan:
 
 
 def _check_series(files: list[Path]) -> None:
-    keys, folder = [natural_key(file) for file in files], files[0].parent
+    keys = [natural_key(file) for file in files]
+    folder = files[0].parent
     for file, key in zip(files, keys, strict=True):
         if key[:-1:2] != keys[0][:-1:2]:
             raise ValueError(f"{folder} mixes series, such as {files[0].name} and {file.name}: keep one in a folder")

@@ -107,7 +107,8 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _check_keys(table: dict[str, Any], section: str) -> None:
-    known, where = _KEYS[section], f" in [{section}]" if section else ""
+    known = _KEYS[section]
+    where = f" in [{section}]" if section else ""
     for key, value in table.items():
         if key not in known:
             near = difflib.get_close_matches(key.lower(), known, n=1)
@@ -140,7 +141,8 @@ def _refuse(table: dict[str, Any], keys: set[str], reason: str) -> None:
 
 
 def _build(document: dict[str, Any], folder: Path) -> System:
-    basis, text = _basis(document, folder), [document.get(key) for key in _TEXT_OPTIONS]
+    basis = _basis(document, folder)
+    text = [document.get(key) for key in _TEXT_OPTIONS]
     if "weights" in document:
         _refuse(document, {"source", "detector"}, "with weights, which stand for both tables")
         energies, weights = document.get("energies", []), document["weights"]
@@ -159,7 +161,8 @@ def _build(document: dict[str, Any], folder: Path) -> System:
 
 
 def _basis(document: dict[str, Any], folder: Path) -> Basis:
-    table, units = document.get("basis_table"), document.get("basis_units")
+    table = document.get("basis_table")
+    units = document.get("basis_units")
     if table is None:
         _refuse(document, {"basis_units"}, "without basis_table")
         return Basis(document["basis"]) if "basis" in document else Basis()
@@ -171,7 +174,8 @@ def _basis(document: dict[str, Any], folder: Path) -> Basis:
 
 
 def _spectrum(source: dict[str, Any], defaults: dict[str, str], folder: Path) -> Spectrum:
-    tube_keys, file_keys = {"kvp", "anode_angle_deg", "target"}, {"quantity", "column", *_TEXT_OPTIONS}
+    tube_keys = {"kvp", "anode_angle_deg", "target"}
+    file_keys = {"quantity", "column", *_TEXT_OPTIONS}
     if "spectrum" in source:
         _refuse(source, tube_keys, "with a spectrum file")
         options = defaults | {key: source[key] for key in file_keys & set(source)}

@@ -85,7 +85,8 @@ def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: s
     table = read_table(path, decimal=decimal)
     labels = [re.fullmatch(r"(?i)(.*?)(?:[ _]*[\[(]?(?<![A-Za-z])(cm|mm)[\])]?)?", name) for name in table.names]
     names = [label[1] for label in labels if label]
-    given, own = [name.lower() for name in materials or names], [name.lower() for name in names]
+    given = [name.lower() for name in materials or names]
+    own = [name.lower() for name in names]
     if given != own and sorted(given) == sorted(own):
         raise ValueError(f"{table.path} has its materials in the order {', '.join(names)}: pass them in that order")
     if len(materials or names) != len(names) or not all(materials or names):

@@ -44,7 +44,8 @@ def read_spectrum(
     if quantity is not None and quantity not in _QUANTITIES:
         raise ValueError(f"expected quantity among {', '.join(_QUANTITIES)}, got {quantity!r}")
     table = read_energy_table(path, energy_unit, decimal)
-    energies, upper = table.energies, table.columns[0] * table.keV_per_unit
+    energies = table.energies
+    upper = table.columns[0] * table.keV_per_unit
     if len(table.columns) > 1 and len(energies) > 2 and np.allclose(upper[:-1], energies[1:]):
         # Each row has its lower and its upper edge.
         table = table._replace(columns=table.columns[1:], names=table.names[1:], energies=(energies + upper) / 2)
@@ -60,7 +61,8 @@ def read_spectrum(
 
     start, end = sample_limits(energies)
     label = table.names[chosen] or " ".join(table.preamble[-3:])
-    given, quantity = quantity, quantity or _stated(label) or _assumed(table, end - start)
+    given = quantity
+    quantity = quantity or _stated(label) or _assumed(table, end - start)
     if quantity == "photons":
         return Spectrum(energies, values)
     widths = np.gradient(energies) if len(energies) > 1 else np.ones(1)
@@ -73,7 +75,8 @@ def read_spectrum(
 
 
 def _choose_column(table: EnergyTable, column: int | str | None) -> int:
-    columns, names = table.columns, table.names
+    columns = table.columns
+    names = table.names
     if column is not None:
         if column not in (*names, *range(len(names))):
             raise ValueError(
