@@ -180,9 +180,9 @@ class Frames(Permuted):
         self.files = tuple(dict.fromkeys([*_check_stored(dataset), Path(group.file.filename).absolute()]))
         self.name = dataset.name
         if dataset.chunks:
-            self.grain = self._arrange(dataset.chunks)[1:3]
+            self.grain = self.arrange(dataset.chunks)[1:3]
 
-    def _select(self, index: tuple[slice, ...]) -> NDArray[Any]:
+    def select(self, index: tuple[slice, ...]) -> NDArray[Any]:
         with opened(self.files[0]) as root:
             return root[self.name][index]
 

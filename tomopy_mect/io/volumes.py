@@ -34,11 +34,11 @@ class Volume(abc.ABC):
     def each_frame(self, rows: slice = ALL) -> Iterator[NDArray[Any]]:
         return (self.read(slice(i, i + 1), rows)[:, 0] for i in range(self.shape[1]))
 
-    def _allocate(self, frames: slice, rows: slice) -> NDArray[Any]:
+    def allocate(self, frames: slice, rows: slice) -> NDArray[Any]:
         channels, count, height, width = self.shape
         return np.empty((channels, len(range(count)[frames]), len(range(height)[rows]), width), self.dtype)
 
-    def _inherit(self, *parts: Volume) -> None:
+    def inherit(self, *parts: Volume) -> None:
         self.dtype = np.result_type(*(part.dtype for part in parts))
         self.grain = parts[0].grain
         self.overhead = 1 + max(part.overhead for part in parts)
@@ -67,17 +67,17 @@ class Permuted(Volume):
             raise ValueError(f"{where}: expected frames of numbers, got {dtype} of shape {tuple(shape)}")
         self.places = parse_axes(axes, len(shape), where)
         self.dtype = dtype.newbyteorder("=")
-        self.shape = self._arrange(shape)
+        self.shape = self.arrange(shape)
 
-    def _arrange(self, sizes: Sequence[int]) -> Any:
+    def arrange(self, sizes: Sequence[int]) -> Any:
         return tuple(int(sizes[self.places.index(place)]) if place in self.places else 1 for place in range(4))
 
     @abc.abstractmethod
-    def _select(self, index: tuple[slice, ...]) -> NDArray[Any]: ...
+    def select(self, index: tuple[slice, ...]) -> NDArray[Any]: ...
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
         wanted = ALL, frames, rows, ALL
-        block = self._select(tuple(wanted[place] for place in self.places)).transpose(np.argsort(self.places))
+        block = self.select(tuple(wanted[place] for place in self.places)).transpose(np.argsort(self.places))
         index = tuple(ALL if place in self.places else None for place in range(4))
         rest = tuple(ALL if place in self.places else wanted[place] for place in range(4))
         return block[index][rest].astype(self.dtype, copy=False)
@@ -88,7 +88,7 @@ class InMemory(Permuted):
         super().__init__(array.shape, array.dtype, axes, where)
         self.array = array
 
-    def _select(self, index: tuple[slice, ...]) -> NDArray[Any]:
+    def select(self, index: tuple[slice, ...]) -> NDArray[Any]:
         return self.array[index]
 
 
@@ -105,7 +105,7 @@ class Npy(Permuted):
         except Exception as error:  # A damaged header fails as Python source does, in many ways.
             raise ValueError(f"{self.files[0]} is truncated, or not a .npy array of numbers: {error}") from None
 
-    def _select(self, index: tuple[slice, ...]) -> NDArray[Any]:
+    def select(self, index: tuple[slice, ...]) -> NDArray[Any]:
         return np.array(self._mapped()[index])
 
 
@@ -121,10 +121,10 @@ class Bins(Volume):
                 )
         self.parts = parts
         self.shape = (sum(part.shape[0] for part in parts), *parts[0].shape[1:])
-        self._inherit(*parts)
+        self.inherit(*parts)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = self._allocate(frames, rows)
+        out = self.allocate(frames, rows)
         start = 0
         for part in self.parts:
             part.read_into(out[start : (start := start + part.shape[0])], frames, rows)
@@ -142,10 +142,10 @@ class Series(Volume):
         self.parts = parts
         self.ends = np.cumsum([part.shape[1] for part in parts])
         self.shape = (channels, int(self.ends[-1]), *parts[0].shape[2:])
-        self._inherit(*parts)
+        self.inherit(*parts)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = self._allocate(frames, rows)
+        out = self.allocate(frames, rows)
         wanted = np.arange(self.shape[1])[frames]
         owners = np.searchsorted(self.ends, wanted, side="right")
         for owner in np.unique(owners):
@@ -163,11 +163,11 @@ class Picked(Volume):
         self.channels = np.arange(whole.shape[0])[channels]
         self.frames = np.arange(whole.shape[1])[frames]
         self.shape = (len(self.channels), len(self.frames), *whole.shape[2:])
-        self._inherit(whole)
+        self.inherit(whole)
         self.overhead *= whole.shape[0] / len(self.channels)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = self._allocate(frames, rows)
+        out = self.allocate(frames, rows)
         wanted = self.frames[frames]
         for run in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) != 1) + 1) if len(wanted) else ():
             out[:, run[0] : run[-1] + 1] = self.whole.read(slice(wanted[run[0]], wanted[run[-1]] + 1), rows)[
@@ -185,14 +185,14 @@ class Summed(Volume):
         self.whole = whole
         self.ranges = ranges
         self.shape = (len(ranges), *whole.shape[1:])
-        self._inherit(whole)
+        self.inherit(whole)
         self.overhead *= whole.shape[0] / len(ranges)
         if whole.dtype.kind != "f":
             self.dtype = np.dtype(f"{whole.dtype.kind}{4 if whole.dtype.itemsize <= 2 else 8}")
         self.dtype = np.promote_types(self.dtype, np.float32) if whole.dtype.kind == "f" else self.dtype
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = self._allocate(frames, rows)
+        out = self.allocate(frames, rows)
         block = self.whole.read(frames, rows)
         for total, (start, stop) in zip(out, self.ranges, strict=True):
             total[:] = 0
@@ -210,11 +210,11 @@ class Resampled(Volume):
         self.sides = [Picked(whole, side) for side in neighbours]
         self.weights = weights.astype(np.float32)
         self.shape = self.sides[0].shape
-        self._inherit(*self.sides)
+        self.inherit(*self.sides)
         self.dtype = np.dtype(np.float32)
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = np.zeros_like(self._allocate(frames, rows))
+        out = np.zeros_like(self.allocate(frames, rows))
         for side, weights in zip(self.sides, self.weights[:, frames, None, None], strict=True):
             block = side.read(frames, rows)
             out += weights * np.where(weights > 0, np.where(_marked(block), np.nan, block), 0)

@@ -75,7 +75,7 @@ class Stack(Volume):
         self.grain = (1, 1 if self.offset else self.shape[2])
 
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = self._allocate(frames, rows)
+        out = self.allocate(frames, rows)
         wanted = zip(out[0], range(self.shape[1])[frames], strict=True)
         if self.offset:
             for frame, index in wanted:
