@@ -1,5 +1,7 @@
 """The Fisher matrix and the Cramér-Rao bound."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 
@@ -13,12 +15,17 @@ _CHUNK_VALUES = 1 << 20
 
 
 def fisher_information(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -> Floats:
-    """The Fisher matrix Jᵀ Σ⁻¹ J of each ray, `(N, N, ...)`. The arguments are those of `crlb`."""
+    """The Fisher matrix Jᵀ Σ⁻¹ J of each ray, equation 32 of Ding, Clarkson and Ashok. See `crlb` for the arguments.
+
+    Returns
+    -------
+    (N, N, ...) ndarray
+    """
     return _per_ray(lambda fisher: fisher, sino, system, flat)
 
 
 def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -> Floats:
-    """Cramér-Rao bound on the covariance of each ray's coefficients, `(N, N, ...)`.
+    """Cramér-Rao bound on the covariance of each ray's coefficients: equation 33 of Ding, Clarkson and Ashok.
 
     Integrating channels and those that share photons get their own covariance, not Poisson's. The bound
     is infinite where the signals do not determine the coefficients, as at a dead pixel.
@@ -30,6 +37,16 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
     system : System or Calibration
     flat : (M, frames, y, x), (M, y, x) or (M,) array_like, optional
         Each pixel's air signals, less the dark field; the system's own by default.
+
+    Returns
+    -------
+    (N, N, ...) ndarray
+
+    Examples
+    --------
+    >>> system = mect.System([60], [[1e4]], ["water"])
+    >>> print(f"σ in air is {np.sqrt(mect.crlb([0], system)[0, 0]):.3f} g/cm²")
+    σ in air is 0.049 g/cm²
     """
     if len(system.air) < len(system.basis):
         raise ValueError(f"{len(system.air)} bins cannot determine {len(system.basis)} bases: there is no bound")
@@ -37,7 +54,13 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
 
 
 def monochromatic_std(sino: ArrayLike, system: ForwardModel, energy: float, flat: ArrayLike | None = None) -> Floats:
-    """The least standard deviation of τ(E) for each ray, at `energy` keV. The rest is as for `crlb`."""
+    """The least standard deviation of τ(E) for each ray, at `energy` keV. The rest is as for `crlb`.
+
+    Returns
+    -------
+    ndarray
+        With the shape of the rays.
+    """
     values = system.basis(energy)
     if values.ndim != 1:
         raise ValueError(f"expected one energy, got shape {np.shape(energy)}")

@@ -1,5 +1,7 @@
 """Choose the bin edges that minimise the Cramér-Rao bound."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -50,6 +52,11 @@ def optimize_thresholds(
         function, for its variance; or an energy in keV, for the variance of τ there.
     resolution, response
         As for `System.binned`.
+
+    Returns
+    -------
+    (bins + 1,) ndarray
+        The edges in keV.
     """
     basis = basis or Basis()
     if bins < len(basis):

@@ -1,5 +1,7 @@
 """`calibrate`: check the slabs, and fit first the mean pixel and then each pixel."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from collections.abc import Sequence
@@ -55,6 +57,19 @@ def calibrate(
         As for `decompose`.
     gain : float or (M,) array_like, optional
         The signal for each photon of an integrating detector; the prior's, or 1, by default.
+
+    Returns
+    -------
+    Calibration
+        It stands in for a `System`.
+
+    Examples
+    --------
+    >>> detector = mect.System([40, 60, 80], [[1e6, 1e6, 0], [0, 1e6, 1e6]], ["water", "Al"])
+    >>> cm = np.reshape(np.meshgrid([0, 4, 8, 12], [0, 1, 2, 3]), (2, -1))
+    >>> calibration = mect.calibrate(detector.forward(cm * [[1], [2.7]]), cm, ["water", "Al"])
+    >>> mect.decompose(detector.forward([5, 4]), calibration).round().tolist()
+    [5.0, 4.0]
     """
     basis = Basis(materials)
     raw = as_real(counts, "counts")

@@ -56,11 +56,21 @@ class Calibration(ForwardModel):
         return np.where(np.isnan(air), self.correction.level, air)
 
     def forward(self, sino: ArrayLike) -> Floats:
-        """The mean signals `(M, ...)`. Far outside the slabs there may be none, which gives NaN."""
+        """The mean signals behind line integrals `(N, ...)`. Far outside the slabs there may be none, which gives NaN.
+
+        Returns
+        -------
+        (M, ...) ndarray
+        """
         return self._signals(self._logs(self._aligned(sino))[0])
 
     def jacobian(self, sino: ArrayLike) -> Floats:
-        """The derivatives of the mean signals, `(M, N, ...)`."""
+        """The derivatives of the mean signals by the line integrals.
+
+        Returns
+        -------
+        (M, N, ...) ndarray
+        """
         rays = self._aligned(sino)
         logs = self._logs(rays)
         slopes: Floats = self.correction.reference.jacobian(rays) / self.correction.reference.forward(rays)[:, None]
@@ -70,7 +80,12 @@ class Calibration(ForwardModel):
         return np.moveaxis(slopes, (-2, -1), (0, 1)) * self._signals(logs[0])[:, None]
 
     def variance(self, sino: ArrayLike) -> Floats:
-        """The variance of each signal, `(M, ...)`: its mean times the gain."""
+        """The variance of each signal. For a counter it is the mean.
+
+        Returns
+        -------
+        (M, ...) ndarray
+        """
         return (self.forward(sino).T * self.correction.reference.gain.max(axis=1)).T
 
     def _aligned(self, sino: ArrayLike) -> Floats:

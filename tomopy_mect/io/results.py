@@ -97,7 +97,12 @@ def open_result(path: PathLike) -> ResultFile:
 
 
 def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Result:
-    """Sinograms or images as `decompose_file` and `recon_file` write them, or `(start, stop)` rows of them."""
+    """Sinograms or images as `decompose_file` and `recon_file` write them, or `(start, stop)` rows of them.
+
+    Returns
+    -------
+    Result
+    """
     stored = open_result(path)
     cut = slice(*(rows or (None,)))
     stacks = stored.volume.read(cut) if stored.content == "images" else stored.volume.read(rows=cut)

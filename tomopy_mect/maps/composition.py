@@ -1,5 +1,7 @@
 """What the object is made of: materials, electron density and effective atomic number."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +27,7 @@ _AIR = 0.1
 def material_maps(
     images: ArrayLike, system: ForwardModel | Basis, materials: Sequence[Material], *, unit: str = "g/cm^3"
 ) -> NDArray[Any]:
-    """The density of each material, `(len(materials), ...)`, from basis images `(N, ...)`.
+    """The density of each material, from basis images.
 
     With fewer materials than bases the fit is weighted by the system's noise, and is the quieter for it.
     An object that is none of the materials shows as a mix of them, which may have a negative part.
@@ -37,6 +39,17 @@ def material_maps(
         A `System` fits the materials as it sees them, which is the most accurate.
     materials : sequence of materials
     unit : {"g/cm^3", "mg/ml"}
+
+    Returns
+    -------
+    (len(materials), ...) ndarray
+        In `unit`.
+
+    Examples
+    --------
+    >>> basis = mect.Basis(["water", "I"])
+    >>> mect.material_maps([1, 0.01], basis, ["water", "I"], unit="mg/ml").round().tolist()
+    [1000.0, 10.0]
     """
     if unit not in _UNITS:
         raise ValueError(f"expected unit {' or '.join(map(repr, _UNITS))}, got {unit!r}")
@@ -46,7 +59,13 @@ def material_maps(
 
 
 def electron_density(images: ArrayLike, system: ForwardModel | Basis) -> NDArray[np.float32]:
-    """Electrons per volume relative to water (3.343e23 /cm³), and 0 in air. See `effective_z`."""
+    """Electrons per volume relative to water (3.343e23 /cm³), and 0 in air. See `effective_z`.
+
+    Returns
+    -------
+    ndarray
+        With the shape of one image.
+    """
     return _match_element(images, system)[0]
 
 
@@ -56,6 +75,11 @@ def effective_z(images: ArrayLike, system: ForwardModel | Basis) -> NDArray[np.f
     Attenuation is matched in its two best-measured components, as `material_maps` does for water and
     aluminium. Their ratio gives Z, between whole numbers as a mix of the two neighbouring elements, and
     their size the electron density. A pixel with under a tenth of water's electrons is air.
+
+    Returns
+    -------
+    ndarray
+        With the shape of one image.
     """
     return _match_element(images, system)[1]
 

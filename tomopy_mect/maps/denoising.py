@@ -1,5 +1,7 @@
 """Remove the noise that the basis images share."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
@@ -31,6 +33,11 @@ def denoise(images: ArrayLike, *, strength: float = 1.0, covariance: ArrayLike |
         Scales the window, whose σ is 4 pixels at 1. At 0 nothing changes.
     covariance : (N, N) array_like, optional
         The noise of one pixel. By default `noise_covariance` estimates it for each slice.
+
+    Returns
+    -------
+    ndarray
+        With the shape of `images`, in float32.
     """
     stack = as_real(images, "images")
     if stack.ndim not in (3, 4) or len(stack) < 2:

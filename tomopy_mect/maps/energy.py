@@ -1,5 +1,7 @@
 """Images and sinograms at one energy."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,15 @@ def combine(weights: Floats, coefficients: NDArray[Any]) -> NDArray[Any]:
 def monochromatic(coefficients: ArrayLike, basis: Basis, energy: ArrayLike) -> NDArray[Any]:
     """µ(E) in 1/cm of images `(N, ...)`, or τ(E) of sinograms, at `energy` keV.
 
-    A list of energies gives a leading axis of them.
+    Returns
+    -------
+    ndarray
+        With the shape of one image or sinogram, behind that of `energy`.
+
+    Examples
+    --------
+    >>> print(f"{mect.monochromatic([1.0], mect.Basis(['water']), 60):.3f}")
+    0.206
     """
     if not isinstance(basis, Basis):
         raise ValueError(f"expected a Basis, such as system.basis, got {type(basis).__name__}")
@@ -31,7 +41,13 @@ def monochromatic(coefficients: ArrayLike, basis: Basis, energy: ArrayLike) -> N
 
 
 def hounsfield(images: ArrayLike, basis: Basis, energy: float) -> NDArray[Any]:
-    """The image at `energy` keV in Hounsfield units: 0 for water and −1000 for vacuum."""
+    """The image at `energy` keV in Hounsfield units: 0 for water and −1000 for vacuum.
+
+    Returns
+    -------
+    ndarray
+        With the shape of one image.
+    """
     return 1000 * (monochromatic(images, basis, energy) / float(attenuation("water", energy)) - 1)
 
 
@@ -39,6 +55,11 @@ def least_noise_energy(coefficients: ArrayLike, basis: Basis, energies: ArrayLik
     """The energy in keV at which these images or sinograms have the least noise, relative to water's µ.
 
     The candidates are `energies`, by default 20 to 200 keV in steps of 0.5, as far as the basis reaches.
+
+    Returns
+    -------
+    float
+        One of the candidates.
     """
     covariance = noise_covariance(as_coefficients(coefficients, basis.names, "coefficients"))
     grid = within_reach(basis, np.arange(20, 200.1, 0.5)) if energies is None else as_grid(energies)

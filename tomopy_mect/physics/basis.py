@@ -110,6 +110,10 @@ class Basis:
         names : N strings
         units : str or N strings
             Of the sinograms: "g/cm^2" for values in cm²/g, "cm" for values in 1/cm.
+
+        Returns
+        -------
+        Basis
         """
         grid = as_grid(energies, repeats=True)
         table = as_finite(values, "values")
@@ -171,6 +175,16 @@ class Basis:
             Without one, the fit has the least relative error over 20 to 200 keV. With one, it is what
             that system measures for a piece that passes 5% of the signal. The two differ where the basis
             cannot follow the material exactly, as for iron; measured images show the second.
+
+        Returns
+        -------
+        (N,) ndarray
+            In the unit of each image.
+
+        Examples
+        --------
+        >>> mect.Basis().fit("water").round(2).tolist()
+        [1.21, 2.23, 0.07]
         """
         if system is not None and system.spectra.physical:
             energies = system.spectra.energies

@@ -1,5 +1,7 @@
 """What materials are made of, and how they attenuate, from xraydb's Elam tables."""
 
+from __future__ import annotations
+
 import difflib
 import functools
 import warnings
@@ -80,9 +82,19 @@ def attenuation(material: Material, energies: ArrayLike, *, density: float | Non
     material : str or dict
         A name ("water", "bone", "iodine"), a formula ("Gd", "CaCO3"), or ``{material: mass fraction}``.
     energies : array_like
-        In keV, from 0.1 to 800. The result has their shape.
+        In keV, from 0.1 to 800.
     density : float, optional
         In g/cm³. Names and elements have a usual density; other formulas and mixtures need one.
+
+    Returns
+    -------
+    ndarray
+        With the shape of `energies`.
+
+    Examples
+    --------
+    >>> print(f"{mect.attenuation('water', 60):.3f}")
+    0.206
     """
     return density_of(material, density) * mass_attenuation(material, energies)
 

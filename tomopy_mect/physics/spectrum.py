@@ -53,7 +53,12 @@ class Spectrum:
         return float(np.average(self.energies, weights=self.photons))
 
     def filtered(self, material: Material, thickness: float, *, density: float | None = None) -> Spectrum:
-        """What is left behind `thickness` cm of a material."""
+        """What is left behind `thickness` cm of a material.
+
+        Returns
+        -------
+        Spectrum
+        """
         cm = as_finite(thickness, "thickness", nonnegative=True)
         if cm.ndim:
             raise ValueError(f"expected one thickness, got shape {cm.shape}. System.filtered takes one for each pixel.")
@@ -61,7 +66,12 @@ class Spectrum:
         return Spectrum(self.energies, self.photons * np.exp(-mu * cm))
 
     def scaled(self, photons: float) -> Spectrum:
-        """The same shape with `photons` photons in all."""
+        """The same shape with `photons` photons in all.
+
+        Returns
+        -------
+        Spectrum
+        """
         return Spectrum(self.energies, self.photons * (as_positive(photons, "photons") / self.photons.sum()))
 
 
@@ -98,6 +108,10 @@ def tube_spectrum(
         The total behind the filters.
     step : float
         The width of a sample in keV.
+
+    Returns
+    -------
+    Spectrum
     """
     try:
         import spekpy

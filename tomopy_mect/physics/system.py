@@ -127,6 +127,17 @@ class System(ForwardModel):
             Needed only where neither the shape nor the low-energy tail tells.
         detected_energies : array_like, optional
             The response's detected axis in keV. By default it continues the spectrum's grid.
+
+        Returns
+        -------
+        System
+            With a measurement for each bin.
+
+        Examples
+        --------
+        >>> tube = mect.Spectrum(np.arange(20.5, 100), np.full(80, 1000))
+        >>> mect.System.binned(tube, [20, 50, 100], mect.Basis(["water", "bone"])).air.tolist()
+        [30000.0, 50000.0]
         """
         energies = _as_spectrum(spectrum).energies
         limits = sensor.as_edges(edges)
@@ -165,6 +176,11 @@ class System(ForwardModel):
             layer stops every photon.
         gain : float
             The signal for each keV absorbed.
+
+        Returns
+        -------
+        System
+            With the layers of the first spectrum, then those of the next.
         """
         exposures = []
         for spectrum in [spectra] if isinstance(spectra, Spectrum) else spectra:
@@ -177,13 +193,25 @@ class System(ForwardModel):
 
     @classmethod
     def weighted(cls, spectrum: Spectrum, sensitivities: ArrayLike, basis: Basis | None = None) -> System:
-        """Channels that weigh the same photons: one of energy k adds `sensitivities[m, k]` to channel m."""
+        """Channels that weigh the same photons: one of energy k adds `sensitivities[m, k]` to channel m.
+
+        Returns
+        -------
+        System
+            With channels that are `shared`.
+        """
         table = _as_weights(sensitivities, _as_spectrum(spectrum).energies, "sensitivities")
         return cls(spectrum.energies, _trimmed(table * spectrum.photons), basis, gain=table, shared=True)
 
     @classmethod
     def cix(cls, spectrum: Spectrum, basis: Basis | None = None) -> System:
-        """The paper's CIX detector, which sums 1, E and √E over the same photons."""
+        """The paper's CIX detector, which sums 1, E and √E over the same photons.
+
+        Returns
+        -------
+        System
+            With channels that are `shared`.
+        """
         energies = _as_spectrum(spectrum).energies
         return cls.weighted(spectrum, [np.ones_like(energies), energies, np.sqrt(energies)], basis)
 
@@ -192,6 +220,11 @@ class System(ForwardModel):
         """Counting windows `[(low, high), ...]` in keV, which may overlap and then share photons.
 
         A sample that an edge cuts counts as a photon of that fractional weight, which understates its noise.
+
+        Returns
+        -------
+        System
+            With channels that are `shared`.
         """
         if np.ndim(windows) != 2 or np.shape(windows)[1] != 2:
             raise ValueError(f"expected windows as [(low, high), ...], got {windows!r}")
@@ -201,7 +234,13 @@ class System(ForwardModel):
 
     @classmethod
     def stacked(cls, systems: Sequence[System]) -> System:
-        """The measurements of several systems with one basis, taken as separate exposures."""
+        """The measurements of several systems with one basis, taken as separate exposures.
+
+        Returns
+        -------
+        System
+            With the measurements in the order given.
+        """
         if any(s.shared or s.pixel_filter or s.basis != systems[0].basis for s in systems):
             raise ValueError("expected systems with one basis, independent channels and no per-pixel filter")
         exposures = [(s.energies, s.weights, s.gain) for s in systems]
@@ -225,6 +264,10 @@ class System(ForwardModel):
 
         A map may also be `(x,)` or `(y, 1)`. It leaves `weights` as they are, and shows in `air`,
         `forward` and all that follows from them.
+
+        Returns
+        -------
+        System
         """
         cm = as_finite(thickness, "thickness", nonnegative=True)
         mu = attenuation(material, self.energies, density=density)
@@ -251,19 +294,39 @@ class System(ForwardModel):
         return as_finite(self.forward(np.zeros(len(self.basis))), "air")
 
     def forward(self, sino: ArrayLike) -> Floats:
-        """The mean signals `(M, ...)` behind line integrals `(N, ...)`."""
+        """The mean signals behind line integrals `(N, ...)`: equation 5 of Ding, Clarkson and Ashok.
+
+        Returns
+        -------
+        (M, ...) ndarray
+        """
         return self._transmit(self.spectra.weights, sino)
 
     def jacobian(self, sino: ArrayLike) -> Floats:
-        """The derivatives of the mean signals, `(M, N, ...)`."""
+        """The derivatives of the mean signals by the line integrals.
+
+        Returns
+        -------
+        (M, N, ...) ndarray
+        """
         return self._transmit(-self.spectra.weights[:, None] * self.spectra.values, sino)
 
     def variance(self, sino: ArrayLike) -> Floats:
-        """The variance of each signal, `(M, ...)`. For a counter it is the mean."""
+        """The variance of each signal. For a counter it is the mean.
+
+        Returns
+        -------
+        (M, ...) ndarray
+        """
         return self._transmit(self.spectra.weights * self.spectra.gain, sino)
 
     def covariance(self, sino: ArrayLike) -> Floats:
-        """The covariance of the signals, `(M, M, ...)`. It is diagonal unless the channels are `shared`."""
+        """The covariance of the signals. It is diagonal unless the channels are `shared`.
+
+        Returns
+        -------
+        (M, M, ...) ndarray
+        """
         pairs = 1.0 if self.shared else np.eye(len(self.weights))[..., None]
         return self._transmit(pairs * self.spectra.weights[:, None] * self.spectra.gain, sino)
 

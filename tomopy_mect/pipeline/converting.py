@@ -1,5 +1,7 @@
 """`convert_file`: any scan to our Data Exchange layout, and scans and results to TIFF."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any

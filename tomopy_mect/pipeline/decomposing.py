@@ -1,5 +1,7 @@
 """`decompose_file`: from a scan on disk to sinograms on disk."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import threading

@@ -1,5 +1,7 @@
 """`recon_file`: from sinograms on disk to images and maps on disk."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence

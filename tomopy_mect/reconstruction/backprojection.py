@@ -1,5 +1,7 @@
 """Filtered back-projection that is to scale: a spatial Ram-Lak kernel, and one non-uniform FFT a slice."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """Find the detector column of the rotation axis."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np
@@ -18,6 +20,19 @@ def find_center(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = No
 
     For a full turn or a fan, it is where each ray best matches its opposite. For half a turn, it follows
     from the object's centre of mass; if the object leaves the field, `tomopy.find_center_vo` finds it.
+
+    Returns
+    -------
+    float
+        The column, counted from the centre of the first.
+
+    Examples
+    --------
+    >>> theta = np.radians(np.arange(180))
+    >>> chords = 2 * np.sqrt(np.maximum(2.0**2 - (0.1 * np.arange(-32, 33)) ** 2, 0))  # of a disc of radius 2 cm
+    >>> sino = np.broadcast_to(chords, (1, 180, 1, 65))
+    >>> round(mect.find_center(sino[..., 4:], theta), 1)
+    28.0
     """
     stack = as_sinograms(sino)
     angles = as_theta(theta, stack.shape[1])

@@ -1,5 +1,7 @@
 """Fan beams, rebinned to the parallel beams that TomoPy knows."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,5 +1,7 @@
 """`recon`: all basis images, per cm."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -23,7 +25,7 @@ def recon(
     ncore: int | None = None,
     **kwargs: Any,
 ) -> NDArray[np.float32]:
-    """The images `(N, y, n, n)` per cm, with the axis at their middle whichever algorithm makes them.
+    """The image of each basis, with the axis at its middle whichever algorithm makes it.
 
     Parameters
     ----------
@@ -42,6 +44,19 @@ def recon(
     **kwargs
         For the algorithm, such as `filter_name` or `num_iter`. `num_gridx` and `num_gridy` set the
         images' height and width.
+
+    Returns
+    -------
+    images : (N, y, n, n) ndarray
+        Per cm, in float32.
+
+    Examples
+    --------
+    >>> theta = np.radians(np.arange(180))
+    >>> chords = 2 * np.sqrt(np.maximum(2.0**2 - (0.1 * np.arange(-32, 33)) ** 2, 0))  # of a disc of radius 2 cm
+    >>> sino = np.broadcast_to(chords, (1, 180, 1, 65))
+    >>> print(f"{mect.recon(sino, theta, pixel_size=0.1)[0, 0, 32, 32]:.2f}")
+    1.00
     """
     stack = as_sinograms(sino)
     bases, views, rows, columns = stack.shape

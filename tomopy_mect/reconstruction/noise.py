@@ -1,5 +1,7 @@
 """The noise that the bases share, estimated from sinograms or images themselves."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,10 @@ def noise_covariance(coefficients: ArrayLike) -> Floats:
 
     It comes from second differences along the last axis, with those at edges left out. They reach two
     pixels, since interpolation makes next neighbours alike.
+
+    Returns
+    -------
+    (N, N) ndarray
     """
     lines = _some_lines(coefficients)
     bases = len(lines)
@@ -29,7 +35,13 @@ def noise_covariance(coefficients: ArrayLike) -> Floats:
 
 
 def quiet_combination(coefficients: ArrayLike) -> NDArray[np.float32]:
-    """The combination of sinograms or images `(N, ...)` with the most signal for its noise, in no unit."""
+    """The combination of sinograms or images `(N, ...)` with the most signal for its noise, in no unit.
+
+    Returns
+    -------
+    ndarray
+        With the shape of one sinogram or image, scaled to unit noise.
+    """
     weights = quiet_weights(_some_lines(coefficients), noise_covariance(coefficients))
     return np.tensordot(weights.astype(np.float32), np.asarray(coefficients, np.float32), 1)
 

@@ -1,5 +1,7 @@
 """TomoPy's algorithms, brought to one centre, one position and one scale."""
 
+from __future__ import annotations
+
 import copy
 import warnings
 from collections.abc import Callable
@@ -40,6 +42,11 @@ def per_bin(function: Callable[..., Any], proj: ArrayLike, *args: Any, **kwargs:
 
     Given all bins at once, TomoPy would filter across them. Each call gets a float32 copy, since some of
     its functions work in place.
+
+    Returns
+    -------
+    (M, theta, y, x) ndarray
+        The results, stacked, in float32.
     """
     data = as_real(proj, "proj")
     if data.ndim != 4:

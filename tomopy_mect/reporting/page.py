@@ -1,5 +1,7 @@
 """`write_report`: one self-contained HTML page for a run."""
 
+from __future__ import annotations
+
 import base64
 import functools
 import html

@@ -27,15 +27,33 @@ class Disc:
         density_of(self.material, self.density)
 
     def chords(self, theta: Floats, s: Floats) -> Floats:
-        """The length within it of each line x cos θ + y sin θ = s."""
+        """The length within it of each line x cos θ + y sin θ = s.
+
+        Returns
+        -------
+        ndarray
+            In cm.
+        """
         distance = s - self.x * np.cos(theta) - self.y * np.sin(theta)
         return np.sqrt(np.maximum(self.diameter**2 - 4 * distance**2, 0))
 
     def covers(self, x: Floats, y: Floats, margin: float = 0.0) -> np.ndarray:
-        """Whether points lie more than `margin` inside it."""
+        """Whether points lie more than `margin` inside it.
+
+        Returns
+        -------
+        ndarray of bool
+        """
         return np.hypot(x - self.x, y - self.y) <= self.diameter / 2 - margin
 
     def attenuation(self, energies: Floats | float) -> Floats:
+        """Its µ at energies in keV.
+
+        Returns
+        -------
+        ndarray
+            In 1/cm.
+        """
         return attenuation(self.material, energies, density=self.density)
 
 
@@ -71,12 +89,22 @@ class Phantom:
 
     @classmethod
     def water(cls) -> Phantom:
-        """The paper's 30 cm water disc."""
+        """The paper's 30 cm water disc.
+
+        Returns
+        -------
+        Phantom
+        """
         return cls(Disc("water", 30.0))
 
     @classmethod
     def resolution(cls) -> Phantom:
-        """The paper's 20 cm Delrin block: five materials from top to bottom, 0.6 to 1.8 cm from left to right."""
+        """The paper's 20 cm Delrin block: five materials from top to bottom, 0.6 to 1.8 cm from left to right.
+
+        Returns
+        -------
+        Phantom
+        """
         inserts = (
             Disc(material, round(0.6 + 0.3 * column, 1), 3.5 * (column - 2), 3.5 * (2 - row))
             for row, material in enumerate(("water", "PVC", "magnesium", "acrylic", "methanol"))
@@ -85,7 +113,12 @@ class Phantom:
         return cls(_Block("Delrin", 20.0), tuple(inserts))
 
     def image(self, energy: float, size: int, pixel_size: float) -> Floats:
-        """The true µ in 1/cm at the pixel centres of a `size` × `size` image, as `recon` lays them out."""
+        """The true µ in 1/cm at the pixel centres of a `size` × `size` image, as `recon` lays them out.
+
+        Returns
+        -------
+        (size, size) ndarray
+        """
         x, y = pixel_centers(size, pixel_size)
         mu = np.zeros((size, size))
         for part in (self.body, *self.inserts):
@@ -93,7 +126,12 @@ class Phantom:
         return mu
 
     def insert_means(self, image: Floats, pixel_size: float) -> Floats:
-        """The mean of a square image over the inner half radius of each insert."""
+        """The mean of a square image over the inner half radius of each insert.
+
+        Returns
+        -------
+        (inserts,) ndarray
+        """
         x, y = pixel_centers(len(image), pixel_size)
         margins = [min(part.diameter / 4, part.diameter / 2 - 0.71 * pixel_size) for part in self.inserts]
         return np.array([image[part.covers(x, y, m)].mean() for part, m in zip(self.inserts, margins, strict=True)])

@@ -1,5 +1,7 @@
 """Scans of phantoms, from tabulated attenuation and never from the basis."""
 
+from __future__ import annotations
+
 from importlib.resources import files
 from typing import Any
 
@@ -43,7 +45,7 @@ def simulate(
     noise: bool = True,
     seed: int | None = None,
 ) -> NDArray[Any]:
-    """The signals `(M, theta, rows, columns)` behind a phantom, with one exact ray through each pixel.
+    """The signals behind a phantom, with one exact ray through each pixel.
 
     Parameters
     ----------
@@ -58,6 +60,16 @@ def simulate(
     noise : bool
         With noise, counters give integers. Without, the result is the mean.
     seed : int, optional
+
+    Returns
+    -------
+    (M, theta, rows, columns) ndarray
+
+    Examples
+    --------
+    >>> system = mect.System([40, 80], np.diag([1e6, 1e6]), ["water", "Al"])
+    >>> mect.simulate(mect.Phantom.water(), system, np.radians(np.arange(180)), 0.5, 64, seed=0).shape
+    (2, 180, 1, 64)
     """
     views = as_theta(theta, np.size(theta))
     if min(columns, rows) < 1:

@@ -1,7 +1,7 @@
 """The terms of det J: for every N rising energies, the det F and det P of Ding, Clarkson and Ashok.
 
-By Cauchy-Binet, det J is the sum over them of det F · det P · Π exp(−A·f), up to its sign. The secant
-matrix between two objects is the same sum with other positive factors.
+By Cauchy-Binet, det J is the sum over them of det F · det P · Π exp(−A·f), up to its sign: their equation 24.
+The secant matrix between two objects is the same sum with other positive factors.
 """
 
 import itertools

@@ -1,5 +1,7 @@
 """The answer of `check_invertibility`, and its words."""
 
+from __future__ import annotations
+
 import textwrap
 from dataclasses import dataclass
 from typing import Literal

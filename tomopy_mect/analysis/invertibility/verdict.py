@@ -1,5 +1,7 @@
 """`check_invertibility`: a proof, or a witness, or the evidence."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import math
@@ -52,6 +54,17 @@ def check_invertibility(
         A box of coefficients, which may reach below zero as noisy estimates do. ``{material: greatest
         cm}`` is the box around all stacks of those. By default a system is asked about all A ≥ 0, and a
         calibration about its own domain.
+
+    Returns
+    -------
+    Invertibility
+        The verdict with its reason. Print it.
+
+    Examples
+    --------
+    >>> tube = mect.Spectrum(np.arange(20.5, 100), np.full(80, 1000))
+    >>> mect.check_invertibility(mect.System.binned(tube, [20, 40, 60, 100])).verdict
+    'invertible'
     """
     correction = as_model(system).correction
     if correction is None:

@@ -100,7 +100,10 @@ def _bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spre
 def _derivatives(
     bases: tuple, grid: Grid, signals: Signals, r: int, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
 ) -> Vector:
-    """The deviance, with the log-likelihood's gradient, a positive scoring matrix and minus its Hessian."""
+    """The deviance, with the log-likelihood's gradient, a positive scoring matrix and minus its Hessian.
+
+    The gradient and the Hessian are equations 29 and 30 of Ding, Clarkson and Ashok.
+    """
     n = len(bases)
     deviance = full(load(passed, 0, 0), 0.0)
     slope, spread = vector(bases, deviance), matrix(bases, deviance)
@@ -163,7 +166,7 @@ def minimize(
     fit: Minimum,
     passed: Floats,
 ) -> None:
-    """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations of the model.
+    """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations (the paper's equation 36).
 
     `lowest` bounds the coefficients, and `passed` is (K, DOUBLES) of scratch.
     """

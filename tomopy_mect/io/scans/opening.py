@@ -1,5 +1,7 @@
 """`read_scan` and `write_scan`: find the format, and put the bins together."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -63,6 +65,16 @@ def read_scan(
         Interpolate all bins onto the first one's angles.
     reader_options : dict, optional
         Keywords for `reader`.
+
+    Returns
+    -------
+    Scan
+
+    Examples
+    --------
+    >>> mect.write_scan("scan.h5", mect.Scan(np.ones((2, 180, 8, 64)), theta=np.radians(np.arange(180))))
+    >>> mect.read_scan("scan.h5", sino=(3, 5))
+    <Scan: float64 (2, 180, 2, 64), with theta>
     """
     frames, rows = _as_slice(proj, "proj"), _as_slice(sino, "sino")
     # A reader of dxchange's gets the rows, since it reads at once.

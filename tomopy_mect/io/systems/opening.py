@@ -1,5 +1,7 @@
 """`read_system` and `write_system`."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 from ...calibration import Calibration
@@ -11,7 +13,12 @@ from . import as_hdf5, as_toml
 
 
 def read_system(path: PathLike) -> System | Calibration:
-    """A system from TOML, or a system or calibration from HDF5, such as the one that made a file of results."""
+    """A system from TOML, or a system or calibration from HDF5, such as the one that made a file of results.
+
+    Returns
+    -------
+    System or Calibration
+    """
     file = existing(path)
     if not hdf5.is_hdf5(file):
         return as_toml.read_toml(file)

@@ -1,5 +1,7 @@
 """Source spectra from plain tables, SpekPy, SpekCalc, XOP, XCIST and MC-GPU."""
 
+from __future__ import annotations
+
 import re
 import warnings
 
@@ -40,6 +42,11 @@ def read_spectrum(
     column : int or str, optional
         Which column of values, by its label or counted from 0.
     decimal : {".", ","}, optional
+
+    Returns
+    -------
+    Spectrum
+        In keV and photons in each sample, whatever the file holds.
     """
     if quantity is not None and quantity not in _QUANTITIES:
         raise ValueError(f"expected quantity among {', '.join(_QUANTITIES)}, got {quantity!r}")
