@@ -61,7 +61,7 @@ def cases():
 
 def worst_error(proj, flat, system):
     """In σ, over a sample of the sound rays."""
-    sample = np.s_[:, :2, :: max(1, len(system.air) // 4)]
+    sample = np.s_[:, :2, ::16]
     result = mect.estimate(proj[sample], system, flat[sample])
     sound = result.status == 0
     air = np.broadcast_to(flat[sample], proj[sample].shape)

@@ -5,6 +5,7 @@ import warnings
 import h5py
 import numpy as np
 import scipy.io
+import scipy.special
 
 import tomopy_mect as mect
 from tomopy_mect.simulation.scanner import paper_fan as paper_fan
@@ -37,19 +38,60 @@ def behind(system, layers):
     return np.moveaxis(np.exp(-tau) @ weights.T, -1, 0)
 
 
-def distance_from_optimum(system, sino, counts, air=None):
-    """For each ray `(N, R)`, its Mahalanobis distance from the optimum that plain float64 scoring reaches from it."""
+def plain_optimum(system, counts, air=None, start=None):
+    """Float64 Fisher scoring with backtracking, from zero by default, with no guard against running away."""
     _, weights, values = system.support
-    scale = 1.0 if air is None else np.asarray(air, float) / weights.sum(axis=1)[:, None]
-    best = np.array(sino, float)
-    for _ in range(12):
-        passed = np.exp(-values.T @ best)
-        mean = scale * (weights @ passed)
-        jacobian = -np.stack([scale * (weights * row @ passed) for row in values]).T
-        whitened = jacobian / np.sqrt(mean.T)[..., None]
-        residual = ((counts - mean) / np.sqrt(mean)).T[..., None]
-        best += (np.linalg.pinv(whitened) @ residual)[..., 0].T
-    return np.linalg.norm(whitened @ (best - sino).T[..., None], axis=(1, 2))
+    scale = np.broadcast_to(1.0 if air is None else air / weights.sum(axis=1)[:, None], counts.shape)
+    sino = np.zeros((len(values), counts.shape[1])) if start is None else np.array(start, float)
+    active = np.arange(counts.shape[1])
+    for _ in range(150):
+        here, own, flux = sino[:, active], counts[:, active], scale[:, active]
+        root = np.sqrt(_mean(system, here, flux))
+        whitened = _whitened(system, here, flux)
+        step = (np.linalg.pinv(whitened) @ (own / root - root).T[..., None])[..., 0].T
+        size, before = np.linalg.norm(whitened @ step.T[..., None], axis=(1, 2)), _deviance(system, here, own, flux)
+        worse = np.arange(len(active))
+        for _ in range(25):
+            after = _deviance(system, here[:, worse] + step[:, worse], own[:, worse], flux[:, worse])
+            worse = worse[~(after <= before[worse] + 2e-9)]
+            step[:, worse] *= 0.3
+        sino[:, active] += step
+        if not (active := active[size > 1e-4]).size:
+            break
+    return sino
+
+
+def _passed(system, sino):
+    return np.exp(np.minimum(-system.support.values.T @ sino, 300))
+
+
+def _mean(system, sino, scale):
+    return scale * (system.support.weights @ _passed(system, sino)) + 1e-300
+
+
+def _whitened(system, sino, scale):
+    """The Jacobian over σ, `(R, M, N)`."""
+    _, weights, values = system.support
+    passed = _passed(system, sino)
+    return -(np.stack([weights * row @ passed for row in values]) * scale / np.sqrt(_mean(system, sino, scale))).T
+
+
+def _deviance(system, sino, counts, scale):
+    return 2 * scipy.special.kl_div(counts, _mean(system, sino, scale)).sum(axis=0)
+
+
+def distance_from_optimum(system, sino, counts, air=None):
+    """For each ray `(N, R)`, how many σ it lies from the optimum that plain scoring reaches from it.
+
+    If scoring from zero finds a deeper valley, it is the root of the deviance that is gained there.
+    """
+    counts = np.asarray(counts, float)
+    scale = 1.0 if air is None else air / system.support.weights.sum(axis=1)[:, None]
+    with np.errstate(all="ignore"):
+        near, other = plain_optimum(system, counts, air, start=sino), plain_optimum(system, counts, air)
+        gain = _deviance(system, near, counts, scale) - _deviance(system, other, counts, scale)
+    distance = np.linalg.norm(_whitened(system, near, scale) @ (near - sino).T[..., None], axis=(1, 2))
+    return np.fmax(distance, np.sqrt(np.maximum(gain, 0)))
 
 
 def noisy(mean, draws=None, seed=0):

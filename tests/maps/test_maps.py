@@ -124,5 +124,23 @@ def test_material_maps_give_densities(clean, paper):
         mect.material_maps(clean, paper, ["water", "H2O"])
 
 
-def test_water_is_zero_hounsfield_units_and_vacuum_minus_a_thousand():
-    np.testing.assert_allclose(mect.hounsfield([[1.0, 0.0]], mect.Basis(["water"]), 70), [0, -1000], atol=1e-9)
+@pytest.mark.parametrize(("energy", "bone"), [(40, 0.6655 / 0.2683), (100, 0.1855 / 0.1707)])
+def test_hounsfield_units_are_relative_to_water_at_the_same_energy(energy, bone):
+    # The ratios are NIST's, of µ/ρ.
+    found = mect.hounsfield([[1.0, 0, 0], [0, 0, 1]], mect.Basis(["water", "bone"]), energy)
+    np.testing.assert_allclose(found[:2], [0, -1000], atol=1e-9)
+    assert found[2] == pytest.approx(1000 * (bone - 1), abs=5)
+
+
+def test_fewer_materials_than_bases_are_as_quiet_as_if_they_were_the_basis(paper):
+    counts = support.noisy(support.behind(paper, {"water": 15}), 20_000)
+    found = mect.material_maps(mect.decompose(counts, paper), paper, ["water", "Al"])
+    bound = mect.crlb([15, 0], mect.System(paper.energies, paper.weights, ["water", "Al"]))
+    np.testing.assert_allclose(found.var(axis=1), np.diag(bound), rtol=0.05)
+
+
+@pytest.mark.parametrize(("sigmas", "kept"), [(1, (0, 0.1)), (20, (0.99, 1.01))])
+def test_denoise_removes_a_speck_within_the_noise_and_keeps_one_that_stands_out(sigmas, kept):
+    speck = sigmas * (np.hypot(*(np.indices((65, 65)) - 32)) <= 1.5)
+    smooth = mect.denoise([np.full((65, 65), 1000.0), speck], covariance=np.eye(2))
+    assert kept[0] < smooth[1, 32, 32] / sigmas < kept[1]

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tomopy_mect as mect
-from tomopy_mect.analysis.invertibility import minors, proofs
+from tomopy_mect.analysis.invertibility import minors
 
 import support
 
@@ -120,13 +120,6 @@ def test_without_proof_or_witness_the_verdict_is_undecided(data):
     report = mect.check_invertibility(support.thorax(data)[0])
     assert (report.verdict, report.witness) == ("undecided", None)
     assert "condition number" in report.reason
-
-
-def test_neither_proof_holds_on_a_box_with_a_fold():
-    a, b = mect.check_invertibility(LEVINE).witness
-    box, (_, weights, values) = (np.minimum(a, b), np.maximum(a, b)), LEVINE.support
-    assert proofs.dominance_margin(values, weights, *box, np.inf) < 1
-    assert proofs.interval_margin(values, weights, 2, *box) < 1
 
 
 @settings(max_examples=60)

@@ -155,15 +155,18 @@ def test_masked_and_marked_pixels_are_flagged_and_can_be_filled(scan, sino, pape
         mect.decompose(np.ma.array(scan.proj, mask=np.broadcast_to(mask, proj.shape)), paper)
 
 
+@pytest.mark.parametrize("cumulative", [False, True])
 @pytest.mark.parametrize("paralyzable", [False, True])
-def test_dead_time_and_another_flat_exposure_are_undone(paper, paralyzable):
+def test_dead_time_and_another_flat_exposure_are_undone(paper, paralyzable, cumulative):
     sino, dead_time = np.outer([1.2, 2.2, 0.1], np.linspace(0, 20, 50)), 4e-9
 
     def recorded(counts, exposure):
         busy = counts.sum(axis=0) / exposure * dead_time
-        return counts * (np.exp(-busy) if paralyzable else 1 / (1 + busy))
+        bins = counts * (np.exp(-busy) if paralyzable else 1 / (1 + busy))
+        return bins[::-1].cumsum(axis=0)[::-1] if cumulative else bins
 
     options = {"exposure": 0.1, "flat_exposure": 0.5, "dead_time": dead_time, "paralyzable": paralyzable}
+    options["cumulative"] = cumulative
     proj, flat = recorded(paper.forward(sino), 0.1), recorded(5 * paper.air, 0.5)
     assert_alike(mect.decompose(proj, paper, flat, **options), sino, paper)
     proj[:, 0] *= 5

@@ -92,15 +92,18 @@ def test_signals_that_are_not_counts_are_inverted_exactly(tube):
     np.testing.assert_allclose(mect.decompose(system.forward(sino), system), sino, atol=1e-4)
 
 
-def test_a_bow_tie_is_solved_on_the_tuned_path(paper):
+@pytest.mark.parametrize(("solver", "steps"), [("tuned", 2), ("safeguarded", 15)])
+def test_a_bow_tie_is_solved_with_each_pixels_own_spectrum(paper, solver, steps):
     cm = 3 * np.linspace(-1, 1, 40) ** 2
     water = np.linspace(0, 20, 50)[:, None, None] * np.ones((2, 40))
     counts = support.noisy(support.behind(paper, {"water": water, "Al": cm}))
-    result = mect.estimate(counts, paper.filtered("Al", cm), support.behind(paper, {"Al": cm * np.ones((2, 1))}))
+    result = mect.estimate(
+        counts, paper.filtered("Al", cm), support.behind(paper, {"Al": cm * np.ones((2, 1))}), solver=solver
+    )
     for x in range(0, 40, 3):
         own = paper.filtered("Al", cm[x])
         assert support.distance_from_optimum(own, result.sino[:, :, 0, x], counts[:, :, 0, x]).max() < 0.01
-    assert np.percentile(result.iterations, 99) <= 2
+    assert np.percentile(result.iterations, 99) <= steps
 
 
 def test_results_do_not_depend_on_threads_chunks_or_neighbours(tube):
@@ -140,6 +143,16 @@ def test_gain_puts_the_deviance_in_photons(tube):
     counter = mect.System.binned(tube, [30, 50, 70, 100, 160])
     amplified = mect.System(counter.energies, 25 * counter.weights, gain=25)
     assert mect.estimate(25 * mixtures(counter, water=20), amplified).deviance.mean() == pytest.approx(1, rel=0.06)
+
+
+def test_the_yardstick_of_these_tests_sees_a_wrong_valley():
+    # Levine's two spectra give these twins the same signals, and a weak third bin prefers the first.
+    system = mect.System([30, 60, 100], [[1e15, 1e15, 1e15], [0.93e15, 1.71e15, 0.3e15], [1e6, 0, 0]], TWO)
+    true, twin = np.array([[[0.3215], [0.2955]], [[0.5954], [0.1270]]])
+    counts = system.forward(true)
+    valley = support.plain_optimum(system, counts, start=twin)
+    np.testing.assert_allclose(valley, twin, atol=0.05)
+    assert support.distance_from_optimum(system, valley, counts) > 10
 
 
 def test_a_heavy_object_is_not_left_in_the_valley_of_light_ones(tube):

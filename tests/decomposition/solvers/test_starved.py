@@ -9,36 +9,12 @@ import support
 CONTRAST = mect.Basis(["I", "Gd", "water"])
 
 
-def plain_optimum(system, counts):
-    """Fisher scoring from zero with backtracking, with no guard against running away."""
-    _, weights, values = system.support
-
-    def cost(sino, counts):
-        mean = weights @ np.exp(np.minimum(-values.T @ sino, 300)) + 1e-300
-        return (mean - counts * np.log(mean)).sum(axis=0)
-
-    sino, active = np.zeros((len(values), counts.shape[1])), np.arange(counts.shape[1])
-    for _ in range(150):
-        here, own = sino[:, active], counts[:, active]
-        root = np.sqrt(system.forward(here) + 1e-300)
-        whitened = (system.jacobian(here) / root[:, None]).transpose(2, 0, 1)
-        step = (np.linalg.pinv(whitened) @ (own / root - root).T[..., None])[..., 0].T
-        size, before = np.linalg.norm(whitened @ step.T[..., None], axis=(1, 2)), cost(here, own)
-        worse = np.arange(len(active))
-        for _ in range(25):
-            worse = worse[~(cost(here[:, worse] + step[:, worse], own[:, worse]) <= before[worse] + 1e-9)]
-            step[:, worse] *= 0.3
-        sino[:, active] += step
-        active = active[size > 1e-4]
-    return sino
-
-
 def test_the_thorax_is_bounded_flagged_and_exact_where_well_lit(data):
     system, record = support.thorax(data)
     with pytest.warns(UserWarning, match="runaway"):
         result = mect.estimate(record.S, system)
     with np.errstate(all="ignore"):
-        plain = plain_optimum(system, record.S)
+        plain = support.plain_optimum(system, record.S)
     runaway = np.abs(plain).max(axis=0) >= 200
     assert runaway.sum() > 500
     assert np.abs(result.sino).max() < 1000
@@ -119,3 +95,12 @@ def test_a_fold_within_the_data_is_flagged_and_one_far_from_it_is_not(data, flux
         folded = mect.estimate(support.behind(system, {"iron": iron}), system).status & Status.FOLD
     assert folded[iron > 1.08].all()
     assert not folded[iron < 0.7].any()
+
+
+def test_counts_that_no_object_gives_lie_on_the_fold():
+    system = mect.System([30, 60, 100], 1e6 * np.array([[1, 1, 1], [0.93, 1.71, 0.3]]), ["photoelectric", "compton"])
+    counts = np.round(system.air[:, None] * np.random.default_rng(0).uniform(0.7, 1.3, (2, 500)))
+    result = support.quietly(mect.estimate, counts, system)
+    unmatched = (np.abs(system.forward(result.sino) - counts) > np.sqrt(counts)).any(axis=0)
+    assert unmatched.sum() > 100
+    assert result.status[unmatched].all()
