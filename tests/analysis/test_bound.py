@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tomopy_mect as mect
+from tomopy_mect.analysis.bound import invert
 
 import support
 
@@ -56,7 +57,7 @@ def test_other_noise_than_poissons_reaches_its_own_bound(tube, make):
     np.testing.assert_allclose(found.var(axis=1), np.diag(mect.crlb(found.mean(axis=1), system)), rtol=0.04)
 
 
-@pytest.mark.parametrize("criterion", ["determinant", "compton", 75.5])
+@pytest.mark.parametrize("criterion", ["determinant", "trace", "compton", 75.5])
 def test_the_best_thresholds_are_those_of_an_exhaustive_search(tube, criterion):
     coarse = mect.Spectrum(np.arange(12.5, 160, 5), tube.photons.reshape(-1, 5).sum(axis=1))
     objects = np.outer(mect.Basis().fit("water"), [5, 25])
@@ -65,6 +66,8 @@ def test_the_best_thresholds_are_those_of_an_exhaustive_search(tube, criterion):
         bounds = mect.crlb(objects, mect.System.binned(coarse, [30, *inner, 160])).T
         if criterion == "determinant":
             return np.linalg.det(bounds).prod()
+        if criterion == "trace":
+            return np.trace(bounds, axis1=1, axis2=2).prod()
         weights = np.eye(3)[1] if criterion == "compton" else mect.Basis()(criterion)
         return (bounds @ weights @ weights).prod()
 
@@ -79,3 +82,18 @@ def test_the_best_thresholds_are_those_of_an_exhaustive_search(tube, criterion):
 def test_the_search_for_many_bins_finds_a_k_edge(tube):
     edges = mect.optimize_thresholds(tube, {"water": 20, "Gd": 0.002}, 5, mect.Basis(["water", "bone", "Gd"]))
     assert 50 in edges
+
+
+def test_a_bin_may_be_one_sample_wide():
+    lines = mect.Spectrum([30, 60, 100], [1e5, 1e5, 1e5])
+    assert mect.optimize_thresholds(lines, {"water": 5}, 3).tolist() == [20, 45, 80, np.inf]
+
+
+def test_a_ray_without_a_bound_is_infinite_and_harms_no_other(paper):
+    sino = np.transpose([[1, 2, 0], [3e4, 0, 0], [np.nan, 0, 0]])
+    bound, sigma = mect.crlb(sino, paper), mect.monochromatic_std(sino, paper, 70)
+    np.testing.assert_allclose(bound[..., 0], mect.crlb([1, 2, 0], paper), rtol=1e-8)
+    assert np.isinf(bound[..., 1]).all() and np.isinf(sigma[1])
+    assert np.isnan(bound[..., 2]).all() and np.isnan(sigma[2])
+    nearly_singular = [[[2, 1], [1, 2]], [[1, 1], [1, 1 + 1e-15]]]
+    assert np.isinf(invert(np.array(nearly_singular))).sum(axis=(1, 2)).tolist() == [0, 4]

@@ -144,3 +144,9 @@ def test_denoise_removes_a_speck_within_the_noise_and_keeps_one_that_stands_out(
     speck = sigmas * (np.hypot(*(np.indices((65, 65)) - 32)) <= 1.5)
     smooth = mect.denoise([np.full((65, 65), 1000.0), speck], covariance=np.eye(2))
     assert kept[0] < smooth[1, 32, 32] / sigmas < kept[1]
+
+
+@pytest.mark.parametrize("covariance", [np.eye(2), np.diag([1, -1, 1])])
+def test_denoise_refuses_what_is_no_covariance_of_its_images(noisy, covariance):
+    with pytest.raises(ValueError, match="positive definite 3 × 3"):
+        mect.denoise(noisy, covariance=covariance)

@@ -20,6 +20,8 @@ Layers = Mapping[str, float]
 _EXHAUSTIVE = 50_000
 _MOST_CANDIDATES = 400
 _STARTS = 12
+# In keV. Samples that are further apart are lines, and an edge belongs halfway between them.
+_TOUCHING = 1e-6
 
 
 def optimize_thresholds(
@@ -97,7 +99,8 @@ def optimize_thresholds(
 def _candidates(spectrum: Spectrum, limits: Floats) -> Floats:
     if len(limits) != 2:
         raise ValueError(f"expected limits as (first edge, last edge), got {limits.tolist()}")
-    inner = sample_limits(spectrum.energies)[1][:-1]
+    start, end = sample_limits(spectrum.energies)
+    inner = np.where(start[1:] > end[:-1] + _TOUCHING, (end[:-1] + start[1:]) / 2, end[:-1])
     inner = inner[(inner > limits[0]) & (inner < limits[1])]
     return np.concatenate([limits[:1], inner[:: max(1, math.ceil(len(inner) / _MOST_CANDIDATES))], limits[1:]])
 

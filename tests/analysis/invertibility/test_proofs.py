@@ -76,3 +76,33 @@ def test_a_domain_of_materials_is_the_box_around_their_stacks(tube):
     lower, upper = mect.check_invertibility(system, {"adipose": 10}).domain
     fat = mect.decompose(system.filtered("adipose", 10).air, system)
     np.testing.assert_allclose([upper[0], lower[1]], fat, rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_cells_tile_the_box_and_their_bounds_hold_every_slope_in_it(seed, monkeypatch):
+    rng, seen, bounds = np.random.default_rng(seed), [], proofs._slope_bounds
+    monkeypatch.setattr(proofs, "_CELLS", 6)
+    monkeypatch.setattr(proofs, "_slope_bounds", lambda *given: seen.append(given) or bounds(*given))
+    values, weights, lower = rng.random((2, 7)), rng.random((2, 7)), rng.normal(size=2)
+    upper = lower + rng.uniform(0.5, 2, 2)
+    proofs.interval_margin(values, weights, 2, lower, upper)
+    points = np.where(rng.random((500, 2)) < 0.3, upper, rng.uniform(lower, upper, (500, 2)))
+    for _, functions, row, cells, half in seen:
+        assert (np.abs(points[:, None] - cells) <= half + 1e-12).all(axis=2).any(axis=1).all()
+        passed = row * np.exp(-points @ values)
+        means = passed @ functions.T / passed.sum(axis=1, keepdims=True)
+        least, most = bounds(values, functions, row, cells, half)
+        assert (least <= means).all() and (means <= most).all()
+
+
+@pytest.mark.parametrize("size", [1e2, 1e3, 1e4, 1e6])
+@pytest.mark.parametrize("seed", range(6))
+def test_factors_that_overflow_prove_nothing_about_a_box_with_a_fold(seed, size):
+    rng = np.random.default_rng(seed)
+    values, weights = rng.random((3, 6)), rng.random((3, 6)) ** 3
+    lower, upper = -size * rng.random(3) ** 4, size * rng.random(3) ** 4
+    points = np.clip(rng.normal(0, 8, (4000, 3)), lower, upper)
+    dets = np.linalg.det(np.exp(-points @ values)[:, None] * weights @ values.T)
+    assert dets.min() < 0 < dets.max()
+    assert proofs.dominance_margin(values, weights, lower, upper, np.inf) < 1
+    assert proofs.interval_margin(values, weights, 3, lower, upper) < 1
