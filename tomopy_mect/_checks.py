@@ -1,6 +1,7 @@
 """The one place where arguments become checked arrays and numbers."""
 
 import os
+import reprlib
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,17 @@ Bools = NDArray[np.bool_]
 
 # Pair production starts just above this, and no basis here describes it.
 MAX_ENERGY = 1000.0
+# In keV: hardly any tomography uses a beam whose highest energy is lower.
+_SOFTEST_BEAM = 5.0
 # Limits well above real use: they turn a transposed or garbled table into an error at once.
 MAX_BINS = 4096
 MAX_BASES = 16
 MAX_ENERGIES = 100_000
+
+
+def brief(value: Any) -> str:
+    """`value` for a message, in which a long list or array shows only its start."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) and value.size < 1e4 else value)
 
 
 def as_real(values: ArrayLike, name: str) -> NDArray[Any]:
@@ -47,7 +55,7 @@ def as_positive(value: ArrayLike, name: str) -> float:
     """`value` as one finite number above zero."""
     number = as_finite(value, name)
     if number.ndim or number <= 0:
-        raise ValueError(f"expected one positive number for {name}, got {value!r}")
+        raise ValueError(f"expected one positive number for {name}, got {brief(value)}")
     return float(number)
 
 
@@ -58,28 +66,37 @@ def as_energies(energies: ArrayLike, name: str = "energies") -> Floats:
         raise ValueError(f"expected at least one value for {name}, got none")
     if array.min() <= 0:
         raise ValueError(f"expected positive {name}, got {array.min():g}")
-    if array.max() > MAX_ENERGY:
-        raise ValueError(
-            f"expected {name} in keV, up to {MAX_ENERGY:g}, got up to {array.max():g}. "
-            "If they are in eV, divide them by 1000."
-        )
-    if array.max() < 1:
-        raise ValueError(
-            f"expected {name} in keV, got nothing above {array.max():g}. If they are in MeV, multiply them by 1000."
-        )
+    refuse_other_units(array.max(), name)
     return array
 
 
+def refuse_other_units(highest: float, name: str) -> None:
+    """Another unit is suggested only if it would make X-rays of these energies."""
+    if highest > MAX_ENERGY:
+        hint = "Pair production starts there, and no basis describes it."
+        if highest / 1000 >= _SOFTEST_BEAM:
+            hint = "If they are in eV, divide them by 1000."
+        raise ValueError(f"expected {name} in keV, up to {MAX_ENERGY:g}, got up to {highest:g}. {hint}")
+    if highest < 1:
+        hint = " If they are in MeV, multiply them by 1000." if highest * 1000 >= _SOFTEST_BEAM else ""
+        raise ValueError(f"expected {name} in keV, reaching above 1, got nothing above {highest:g}.{hint}")
+
+
 def as_grid(energies: ArrayLike, *, repeats: bool = False) -> Floats:
-    """A rising list of energies in keV. `repeats` admits one energy twice, as tables do at an edge."""
+    """A rising or falling list of energies in keV. `repeats` admits one energy twice, as tables do at an edge."""
     grid = as_energies(energies)
     if grid.ndim != 1 or grid.size > MAX_ENERGIES:
         raise ValueError(f"expected a list of at most {MAX_ENERGIES} energies, got shape {grid.shape}")
-    steps = np.diff(grid)
-    falls = np.flatnonzero(steps < 0 if repeats else steps <= 0)
-    if falls.size:
-        raise ValueError(f"expected rising energies, got {grid[falls[0] + 1]:g} after {grid[falls[0]]:g}")
+    steps = np.diff(grid) * np.sign(grid[-1] - grid[0])
+    turns = np.flatnonzero(steps < 0 if repeats else steps <= 0)
+    if turns.size:
+        raise ValueError(f"expected rising or falling energies, got {grid[turns[0] + 1]:g} after {grid[turns[0]]:g}")
     return grid
+
+
+def rising(grid: Floats) -> slice:
+    """The slice that puts a grid, and what goes with it, in rising order."""
+    return slice(None, None, -1 if grid[0] > grid[-1] else 1)
 
 
 def as_coefficients(values: ArrayLike, names: tuple[str, ...], name: str = "sino") -> NDArray[Any]:

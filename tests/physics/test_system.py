@@ -99,3 +99,62 @@ def test_the_shipped_spectrum_is_spekpys(tube):
     np.testing.assert_allclose(computed.photons[computed.energies > 10], tube.photons, rtol=1e-3)
     # SpekPy's own figure for this tube, with its own aluminium.
     assert mect.tube_spectrum(120, filters_mm={"Al": 2.5}, step=0.5).mean_energy == pytest.approx(54.439, abs=0.1)
+
+
+COARSE = mect.Spectrum(np.arange(20.5, 60), np.linspace(2e4, 1e4, 40))
+FINE = mect.Spectrum(np.arange(20.005, 60, 0.01), np.repeat(COARSE.photons, 100) / 100)
+XENON = mect.Basis(["water", "Xe"])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda tube: mect.System.binned(tube, [20, 34.56, 60], XENON),
+        lambda tube: mect.System.binned(tube, [20, 34.5, 60], XENON, resolution=1),
+        lambda tube: mect.System.windows(tube, [(20, 35), (30, 60)], XENON),
+        lambda tube: mect.System.integrating(tube, XENON, layers=[("CsI", 0.005), ("CsI", 0.05)]),
+        lambda tube: mect.System.binned(tube.filtered("Gd", 0.02), [20, 34.56, 60], XENON),
+    ],
+    ids=["ideal", "blurred", "windows", "sandwich", "filter"],
+)
+def test_a_k_edge_inside_an_energy_sample_is_where_a_fine_grid_has_it(make):
+    coarse, fine = make(COARSE), make(FINE)
+    np.testing.assert_allclose(coarse.air, fine.air, rtol=0.002)
+    np.testing.assert_allclose(coarse.jacobian([2.5, 0.01]), fine.jacobian([2.5, 0.01]), rtol=0.002)
+
+
+def test_falling_energies_give_the_same_system():
+    def systems(order):
+        tube = mect.Spectrum(COARSE.energies[order], COARSE.photons[order])
+        response = (np.eye(40) + 0.02 * np.triu(np.ones((40, 40))))[order, order]
+        table = mect.Basis.from_table(tube.energies, [1 / tube.energies], ["own"])
+        yield mect.System.binned(tube.filtered("Gd", 0.01), [20, 35.2, 60], XENON, resolution=tube.energies / 10)
+        yield mect.System.binned(tube, [20, 35, 60], XENON, response=response)
+        yield mect.System.cix(tube)
+        yield mect.System(tube.energies, [tube.photons, tube.energies], mect.Basis(["water", table]))
+
+    for rising, falling in zip(systems(slice(None)), systems(slice(None, None, -1)), strict=True):
+        sino = np.full(len(rising.basis), 0.1)
+        np.testing.assert_allclose(falling.covariance(sino), rising.covariance(sino), rtol=1e-9)
+
+
+def test_no_message_prints_a_whole_array(tube, paper):
+    many = np.linspace(200, 30, 5000)
+    for call in (
+        lambda: mect.System.binned(tube, many),
+        lambda: mect.System.windows(tube, many),
+        lambda: mect.System.integrating(tube, gain=many),
+        lambda: mect.System.integrating(tube, layers=many.tolist()),
+        lambda: mect.check_invertibility(paper, many),
+        lambda: mect.decompose(paper.air, paper, dead_time=many),
+        lambda: mect.recon(np.ones((1, 9, 1, 9)), np.arange(9) / 3, pixel_size=1, center=many.tolist()),
+    ):
+        with pytest.raises(ValueError) as caught:
+            call()
+        assert len(str(caught.value)) < 250
+
+
+def test_a_panel_is_not_told_to_move_a_threshold(tube):
+    panel = mect.System.integrating([tube, tube.filtered("Al", 0.5)], mect.Basis(["water", "Gd"]))
+    advice = " ".join(mect.check_invertibility(panel).advice)
+    assert "Gd edge" in advice and "threshold" not in advice

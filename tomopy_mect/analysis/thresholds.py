@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Floats, Indices, as_coefficients, as_finite
+from .._checks import Floats, Indices, as_coefficients, as_finite, brief, rising
 from ..physics import Basis, Spectrum, attenuation, sensor
-from ..physics.spectrum import sample_limits
+from ..physics.spectrum import cut_at, sample_limits
 from .bound import invert
 
 Layers = Mapping[str, float]
@@ -63,13 +63,18 @@ def optimize_thresholds(
     basis = basis or Basis()
     if bins < len(basis):
         raise ValueError(f"expected at least {len(basis)} bins, one for each basis function, got {bins}")
+    if response is None and (resolution is None or np.ndim(resolution) == 0):
+        order = rising(spectrum.energies)
+        spectrum = Spectrum(spectrum.energies[order], spectrum.photons[order])
+    elif rising(spectrum.energies).step < 0:
+        raise ValueError("with a response, or a resolution for each energy, expected a spectrum whose energies rise")
     edges = _candidates(spectrum, sensor.as_edges(limits))
     if len(edges) <= bins:
         raise ValueError(f"the spectrum has too few samples between {limits} keV for {bins} bins")
     energies = spectrum.energies
     fwhm = 0.0 if resolution is None else resolution
     if response is None:
-        slices = sensor.blurred_bins(energies, edges, fwhm)
+        slices = sensor.blurred_bins(cut_at(energies), edges, fwhm)
     else:
         slices = sensor.response_bins(energies, edges, response, None, None, fwhm)
     used = (slices * spectrum.photons).any(axis=0)
@@ -98,7 +103,7 @@ def optimize_thresholds(
 
 def _candidates(spectrum: Spectrum, limits: Floats) -> Floats:
     if len(limits) != 2:
-        raise ValueError(f"expected limits as (first edge, last edge), got {limits.tolist()}")
+        raise ValueError(f"expected limits as (first edge, last edge), got {brief(limits)}")
     start, end = sample_limits(spectrum.energies)
     inner = np.where(start[1:] > end[:-1] + _TOUCHING, (end[:-1] + start[1:]) / 2, end[:-1])
     inner = inner[(inner > limits[0]) & (inner < limits[1])]

@@ -85,7 +85,8 @@ def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: ForwardM
     spectra = fitter(signals, slabs)
     coefficients = _ridge(terms, spectra.logs(slabs)[0] - y, weights, ridge)
     table = Basis.from_table(spectra.energies, spectra.values, basis.names, units=basis.units)
-    reference = System(spectra.energies, spectra.weights, table, gain=gain)
+    exposures = None if prior is None else prior.spectra.counted_together()
+    reference = System(spectra.energies, spectra.weights, table, gain=gain, exposures=exposures)
     # From here on y is −ln of transmission, and no longer of the signal.
     projection[:, 0] -= projection[:, 1:] @ np.log(reference.air)
     return MeanPixel(reference, Polynomial(projection, degree, coefficients), np.sqrt((errors**2).mean(axis=1)))

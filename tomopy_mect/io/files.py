@@ -13,7 +13,7 @@ import numpy as np
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Marks a folder as one that we wrote, and may therefore replace.
 MANIFEST = "contents.json"
 

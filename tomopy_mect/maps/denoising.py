@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, as_finite, as_real
+from .._checks import Floats, as_finite, as_real, brief
 from ..reconstruction.noise import definite, noise_covariance, quiet_weights
 
 # The σ of the Gaussian window at strength 1, in pixels.
@@ -45,7 +45,7 @@ def denoise(images: ArrayLike, *, strength: float = 1.0, covariance: ArrayLike |
     window = _WINDOW * float(as_finite(strength, "strength", nonnegative=True))
     given = None if covariance is None else as_finite(covariance, "covariance")
     if given is not None and (given.shape != (len(stack),) * 2 or np.linalg.eigvalsh(definite(given))[0] <= 0):
-        raise ValueError(f"expected a positive definite {len(stack)} × {len(stack)} covariance, got {given.tolist()}")
+        raise ValueError(f"expected a positive definite {len(stack)} × {len(stack)} covariance, got {brief(given)}")
     result = np.array(stack, np.float32, order="C")
     for section in result.reshape(len(stack), -1, *stack.shape[-2:]).swapaxes(0, 1) if window else ():
         values = as_finite(section, "images")

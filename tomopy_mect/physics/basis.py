@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import MAX_BASES, Floats, as_energies, as_finite, as_grid, settle
+from .._checks import MAX_BASES, Floats, as_energies, as_finite, as_grid, rising, settle
 from .bins import HasSpectra
-from .materials import Material, attenuation, composition, mass_attenuation, material_name
+from .materials import Material, absorption_edges, attenuation, composition, mass_attenuation, material_name
 
 _ELECTRON_KEV = 510.975
 # The −ln transmission of an ordinary object: it passes 5% of the signal.
@@ -41,11 +41,11 @@ AM_FUNCTIONS = {
 
 
 class Table(NamedTuple):
-    """Tabulated basis functions: `(K,)` energies, `(N, K)` values, and each sinogram's unit."""
+    """A tabulated basis function: `(K,)` rising energies, `(K,)` values, and its sinogram's unit."""
 
     energies: Floats
     values: Floats
-    units: tuple[str, ...]
+    unit: str
 
     def interpolate(self, energies: Floats) -> Floats:
         """Log-log for a positive function, as attenuation tables are meant to be read, or else linear."""
@@ -55,14 +55,9 @@ class Table(NamedTuple):
                 f"the basis is tabulated from {low:g} to {high:g} keV, "
                 f"got energies from {energies.min():g} to {energies.max():g}"
             )
-        return np.array(
-            [
-                np.exp(np.interp(np.log(energies), np.log(self.energies), np.log(row)))
-                if row.min() > 0
-                else np.interp(energies, self.energies, row)
-                for row in self.values
-            ]
-        )
+        if self.values.min() <= 0:
+            return np.interp(energies, self.energies, self.values)
+        return np.exp(np.interp(np.log(energies), np.log(self.energies), np.log(self.values)))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -72,29 +67,29 @@ class Basis:
     Parameters
     ----------
     names : sequence of str
-        Any mix of "photoelectric", "compton", "rayleigh" and materials, as `attenuation` takes them.
+        Any mix of "photoelectric", "compton", "rayleigh", materials as `attenuation` takes them, and other
+        bases, such as one from a table.
         A material's function is µ/ρ, so its sinogram is in g/cm² and its image in g/cm³.
     """
 
     names: tuple[str, ...]
-    _table: Table | None = field(repr=False)
+    _tables: tuple[Table | None, ...] = field(repr=False)
 
-    def __init__(self, names: Sequence[Material] = tuple(AM_FUNCTIONS)) -> None:
-        given = [material_name(name) for name in ([names] if isinstance(names, str) else names)]
-        self._define([name.lower() if name.lower() in AM_FUNCTIONS else name for name in given], None)
-        for name in self.names:
-            if name not in AM_FUNCTIONS:
-                try:
-                    composition(name)
-                except ValueError as error:
-                    raise ValueError(f"{error} A basis also takes {', '.join(AM_FUNCTIONS)}.") from None
+    def __init__(self, names: Sequence[Material | Basis] = tuple(AM_FUNCTIONS)) -> None:
+        functions: list[tuple[str, Table | None]] = []
+        for entry in [names] if isinstance(names, str) else names:
+            if isinstance(entry, Basis):
+                functions += zip(entry.names, entry._tables, strict=True)
+            else:
+                functions.append((_function_name(entry), None))
+        self._define([name for name, _ in functions], [table for _, table in functions])
 
-    def _define(self, names: Sequence[str], table: Table | None) -> None:
+    def _define(self, names: Sequence[str], tables: Sequence[Table | None]) -> None:
         if not 1 <= len(names) <= MAX_BASES:
             raise ValueError(f"expected 1 to {MAX_BASES} basis functions, got {len(names)}")
         if len(set(names)) < len(names):
             raise ValueError(f"the basis is linearly dependent: a name repeats in {list(names)}")
-        settle(self, names=tuple(names), _table=table)
+        settle(self, names=tuple(names), _tables=tuple(tables))
 
     @classmethod
     def from_table(
@@ -105,7 +100,7 @@ class Basis:
         Parameters
         ----------
         energies : (K,) array_like
-            Rising, in keV. An absorption edge may stand twice.
+            Rising or falling, in keV. An absorption edge may stand twice.
         values : (N, K) array_like
         names : N strings
         units : str or N strings
@@ -127,7 +122,8 @@ class Basis:
         if len(units) != len(names):
             raise ValueError(f"expected {len(names)} units, one for each name, got {len(units)}")
         basis = cls.__new__(cls)
-        basis._define(names, Table(grid, table, tuple(units)))
+        order = rising(grid)
+        basis._define(names, [Table(grid[order], row[order], unit) for row, unit in zip(table, units, strict=True)])
         return basis
 
     def __len__(self) -> int:
@@ -136,10 +132,7 @@ class Basis:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Basis) or self.names != other.names:
             return False
-        if self._table is None or other._table is None:
-            return self._table is other._table
-        ours, theirs = self._table, other._table
-        return ours.units == theirs.units and all(map(np.array_equal, ours[:2], theirs[:2]))
+        return all(map(_same_table, self._tables, other._tables))
 
     def __hash__(self) -> int:
         return hash(self.names)
@@ -147,16 +140,15 @@ class Basis:
     def __call__(self, energies: ArrayLike) -> Floats:
         """The functions' values, `(N, *energies.shape)`, at energies in keV."""
         keV = as_energies(energies)
-        if self._table is not None:
-            return self._table.interpolate(keV)
-        return np.array([AM_FUNCTIONS[n](keV) if n in AM_FUNCTIONS else mass_attenuation(n, keV) for n in self.names])
+        return np.array([_evaluate(*function, keV) for function in zip(self.names, self._tables, strict=True)])
 
     @property
     def units(self) -> tuple[str, ...]:
         """The unit of each sinogram; "1" is dimensionless."""
-        if self._table is not None:
-            return self._table.units
-        return tuple("1" if name in AM_FUNCTIONS else "g/cm^2" for name in self.names)
+        return tuple(
+            table.unit if table else "1" if name in AM_FUNCTIONS else "g/cm^2"
+            for name, table in zip(self.names, self._tables, strict=True)
+        )
 
     @property
     def image_units(self) -> tuple[str, ...]:
@@ -195,17 +187,54 @@ class Basis:
         return np.linalg.pinv(relative.T).sum(axis=1).astype(np.float64)
 
 
-def table_of(basis: Basis) -> Table | None:
-    """The table that a basis was made from, if it was."""
-    return basis._table
+def _function_name(material: Material) -> str:
+    name = material_name(material)
+    if name.lower() in AM_FUNCTIONS:
+        return name.lower()
+    try:
+        composition(name)
+    except ValueError as error:
+        raise ValueError(f"{error} A basis also takes {', '.join(AM_FUNCTIONS)}.") from None
+    return name
+
+
+def _evaluate(name: str, table: Table | None, keV: Floats) -> Floats:
+    if table:
+        return table.interpolate(keV)
+    return AM_FUNCTIONS[name](keV) if name in AM_FUNCTIONS else mass_attenuation(name, keV)
+
+
+def _same_table(ours: Table | None, theirs: Table | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    return ours.unit == theirs.unit and all(map(np.array_equal, ours[:2], theirs[:2]))
+
+
+def tables_of(basis: Basis) -> tuple[Table | None, ...]:
+    """For each function, the table that it was made from, if it was."""
+    return basis._tables
+
+
+def materials_of(basis: Basis) -> list[str]:
+    """The functions that are a named material's attenuation."""
+    named = [name for name, table in zip(basis.names, basis._tables, strict=True) if table is None]
+    return [name for name in named if name not in AM_FUNCTIONS]
+
+
+def edges_of(basis: Basis) -> list[float]:
+    """The energies in keV at which a function jumps. In a table such an energy stands twice."""
+    tabulated = [keV for table in basis._tables if table for keV in table.energies[1:][np.diff(table.energies) == 0]]
+    return tabulated + [keV for name in materials_of(basis) for keV in absorption_edges(name)]
 
 
 def within_reach(basis: Basis, energies: Floats) -> Floats:
-    """Those of `energies` that a basis's table covers, or its own energies if that leaves too few."""
-    if basis._table is None:
+    """Those of `energies` that a basis's tables cover, or the tables' own energies if that leaves too few."""
+    grids = [table.energies for table in basis._tables if table]
+    if not grids:
         return energies
-    covered = (energies >= basis._table.energies[0]) & (energies <= basis._table.energies[-1])
-    return energies[covered] if covered.sum() >= len(basis) else basis._table.energies
+    low, high = max(grid[0] for grid in grids), min(grid[-1] for grid in grids)
+    covered = (energies >= low) & (energies <= high)
+    return energies[covered] if covered.sum() >= len(basis) else grids[0][(grids[0] >= low) & (grids[0] <= high)]
 
 
 def thickness_for(photons: Floats, mu: Floats, depth: float) -> float:

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._checks import Floats
+from .._checks import Floats, Indices
 
 # Channels that are nearly copies of each other would otherwise count as infinitely precise.
 _LEAST_INDEPENDENCE = 1e-6
@@ -25,6 +25,8 @@ class BinSpectra:
     """`(M, K)`: the signal that one detected photon adds."""
     shared: bool
     """Whether the bins weigh the same photons."""
+    exposures: Indices | None
+    """`(M,)`: the same number for bins that one pixel counted together, or None if nobody has said."""
     air: Floats
     """`(M,)`: the air signals before the per-pixel filter."""
     counts_per_signal: Floats
@@ -35,6 +37,22 @@ class BinSpectra:
     """That filter's least and greatest cm, or one number where they are the same."""
     physical: bool = True
     """False for spectra that were fitted to slabs: their energies are labels, and hold for no other material."""
+
+    def counted_together(self) -> Indices:
+        """`exposures`, or else what is likely: all bins together, unless each is a monochromatic line."""
+        if self.exposures is not None:
+            return self.exposures
+        lines = self.physical and (np.count_nonzero(self.weights, axis=1) == 1).all()
+        return np.arange(len(self.weights)) if lines else np.zeros(len(self.weights), np.intp)
+
+    @property
+    def counts_photons(self) -> bool:
+        return bool((self.gain[self.weights > 0] <= 1).all() and (self.gain.max(axis=1) == 1).all())
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether a counter sorts the photons of some exposure into bins."""
+        return self.counts_photons and bool(np.bincount(self.counted_together()).max() > 1)
 
     @property
     def slopes(self) -> Floats:

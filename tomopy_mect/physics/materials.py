@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import functools
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Floats, as_energies, as_finite, as_positive
+from .._checks import Floats, as_energies, as_finite, as_positive, brief
 
 Material: TypeAlias = str | Mapping[str, float]
 
@@ -46,6 +47,47 @@ _KNOWN = {
     "czt": ("Cd0.9Zn0.1Te", 5.78),
     "gaas": ("GaAs", 5.32),
     "gos": ("Gd2O2S", 7.32),
+    "nai": ("NaI", 3.67),
+    "luag": ("Lu3Al5O12", 6.73),
+    "lso": ("Lu2SiO5", 7.4),
+    "lyso": ("Lu1.8Y0.2SiO5", 7.1),
+    "ggg": ("Gd3Ga5O12", 7.08),
+    "gagg": ("Gd3Al2Ga3O12", 6.63),
+    "bgo": ("Bi4Ge3O12", 7.13),
+    "cwo": ("CdWO4", 7.9),
+    "pwo": ("PbWO4", 8.28),
+    "pet": ("C10H8O4", 1.38),
+    "pla": ("C3H4O2", 1.25),
+    "abs": ("C15H17N", 1.05),
+    "pvdf": ("C2H2F2", 1.78),
+    "pdms": ("C2H6OSi", 0.97),
+    "graphite": ("C", 2.23),
+    "diamond": ("C", 3.52),
+    # Alloys and glasses vary. These are their nominal compositions.
+    "steel": ("Fe:.99+Mn:.008+C:.002", 7.85),
+    "stainless steel": ("Fe:.695+Cr:.19+Ni:.095+Mn:.02", 8.0),
+    "brass": ("Cu:.63+Zn:.37", 8.44),
+    "bronze": ("Cu:.88+Sn:.12", 8.78),
+    "ti6al4v": ("Ti:.9+Al:.06+V:.04", 4.43),
+    "inconel": ("Ni:.53+Cr:.19+Fe:.185+Nb:.05+Mo:.03+Ti:.01+Al:.005", 8.19),
+    "nitinol": ("NiTi", 6.45),
+    "glass": ("SiO2:.73+Na2O:.14+CaO:.09+MgO:.04", 2.5),
+    "borosilicate": ("SiO2:.81+B2O3:.13+Na2O:.04+Al2O3:.02", 2.23),
+    "alumina": ("Al2O3", 3.97),
+    "zirconia": ("ZrO2", 5.68),
+    "calcite": ("CaCO3", 2.71),
+    "aragonite": ("CaCO3", 2.93),
+    "dolomite": ("CaMg(CO3)2", 2.85),
+    "gypsum": ("CaSO4(H2O)2", 2.32),
+    "barite": ("BaSO4", 4.48),
+    "apatite": ("Ca5(PO4)3F", 3.19),
+    "pyrite": ("FeS2", 5.01),
+    "hematite": ("Fe2O3", 5.26),
+    "magnetite": ("Fe3O4", 5.17),
+    "orthoclase": ("KAlSi3O8", 2.56),
+    "albite": ("NaAlSi3O8", 2.62),
+    "kaolinite": ("Al2Si2O5(OH)4", 2.6),
+    "zircon": ("ZrSiO4", 4.65),
 }
 _ALIASES = {
     "h2o": "water",
@@ -60,11 +102,34 @@ _ALIASES = {
     "acetal": "delrin",
     "polyvinyl chloride": "pvc",
     "teflon": "ptfe",
+    "pp": "polypropylene",
+    "pe": "polyethylene",
+    "hdpe": "polyethylene",
+    "ps": "polystyrene",
+    "pc": "polycarbonate",
+    "pi": "polyimide",
+    "pa6": "nylon",
     "gadox": "gos",
+    "cdwo4": "cwo",
+    "ss": "stainless steel",
+    "ss304": "stainless steel",
+    "ti 6al 4v": "ti6al4v",
+    "pyrex": "borosilicate",
+    "halite": "salt",
+    "baryte": "barite",
+    "hap": "hydroxyapatite",
     "aluminium": "aluminum",
     "caesium": "cesium",
     "sulphur": "sulfur",
 }
+
+
+# Names that are written like a formula, and are none.
+_MIXED_CASE = ("LuAG", "HAp", "Ti6Al4V")
+# Molecules that are written in capitals alone, and could be read as an element's symbol.
+_MOLECULES = ("CO", "NO", "HF")
+# Water of crystallisation, as in GdCl3.6H2O and CaSO4·0.5H2O. A full stop elsewhere is a decimal point.
+_HYDRATE = re.compile(r"(.+?) ?[.·•⋅*] ?(0\.\d+|\d+(?:\.5)?)? ?H2O")
 
 
 class Composition(NamedTuple):
@@ -81,6 +146,7 @@ def attenuation(material: Material, energies: ArrayLike, *, density: float | Non
     ----------
     material : str or dict
         A name ("water", "bone", "iodine"), a formula ("Gd", "CaCO3"), or ``{material: mass fraction}``.
+        Wherever a material is named, a density in g/cm³ may follow it: "CaCO3@2.71".
     energies : array_like
         In keV, from 0.1 to 800.
     density : float, optional
@@ -118,7 +184,8 @@ def density_of(material: Material, density: float | None = None) -> float:
         return as_positive(density, "density")
     usual = composition(material).density
     if usual is None:
-        raise ValueError(f"{material!r} has no usual density: pass density= in g/cm³")
+        name = material_name(material)
+        raise ValueError(f"{name!r} has no usual density: write its g/cm³ behind it, as in '{name}@2.5'")
     return usual
 
 
@@ -139,12 +206,22 @@ def k_edges(material: Material) -> list[tuple[str, float]]:
     return [(symbol, edge.energy / 1000) for symbol, edge in edges.items() if edge]
 
 
+def absorption_edges(material: Material) -> list[float]:
+    """The energies in keV of all its K and L edges."""
+    return [keV for symbol in composition(material).fractions for keV in _element_edges(symbol)]
+
+
+@functools.cache
+def _element_edges(symbol: str) -> list[float]:
+    return [edge.energy / 1000 for name, edge in _xraydb().xray_edges(symbol).items() if name[0] in "KL"]
+
+
 def material_name(material: Material) -> str:
     """One string for any material. A mixture becomes "water:0.99+I:0.01", which is a material too."""
     if isinstance(material, str):
         return material.strip()
     if not isinstance(material, Mapping) or not material:
-        raise ValueError(f"expected a name, a formula or {{material: mass fraction}}, got {material!r}")
+        raise ValueError(f"expected a name, a formula or {{material: mass fraction}}, got {brief(material)}")
     shares = as_finite(list(material.values()), "mass fractions", nonnegative=True)
     return "+".join(f"{name}:{float(share)!r}" for name, share in zip(material, shares, strict=True))
 
@@ -156,13 +233,15 @@ def composition(material: Material) -> Composition:
 
 @functools.cache
 def _composition(name: str) -> Composition:
+    if "@" in name:
+        return _with_density(name)
     if ":" in name:
         return _mixture(name)
     key = " ".join(name.lower().replace("_", " ").replace("-", " ").split())
     entry = _names().get(_ALIASES.get(key, key))
     formula = _formula(name)
     # "PVC" is a name and "TiN" a formula, although each can be read as the other.
-    written_as_name = name in (name.lower(), name.upper(), name.capitalize())
+    written_as_name = name in (name.lower(), name.upper(), name.capitalize(), *_MIXED_CASE)
     if entry and (written_as_name or not formula or name == entry[0]):
         recipe, density = entry
         return Composition(_mixture(recipe).fractions if ":" in recipe else _formula(recipe), density)
@@ -170,7 +249,36 @@ def _composition(name: str) -> Composition:
         near = difflib.get_close_matches(key, [*_names(), *_ALIASES], n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise ValueError(f"unknown material {name!r}: expected a name like 'water' or a formula like 'CaCO3'.{hint}")
+    _refuse_ambiguous(name)
     return Composition(formula, _xraydb().atomic_density(name) if name in formula else None)
+
+
+def _with_density(name: str) -> Composition:
+    material, _, density = name.rpartition("@")
+    try:
+        value = float(density)
+    except ValueError:
+        raise ValueError(f"expected a density in g/cm³ behind @, as in 'CaCO3@2.71', got {name!r}") from None
+    return Composition(composition(material).fractions, as_positive(value, f"the density of {material}"))
+
+
+def _refuse_ambiguous(formula: str) -> None:
+    """Some words parse as a formula, and were hardly meant as one."""
+    if re.fullmatch(r"[A-Z]{2}", formula) and formula not in _MOLECULES and _formula(formula.capitalize()):
+        meaning = f"the element {formula.capitalize()}"
+    elif re.fullmatch(r"P[A-Z]+", formula):
+        meaning = "a plastic that has no entry here"
+    elif re.search(r"\d\.\d+(H2O|NH3|HCl|SiO2|Al2O3|CO2)", _hydrated(formula)):
+        raise ValueError(f"{formula!r} is ambiguous: its dot may be a decimal point. Write 'Al2O3(SiO2)2' or the like.")
+    else:
+        return
+    counted = "".join(f"{letter}1" for letter in formula)
+    raise ValueError(f"{formula!r} is ambiguous: it may be {meaning}. For the compound, write {counted!r}.")
+
+
+def _hydrated(formula: str) -> str:
+    hydrate = _HYDRATE.fullmatch(formula)
+    return f"{hydrate[1]}(H2O){hydrate[2] or 1}" if hydrate else formula
 
 
 def _mixture(recipe: str) -> Composition:
@@ -192,7 +300,7 @@ def _formula(text: str) -> dict[str, float]:
     """Mass fractions of a chemical formula, or nothing if `text` is none."""
     xraydb = _xraydb()
     try:
-        masses = {symbol: n * xraydb.atomic_mass(symbol) for symbol, n in xraydb.chemparse(text).items()}
+        masses = {symbol: n * xraydb.atomic_mass(symbol) for symbol, n in xraydb.chemparse(_hydrated(text)).items()}
     except ValueError:
         return {}
     total = sum(masses.values())

@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from .._checks import MAX_ENERGY, Floats, as_finite, as_grid, as_real
-from .materials import Material, attenuation
-from .spectrum import sample_limits
+from .._checks import Floats, as_finite, as_grid, as_real, brief, refuse_other_units, rising
+from .materials import Material, attenuation, material_name
+from .spectrum import Samples, cut_at
 
 ResponseAxes: TypeAlias = Literal["detected:incident", "incident:detected"]
-Layer: TypeAlias = tuple[Material, float]
+Layer: TypeAlias = tuple[Material, float] | tuple[Material, float, float]
 
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _POINTS_PER_SAMPLE = 16
@@ -22,30 +22,30 @@ def as_edges(edges: ArrayLike) -> Floats:
     """M + 1 rising bin edges in keV, of which the last may be infinite."""
     array = as_real(edges, "edges").astype(np.float64)
     if array.ndim != 1 or array.size < 2 or not (array[1:] > array[:-1]).all() or array[0] < 0:
-        raise ValueError(f"expected two or more rising, non-negative edges in keV, got {array.tolist()}")
-    if array[np.isfinite(array)].max() > MAX_ENERGY:
-        raise ValueError(f"expected edges in keV, got {array.tolist()}. If they are in eV, divide by 1000.")
+        raise ValueError(f"expected two or more rising, non-negative edges in keV, got {brief(array)}")
+    refuse_other_units(max(array[np.isfinite(array)].max(), 1), "edges")
     return array
 
 
-def ideal_bins(energies: Floats, edges: Floats) -> Floats:
+def ideal_bins(samples: Samples, edges: Floats) -> Floats:
     """`(M, K)`: the share of each energy sample that lies in each bin."""
-    start, end = sample_limits(energies)
+    energies, start, end = samples[:3]
     width = np.where(end > start, end - start, 1.0)
     above = np.where(end > start, np.clip((end - edges[:, None]) / width, 0, 1), energies >= edges[:, None])
     return above[:-1] - above[1:]
 
 
-def blurred_bins(energies: Floats, edges: Floats, resolution: ArrayLike) -> Floats:
+def blurred_bins(samples: Samples, edges: Floats, resolution: ArrayLike) -> Floats:
     """`(M, K)`: bins seen through a Gaussian whose FWHM in keV is `resolution`, one or one per energy."""
     fwhm = as_finite(resolution, "resolution", nonnegative=True)
-    if fwhm.shape not in ((), energies.shape):
-        raise ValueError(f"expected one resolution or {len(energies)}, one per energy, got shape {fwhm.shape}")
+    count = samples.owner.max() + 1
+    if fwhm.shape not in ((), (count,)):
+        raise ValueError(f"expected one resolution or {count}, one per energy, got shape {fwhm.shape}")
     if not fwhm.any():
-        return ideal_bins(energies, edges)
-    sigma = np.maximum(fwhm, 1e-9) / _FWHM_PER_SIGMA
-    start, end = sample_limits(energies)
-    total = np.zeros((len(edges) - 1, len(energies)))
+        return ideal_bins(samples, edges)
+    sigma = np.maximum(fwhm[samples.owner] if fwhm.ndim else fwhm, 1e-9) / _FWHM_PER_SIGMA
+    start, end = samples.start, samples.end
+    total = np.zeros((len(edges) - 1, len(start)))
     for position in (np.arange(_POINTS_PER_SAMPLE) + 0.5) / _POINTS_PER_SAMPLE:
         z = (edges[:, None] - (start + position * (end - start))) / sigma
         below, above = scipy.special.ndtr(z), scipy.special.ndtr(-z)
@@ -71,7 +71,8 @@ def response_bins(
         )
     if axes not in (None, "detected:incident", "incident:detected"):
         raise ValueError(f"expected response_axes 'detected:incident' or 'incident:detected', got {axes!r}")
-    if (axes or _guess_axes(matrix, len(energies))) == "incident:detected":
+    order = rising(energies)
+    if (axes or _guess_axes(matrix[order, order], len(energies))) == "incident:detected":
         matrix = matrix.T
     grid = _continued(energies, len(matrix)) if detected is None else as_grid(detected)
     if matrix.shape != (len(grid), len(energies)):
@@ -79,7 +80,8 @@ def response_bins(
             f"expected a response over {len(grid)} detected and {len(energies)} incident energies, "
             f"got {matrix.shape[0]} and {matrix.shape[1]}"
         )
-    return blurred_bins(grid, edges, resolution) @ matrix
+    detected_samples = cut_at(grid)
+    return blurred_bins(detected_samples, edges, resolution) @ matrix[detected_samples.owner]
 
 
 def _guess_axes(matrix: Floats, incident: int) -> ResponseAxes:
@@ -104,16 +106,22 @@ def _continued(energies: Floats, count: int) -> Floats:
     if count == len(energies):
         return energies
     steps = np.diff(energies)
-    if not steps.size or np.ptp(steps) > 1e-6 * steps[0]:
-        raise ValueError(f"the spectrum's grid is uneven: pass the response's {count} detected_energies")
+    if not steps.size or steps[0] < 0 or np.ptp(steps) > 1e-6 * steps[0]:
+        raise ValueError(f"the spectrum's grid is uneven or falls: pass the response's {count} detected_energies")
     return energies[0] + steps.mean() * np.arange(count)
 
 
-def absorbing_layers(energies: Floats, layers: Sequence[Layer]) -> Floats:
-    """`(layers, K)`: the share of photons that each `(material, cm)` layer stops, front to back."""
-    if not layers or any(not isinstance(layer, tuple | list) or len(layer) != 2 for layer in layers):
-        raise ValueError(f"expected each layer as (material, thickness in cm), got {layers!r}")
-    depth = np.array(
-        [attenuation(material, energies) * as_finite(cm, "thickness", nonnegative=True) for material, cm in layers]
-    )
+def as_layers(layers: Sequence[Layer]) -> list[tuple[str, float]]:
+    """`(material, cm)` pairs, with any density written behind its material."""
+    if not layers or any(not isinstance(layer, tuple | list) or len(layer) not in (2, 3) for layer in layers):
+        raise ValueError(f"expected each layer as (material, cm) or (material, cm, density), got {brief(layers)}")
+    return [
+        ("@".join([material_name(material), *map(str, density)]), float(as_finite(cm, "thickness", nonnegative=True)))
+        for material, cm, *density in layers
+    ]
+
+
+def absorbing_layers(energies: Floats, layers: Sequence[tuple[str, float]]) -> Floats:
+    """`(layers, K)`: the share of photons that each layer stops, front to back."""
+    depth = np.array([attenuation(material, energies) * cm for material, cm in layers])
     return np.exp(depth - depth.cumsum(axis=0)) * -np.expm1(-depth)

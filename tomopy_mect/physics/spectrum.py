@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Floats, as_finite, as_grid, as_positive, settle
-from .materials import Material, attenuation
+from .._checks import Floats, Indices, as_finite, as_grid, as_positive, rising, settle
+from .materials import Material, absorption_edges, attenuation
 
 # A sample further than this from its neighbours, in keV, is a line and not a piece of a continuum.
 _LINE_GAP = 10.0
+# In keV, the narrowest part that a sample is cut into: xraydb's jumps lie up to 3 eV from its edges.
+_SLIVER = 0.01
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -23,7 +26,7 @@ class Spectrum:
     Parameters
     ----------
     energies : (K,) array_like
-        Rising, in keV. Each sample reaches halfway to its neighbours. One that has no neighbour within
+        Rising or falling, in keV. Each sample reaches halfway to its neighbours. One that has no neighbour within
         10 keV is a monochromatic line.
     photons : (K,) array_like
         The photons in each sample, not a density.
@@ -62,8 +65,9 @@ class Spectrum:
         cm = as_finite(thickness, "thickness", nonnegative=True)
         if cm.ndim:
             raise ValueError(f"expected one thickness, got shape {cm.shape}. System.filtered takes one for each pixel.")
-        mu = attenuation(material, self.energies, density=density)
-        return Spectrum(self.energies, self.photons * np.exp(-mu * cm))
+        parts = cut_at(self.energies, absorption_edges(material))
+        passed = parts.share * np.exp(-attenuation(material, parts.energies, density=density) * cm)
+        return Spectrum(self.energies, self.photons * np.bincount(parts.owner, passed))
 
     def scaled(self, photons: float) -> Spectrum:
         """The same shape with `photons` photons in all.
@@ -77,12 +81,41 @@ class Spectrum:
 
 def sample_limits(energies: Floats) -> tuple[Floats, Floats]:
     """Where each sample starts and ends, in keV. A line starts and ends at its own energy."""
-    gaps = np.concatenate([[np.inf], np.diff(energies), [np.inf]])
-    below, above = gaps[:-1], gaps[1:]
+    gaps = np.concatenate([[np.inf], np.abs(np.diff(energies)), [np.inf]])
+    below, above = (gaps[:-1], gaps[1:])[rising(energies)]
     nearest = np.minimum(below, above)
     own = np.where(nearest > _LINE_GAP, 0.0, nearest)
     below, above = (np.where(gap > _LINE_GAP, own, gap) for gap in (below, above))
     return energies - below / 2, energies + above / 2
+
+
+class Samples(NamedTuple):
+    """Pieces of a spectrum's samples, in rising order. All but the last two are in keV."""
+
+    energies: Floats
+    start: Floats
+    end: Floats
+    owner: Indices
+    """The sample that each is a piece of."""
+    share: Floats
+    """Its part of that sample."""
+
+
+def cut_at(energies: Floats, edges: Iterable[float] = ()) -> Samples:
+    """The samples at these energies, with each that holds an absorption edge cut in two there.
+
+    Whole, it would take the attenuation of one side for the photons of both.
+    """
+    owner = np.arange(len(energies))[rising(energies)]
+    start, end = (limit[owner] for limit in sample_limits(energies))
+    table = np.array([energies[owner], start, end, np.ones(len(owner))])
+    for edge in sorted(set(edges)):
+        for k in np.flatnonzero((table[1] + _SLIVER < edge) & (edge < table[2] - _SLIVER)):
+            _, low, high, share = table[:, k]
+            pieces = [[(a + b) / 2, a, b, share * (b - a) / (high - low)] for a, b in ((low, edge), (edge, high))]
+            table = np.hstack([table[:, :k], np.transpose(pieces), table[:, k + 1 :]])
+            owner = np.insert(owner, k, owner[k])
+    return Samples(table[0], table[1], table[2], owner, table[3])
 
 
 def tube_spectrum(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,16 +10,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._caching import remembered
-from .._checks import MAX_BINS, Floats, as_coefficients, as_finite, as_grid, as_positive, settle
+from .._checks import (
+    MAX_BINS,
+    Floats,
+    Indices,
+    as_coefficients,
+    as_energies,
+    as_finite,
+    as_grid,
+    as_positive,
+    as_real,
+    brief,
+    settle,
+)
 from . import sensor
-from .basis import Basis
+from .basis import Basis, edges_of
 from .bins import BinSpectra, counts_per_signal
-from .materials import Material, attenuation
+from .materials import Material, absorption_edges, attenuation
 from .model import ForwardModel, PixelFilter
-from .spectrum import Spectrum
+from .spectrum import Samples, Spectrum, cut_at
 
 # Tube models list 1e-100 photons at 2 keV. Times exp(-τ) for a noisy, negative τ, that would swamp a bin.
 _NEGLIGIBLE = 1e-12
+# A sample with less than this share of the brightest one is not worth cutting at an edge.
+_WORTH_CUTTING = 1e-6
 _CHUNK_VALUES = 1 << 18
 
 
@@ -31,6 +45,15 @@ class Support(NamedTuple):
     values: Floats
 
 
+class _Part(NamedTuple):
+    """Some measurements of a system, on their own energies."""
+
+    energies: Floats
+    weights: Floats
+    gain: Floats
+    exposures: Indices
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class System(ForwardModel):
     """M energy-weighted measurements, whose means are I_m = Σ_k weights[m, k] exp(−A·f(E_k)).
@@ -38,7 +61,7 @@ class System(ForwardModel):
     Parameters
     ----------
     energies : (K,) array_like
-        Rising, in keV.
+        In keV, in any order. The system keeps them rising.
     weights : (M, K) array_like
         The mean air signal of each measurement from each energy.
     basis : Basis, optional
@@ -47,6 +70,9 @@ class System(ForwardModel):
         The signal that one detected photon adds. The default, 1, is a counter. It sets the noise.
     shared : bool
         The channels weigh the same photons, as overlapping windows do, so their noise is correlated.
+    exposures : (M,) array_like of int, optional
+        Measurements with the same number were counted together by the same pixel, and so share its dead time.
+        By default all were, unless each is one monochromatic line.
     pixel_filter : (µ, cm), optional
         A filter that varies across the detector, as `filtered` makes one.
     """
@@ -56,6 +82,7 @@ class System(ForwardModel):
     basis: Basis
     gain: Floats
     shared: bool
+    exposures: Indices | None
     pixel_filter: PixelFilter | None
     spectra: BinSpectra
     correction = None
@@ -68,16 +95,20 @@ class System(ForwardModel):
         *,
         gain: ArrayLike | None = None,
         shared: bool = False,
+        exposures: ArrayLike | None = None,
         pixel_filter: PixelFilter | None = None,
     ) -> None:
-        grid = as_grid(energies)
+        given = as_energies(energies)
+        order = np.argsort(given) if given.ndim == 1 else slice(None)
+        grid = as_grid(given[order])
         table = _as_weights(weights, grid)
         settle(
             self,
             energies=grid,
-            weights=table,
-            basis=basis if isinstance(basis, Basis) else Basis() if basis is None else Basis(basis),
-            gain=_as_gain(1.0 if gain is None else gain, table, shared),
+            weights=as_finite(table[:, order], "weights"),
+            basis=_as_basis(basis),
+            gain=as_finite(_as_gain(1.0 if gain is None else gain, table, shared)[:, order], "gain"),
+            exposures=None if exposures is None else _as_exposures(exposures, len(table)),
             shared=bool(shared),
             pixel_filter=None if pixel_filter is None else _as_pixel_filter(pixel_filter, grid),
         )
@@ -93,6 +124,7 @@ class System(ForwardModel):
             values=self.basis(self.energies[used]),
             gain=self.gain[:, used],
             shared=self.shared,
+            exposures=self.exposures,
             air=self.weights.sum(axis=1),
             counts_per_signal=counts_per_signal(self.weights, self.gain, self.shared),
             filter=mu[used],
@@ -119,6 +151,7 @@ class System(ForwardModel):
         edges : (M + 1,) array_like
             In keV; the last may be `inf`. An edge inside an energy sample splits it.
         basis : Basis, optional
+            An energy sample that holds one of its absorption edges becomes two.
         resolution : float or (K,) array_like, optional
             The FWHM of a Gaussian energy blur, in keV.
         response : 2-D array_like, optional
@@ -139,21 +172,23 @@ class System(ForwardModel):
         >>> mect.System.binned(tube, [20, 50, 100], mect.Basis(["water", "bone"])).air.tolist()
         [30000.0, 50000.0]
         """
-        energies = _as_spectrum(spectrum).energies
+        basis = _as_basis(basis)
+        samples, photons = _sampled(spectrum, edges_of(basis))
         limits = sensor.as_edges(edges)
         fwhm = 0.0 if resolution is None else resolution
         if response is None:
-            bins = sensor.blurred_bins(energies, limits, fwhm)
+            bins = sensor.blurred_bins(samples, limits, fwhm)
         else:
-            bins = sensor.response_bins(energies, limits, response, response_axes, detected_energies, fwhm)
-        weights = _trimmed(bins * spectrum.photons)
+            whole = sensor.response_bins(spectrum.energies, limits, response, response_axes, detected_energies, fwhm)
+            bins = whole[:, samples.owner]
+        weights = _trimmed(bins * photons)
         for m in np.flatnonzero(~weights.any(axis=1)):
-            low, high = energies[spectrum.photons > 0][[0, -1]]
+            low, high = samples.energies[photons > 0][[0, -1]]
             raise ValueError(
                 f"bin {m}, {limits[m]:g} to {limits[m + 1]:g} keV, is empty: "
                 f"the spectrum has photons from {low:g} to {high:g} keV"
             )
-        return cls(energies, weights, basis)
+        return cls(samples.energies, weights, basis, exposures=np.zeros(len(weights), int))
 
     @classmethod
     def integrating(
@@ -171,7 +206,7 @@ class System(ForwardModel):
         spectra : Spectrum or sequence of them
             One for each exposure.
         basis : Basis, optional
-        layers : sequence of (material, cm), optional
+        layers : sequence of (material, cm) or (material, cm, density), optional
             The absorbers, front to back: one for a plain panel, more for a sandwich. By default one
             layer stops every photon.
         gain : float
@@ -182,14 +217,20 @@ class System(ForwardModel):
         System
             With the layers of the first spectrum, then those of the next.
         """
-        exposures = []
+        basis = _as_basis(basis)
+        absorbers = [] if layers is None else sensor.as_layers(layers)
+        edges = edges_of(basis) + [keV for material, _ in absorbers for keV in absorption_edges(material)]
+        parts = []
         for spectrum in [spectra] if isinstance(spectra, Spectrum) else spectra:
-            energies = _as_spectrum(spectrum).energies
-            stopped = [1.0] if layers is None else sensor.absorbing_layers(energies, layers)
-            signal = as_positive(gain, "gain") * energies
-            weights = _trimmed(np.atleast_2d(stopped * spectrum.photons * signal))
-            exposures.append((energies, weights, np.broadcast_to(signal, weights.shape)))
-        return cls._merged(exposures, basis)
+            samples, photons = _sampled(spectrum, edges)
+            stopped = sensor.absorbing_layers(samples.energies, absorbers) if absorbers else [1.0]
+            signal = as_positive(gain, "gain") * samples.energies
+            weights = _trimmed(np.atleast_2d(stopped * photons * signal))
+            # Each layer has pixels of its own.
+            parts.append(
+                _Part(samples.energies, weights, np.broadcast_to(signal, weights.shape), np.arange(len(weights)))
+            )
+        return cls._merged(parts, basis)
 
     @classmethod
     def weighted(cls, spectrum: Spectrum, sensitivities: ArrayLike, basis: Basis | None = None) -> System:
@@ -201,7 +242,15 @@ class System(ForwardModel):
             With channels that are `shared`.
         """
         table = _as_weights(sensitivities, _as_spectrum(spectrum).energies, "sensitivities")
-        return cls(spectrum.energies, _trimmed(table * spectrum.photons), basis, gain=table, shared=True)
+        basis = _as_basis(basis)
+        samples, photons = _sampled(spectrum, edges_of(basis))
+        return cls._sharing(samples, photons, table[:, samples.owner], basis)
+
+    @classmethod
+    def _sharing(cls, samples: Samples, photons: Floats, sensitivities: Floats, basis: Basis) -> System:
+        weights = _trimmed(sensitivities * photons)
+        together = np.zeros(len(weights), int)
+        return cls(samples.energies, weights, basis, gain=sensitivities, shared=True, exposures=together)
 
     @classmethod
     def cix(cls, spectrum: Spectrum, basis: Basis | None = None) -> System:
@@ -227,10 +276,11 @@ class System(ForwardModel):
             With channels that are `shared`.
         """
         if np.ndim(windows) != 2 or np.shape(windows)[1] != 2:
-            raise ValueError(f"expected windows as [(low, high), ...], got {windows!r}")
-        energies = _as_spectrum(spectrum).energies
-        bins = [sensor.ideal_bins(energies, sensor.as_edges(pair))[0] for pair in np.asarray(windows)]
-        return cls.weighted(spectrum, bins, basis)
+            raise ValueError(f"expected windows as [(low, high), ...], got {brief(windows)}")
+        basis = _as_basis(basis)
+        samples, photons = _sampled(spectrum, edges_of(basis))
+        bins = [sensor.ideal_bins(samples, sensor.as_edges(pair))[0] for pair in np.asarray(windows)]
+        return cls._sharing(samples, photons, np.array(bins), basis)
 
     @classmethod
     def stacked(cls, systems: Sequence[System]) -> System:
@@ -243,21 +293,23 @@ class System(ForwardModel):
         """
         if any(s.shared or s.pixel_filter or s.basis != systems[0].basis for s in systems):
             raise ValueError("expected systems with one basis, independent channels and no per-pixel filter")
-        exposures = [(s.energies, s.weights, s.gain) for s in systems]
-        return cls._merged(exposures, systems[0].basis if systems else None)
+        parts = [_Part(s.energies, s.weights, s.gain, s.spectra.counted_together()) for s in systems]
+        return cls._merged(parts, systems[0].basis if systems else None)
 
     @classmethod
-    def _merged(cls, exposures: Sequence[tuple[Floats, Floats, Floats]], basis: Basis | None) -> System:
-        """One system from the `(energies, weights, gain)` of each exposure, on the union of their grids."""
-        if not exposures:
+    def _merged(cls, parts: Sequence[_Part], basis: Basis | None) -> System:
+        """One system from separate exposures, on the union of their grids."""
+        if not parts:
             raise ValueError("expected at least one exposure, got none")
-        grid = np.unique(np.concatenate([energies for energies, _, _ in exposures]))
-        parts = []
-        for energies, weights, gain in exposures:
-            parts.append(np.zeros((2, len(weights), len(grid))))
-            parts[-1][:, :, np.searchsorted(grid, energies)] = weights, gain
-        weights, gain = np.concatenate(parts, axis=1)
-        return cls(grid, weights, basis, gain=gain)
+        grid = np.unique(np.concatenate([part.energies for part in parts]))
+        tables = []
+        exposures: list[int] = []
+        for part in parts:
+            tables.append(np.zeros((2, len(part.weights), len(grid))))
+            tables[-1][:, :, np.searchsorted(grid, part.energies)] = part.weights, part.gain
+            exposures += list(len(exposures) + part.exposures)
+        weights, gain = np.concatenate(tables, axis=1)
+        return cls(grid, weights, basis, gain=gain, exposures=exposures)
 
     def filtered(self, material: Material, thickness: ArrayLike, *, density: float | None = None) -> System:
         """This system behind `thickness` cm of a material: one number, or a `(y, x)` map for a bow-tie.
@@ -275,7 +327,15 @@ class System(ForwardModel):
             raise ValueError("this system has a per-pixel filter already, and can have only one")
         weights = self.weights if cm.ndim else self.weights * np.exp(-mu * cm)
         pixel_filter = PixelFilter(mu, cm) if cm.ndim else self.pixel_filter
-        return System(self.energies, weights, self.basis, gain=self.gain, shared=self.shared, pixel_filter=pixel_filter)
+        return System(
+            self.energies,
+            weights,
+            self.basis,
+            gain=self.gain,
+            shared=self.shared,
+            exposures=self.exposures,
+            pixel_filter=pixel_filter,
+        )
 
     def __repr__(self) -> str:
         energies, weights, _ = self.support
@@ -359,6 +419,28 @@ def _as_spectrum(spectrum: Spectrum) -> Spectrum:
     if not isinstance(spectrum, Spectrum):
         raise ValueError(f"expected a Spectrum, got {type(spectrum).__name__}: see read_spectrum")
     return spectrum
+
+
+def _sampled(spectrum: Spectrum, edges: Iterable[float]) -> tuple[Samples, Floats]:
+    """A spectrum's samples, cut at those absorption edges that have photons, and the photons of each."""
+    whole = cut_at(_as_spectrum(spectrum).energies)
+    lit = spectrum.photons[whole.owner] > _WORTH_CUTTING * spectrum.photons.max()
+    samples = cut_at(spectrum.energies, [keV for keV in edges if (lit & (whole.start < keV) & (keV < whole.end)).any()])
+    return samples, spectrum.photons[samples.owner] * samples.share
+
+
+def _as_basis(basis: Basis | Sequence[Material] | None) -> Basis:
+    if basis is None:
+        return Basis()
+    return basis if isinstance(basis, Basis) else Basis(basis)
+
+
+def _as_exposures(exposures: ArrayLike, count: int) -> Indices:
+    """Numbered from 0 without gaps."""
+    labels = as_real(exposures, "exposures")
+    if labels.shape != (count,):
+        raise ValueError(f"expected {count} numbers in exposures, one for each measurement, got shape {labels.shape}")
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _as_weights(weights: ArrayLike, energies: Floats, name: str = "weights") -> Floats:

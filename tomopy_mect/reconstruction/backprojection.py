@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, Singles, as_finite
+from .._checks import Floats, Singles, as_finite, brief
 from .angles import as_theta, missing_wedge, ray_weights
 from .nufft import RealTransform, strips
 
@@ -64,7 +64,9 @@ def fbp(tomo: Singles, center: ArrayLike, recon: Singles, theta: ArrayLike, **kw
 def as_centers(center: ArrayLike | None, rows: int, columns: int) -> Floats:
     centers = as_finite((columns - 1) / 2 if center is None else center, "center")
     if centers.size not in (1, rows) or centers.min() < -0.5 or centers.max() > columns - 0.5:
-        raise ValueError(f"expected center as one column from 0 to {columns - 1}, or {rows} of them, got {center!r}")
+        raise ValueError(
+            f"expected center as one column from 0 to {columns - 1}, or {rows} of them, got {brief(center)}"
+        )
     return np.broadcast_to(centers.ravel(), rows)
 
 

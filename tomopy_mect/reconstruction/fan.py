@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, as_finite, as_positive
+from .._checks import Floats, as_finite, as_positive, brief
 from .angles import as_sinograms, as_theta, gaps
 from .backprojection import as_centers
 
@@ -37,7 +37,7 @@ class FanBeam:
         for name in ("source_to_axis", "source_to_detector", "pixel_size"):
             as_positive(getattr(self, name), name)
         if self.center is not None and as_finite(self.center, "center").ndim:
-            raise ValueError(f"expected one column for center, got {self.center!r}")
+            raise ValueError(f"expected one column for center, got {brief(self.center)}")
         if self.source_to_detector < self.source_to_axis:
             raise ValueError(
                 f"expected source_to_detector beyond source_to_axis, got {self.source_to_detector:g} "

@@ -113,7 +113,10 @@ def test_one_invertible_choice_of_bins_is_enough():
 
 def test_five_bases_are_decided(tube):
     basis = mect.Basis(["photoelectric", "compton", "rayleigh", "I", "Gd"])
-    assert mect.check_invertibility(mect.System.binned(tube, [25, 33, 50, 70, 100, 160], basis)).verdict == "invertible"
+    assert (
+        mect.check_invertibility(mect.System.binned(tube, [25, 33.169, 50.239, 70, 100, 160], basis)).verdict
+        == "invertible"
+    )
 
 
 def test_without_proof_or_witness_the_verdict_is_undecided(data):

@@ -47,6 +47,27 @@ def test_several_sources_and_layers_make_a_measurement_each(typed, tube):
     )
     expected = mect.System.integrating([tube, tube.filtered("Sn", 0.1)], layers=[("CsI", 0.02), ("CsI", 0.1)])
     np.testing.assert_allclose(system.variance([1, 1, 1]), expected.variance([1, 1, 1]))
+    assert system.exposures.tolist() == [0, 1, 2, 3]
+
+
+def test_monochromatic_lines_are_an_exposure_each_and_need_no_detector(typed):
+    system = typed('basis = ["water", "I"]\n[source]\nlines = [33.22, 33.12]\nphotons = 4e4')
+    expected = 4e4 * np.exp(-0.1 * mect.attenuation("I", [33.22, 33.12], density=1))
+    np.testing.assert_allclose(system.forward([0, 0.1]), expected)
+
+
+@pytest.mark.parametrize("thickness", ["[0, 5, 20]", "'bowtie.csv'"])
+def test_a_bow_tie_is_a_thickness_for_each_column(typed, tmp_path, thickness):
+    (tmp_path / "bowtie.csv").write_text("column,Al (mm)\n0,0\n1,5\n2,20\n")
+    system = typed(f"{TYPED}[bowtie]\nmaterial = 'Al@2'\nthickness_mm = {thickness}")
+    np.testing.assert_allclose(system.air, support.behind(typed(TYPED), {"Al@2": [0, 0.5, 2]}))
+
+
+def test_a_table_stands_beside_named_materials(typed, tmp_path):
+    (tmp_path / "agent.csv").write_text("keV,cm2/g\n5,80\n40,10\n40,50\n200,10\n")
+    basis = typed("basis_table = 'agent.csv'\n" + TYPED.replace('"photoelectric", "compton"', '"water"')).basis
+    assert (basis.names, basis.units) == (("water", "agent"), ("g/cm^2", "g/cm^2"))
+    np.testing.assert_allclose(basis([10, 100]), [mect.attenuation("water", [10, 100]), [40, 20]])
 
 
 def test_a_response_file_and_a_nist_table_are_read(typed, data, tmp_path):
@@ -57,7 +78,7 @@ def test_a_response_file_and_a_nist_table_are_read(typed, data, tmp_path):
         f"basis_table = '{data}/nist/z53.csv'\n[source]\nspectrum = 'tube.csv'\n[detector]\n"
         f"edges = [29.5, 50.5, 61.5, 71.5, 82.5, 180.5]\nresponse = '{data}/response/detectorResponse.mat'"
     )
-    np.testing.assert_allclose(system.weights, plain.weights)
+    np.testing.assert_allclose(system.air, plain.air)
     assert system.basis.units == ("g/cm^2",)
     np.testing.assert_allclose(system.basis([33, 34])[0], mect.attenuation("I", [33, 34], density=1), rtol=0.01)
 
@@ -70,7 +91,7 @@ def test_a_response_file_and_a_nist_table_are_read(typed, data, tmp_path):
         ("photons = 1e7", "resolution = 5", r"belongs under \[detector\]"),
         ("1e7", '"1e7"', "expected a number for photons"),
         ("photons = 1e7", "kvp = 120", "kvp cannot be used with a spectrum file"),
-        ("basis", "format_version = 2\nbasis", "upgrade"),
+        ("basis", "format_version = 99\nbasis", "upgrade"),
         ("[30, 75, inf]", "[30, 75", "not valid TOML"),
         ("2.5", '"thick"', "filters_mm.Al"),
     ],
@@ -100,11 +121,14 @@ def test_any_system_survives_any_format(tmp_path_factory, seed, suffix, shared, 
         if tabulated
         else mect.Basis(["compton", {"water": 0.9, "I": 0.1}])
     )
-    system = mect.System(energies, gain * 10 ** rng.uniform(-30, 30, 6), basis, gain=gain, shared=shared)
+    basis = mect.Basis([basis, "Al"]) if seed % 2 else basis
+    exposures = [0, 0, 1] if seed % 3 else None
+    weights = gain * 10 ** rng.uniform(-30, 30, 6)
+    system = mect.System(energies, weights, basis, gain=gain, shared=shared, exposures=exposures)
     mect.write_system(path, system)
     found = mect.read_system(path)
     assert (found.basis, found.shared) == (system.basis, shared)
-    for part in ("energies", "weights", "gain"):
+    for part in ("energies", "weights", "gain", "exposures"):
         np.testing.assert_array_equal(getattr(found, part), getattr(system, part))
 
 

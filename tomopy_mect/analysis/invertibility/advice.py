@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ...physics import ForwardModel
-from ...physics.basis import AM_FUNCTIONS, table_of
+from ...physics.basis import materials_of
 from ...physics.materials import k_edges
 from ..bound import fisher_information
 
@@ -39,14 +39,18 @@ def advise(system: ForwardModel, verdict: str, unbounded: bool, condition: float
         if not energies[0] < keV < energies[-1]:
             yield f"The {element} edge at {keV:.1f} keV is outside the measured range, so it adds no contrast."
         elif not _splits(shapes, energies, keV):
-            yield f"Move a threshold to the {element} edge at {keV:.1f} keV."
+            remedy = "Move a threshold to" if system.spectra.has_thresholds else "Choose spectra that part at"
+            yield f"{remedy} the {element} edge at {keV:.1f} keV."
     if verdict != "invertible":
         overlap = np.sqrt(shapes) @ np.sqrt(shapes).T - np.eye(bins)
         a, b = np.unravel_index(overlap.argmax(), overlap.shape)
         if overlap[a, b] > _OVERLAP:
+            remedy = "separate them further, or add a bin"
+            if not system.spectra.has_thresholds:
+                remedy = "filter the harder spectrum more, or add a spectrum"
             yield (
                 f"Bins {a} and {b} overlap by {overlap[a, b]:.0%}. Behind a thick object they see the same "
-                "hard photons: separate them further, or add a bin."
+                f"hard photons: {remedy}."
             )
         if unbounded:
             yield "Ask about your own objects: give a domain, such as {'water': 30, 'Al': 2} in cm."
@@ -57,9 +61,7 @@ def advise(system: ForwardModel, verdict: str, unbounded: bool, condition: float
 
 
 def _basis_edges(system: ForwardModel) -> list[tuple[str, float]]:
-    if table_of(system.basis) is not None:
-        return []
-    edges = {edge for name in system.basis.names if name not in AM_FUNCTIONS for edge in k_edges(name)}
+    edges = {edge for name in materials_of(system.basis) for edge in k_edges(name)}
     return sorted((edge for edge in edges if edge[1] > _LOWEST_EDGE), key=lambda edge: edge[1])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..._checks import Floats, as_positive, as_real
+from ..._checks import Floats, as_positive, as_real, brief
 from ...physics.bins import BinSpectra
 from ...physics.model import ForwardModel, as_model
 from . import proofs
@@ -211,7 +211,7 @@ def _as_box(domain: Any, system: ForwardModel) -> Box:
     if box.shape != (2, n) or not (box[0] <= box[1]).all() or (box[0] == box[1]).all():
         raise ValueError(
             f"expected domain as (lower, upper) with {n} coefficients each and lower below upper, "
-            f"or as {{material: cm}}, got {box.tolist()}"
+            f"or as {{material: cm}}, got {brief(box)}"
         )
     return box[0], box[1]
 

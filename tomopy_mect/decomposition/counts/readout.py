@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..._checks import Floats, as_finite, as_positive, as_real
+from ..._checks import Floats, as_finite, as_positive, as_real, brief
 from ..status import Flags, Status, flag
 
 
@@ -24,7 +24,7 @@ class Readout:
 
     def __post_init__(self) -> None:
         if as_finite(self.dead_time, "dead_time", nonnegative=True).ndim:
-            raise ValueError(f"expected one number for dead_time, got {self.dead_time!r}")
+            raise ValueError(f"expected one number for dead_time, got {brief(self.dead_time)}")
         if self.sentinel is not None:
             as_real(self.sentinel, "sentinel")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import MAX_BINS, Floats, as_finite, as_real, settle
+from ..._checks import MAX_BINS, Floats, as_finite, as_real, brief, settle
 from ..volumes import InMemory, Volume
 
 
@@ -98,7 +98,7 @@ class StoredScan:
             if values is not None and values.shape != (count,):
                 raise ValueError(f"{where}expected {count} {name} for proj {self.proj.shape}, got {values.size}")
         if self.cumulative and self.thresholds is not None and (np.diff(self.thresholds) <= 0).any():
-            raise ValueError(f"{where}expected cumulative thresholds to rise, got {self.thresholds.tolist()} keV")
+            raise ValueError(f"{where}expected cumulative thresholds to rise, got {brief(self.thresholds)} keV")
         if self.mask is not None:
             if self.mask.shape not in (tuple(pixels), (channels, *pixels)):
                 raise ValueError(f"{where}expected a mask for {channels} × {pixels} pixels, got {self.mask.shape}")

@@ -8,7 +8,7 @@ from ...calibration import Calibration
 from ...calibration.correction import SlabCorrection
 from ...calibration.polynomial import Polynomial
 from ...physics import Basis, ForwardModel, System
-from ...physics.basis import table_of
+from ...physics.basis import tables_of
 from ...physics.model import PixelFilter
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ def store(group: h5py.Group, system: ForwardModel) -> None:
     group.attrs["kind"] = "system"
     group.update(energies=system.energies, weights=system.weights, gain=system.gain, shared=system.shared)
     group["energies"].attrs["units"] = "keV"
+    if system.exposures is not None:
+        group["exposures"] = system.exposures
     if system.pixel_filter is not None:
         group.create_group("filter").update(system.pixel_filter._asdict())
 
@@ -47,18 +49,27 @@ def load(group: h5py.Group) -> System | Calibration:
         basis,
         gain=group["gain"][()],
         shared=group["shared"][()],
+        exposures=group["exposures"][()] if "exposures" in group else None,
         pixel_filter=PixelFilter(*(group["filter"][n][()] for n in PixelFilter._fields)) if "filter" in group else None,
     )
 
 
 def _store_basis(group: h5py.Group, basis: Basis) -> None:
     group.attrs.update(names=list(basis.names), units=list(basis.units))
-    if table := table_of(basis):
-        group.update(energies=table.energies, values=table.values)
+    for i, table in enumerate(tables_of(basis)):
+        if table:
+            group.create_group(f"table_{i}").update(energies=table.energies, values=table.values)
 
 
 def _load_basis(group: h5py.Group) -> Basis:
     names = list(group.attrs["names"])
-    if "values" not in group:
-        return Basis(names)
-    return Basis.from_table(group["energies"][()], group["values"][()], names, units=list(group.attrs["units"]))
+    units = list(group.attrs["units"])
+    if "values" in group:  # Version 1 has one table for all functions, or none.
+        return Basis.from_table(group["energies"][()], group["values"][()], names, units=units)
+    functions: list[str | Basis] = []
+    for i, (name, unit) in enumerate(zip(names, units, strict=True)):
+        table = group.get(f"table_{i}")
+        functions.append(
+            Basis.from_table(table["energies"][()], [table["values"][()]], name, units=unit) if table else name
+        )
+    return Basis(functions)

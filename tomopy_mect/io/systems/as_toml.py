@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..._checks import Floats, as_finite
+from ..._checks import Floats, as_energies, as_finite, brief
 from ...physics import Basis, Spectrum, System, tube_spectrum
-from ...physics.basis import table_of
+from ...physics.basis import Table, tables_of
 from ..files import FORMAT_VERSION, check_version, existing
-from ..tables.columns import read_basis, read_energy_table
+from ..tables.columns import read_basis, read_energy_table, read_profile
 from ..tables.spectra import read_spectrum
 from ..tables.text import read_table, read_text
 
@@ -30,15 +30,20 @@ _KEYS: dict[str, dict[str, Any]] = {
         "energies": list,
         "gain": (*_NUMBER, list),
         "shared": bool,
+        "exposures": list,
+        "bowtie": dict,
         "source": (dict, list),
         "detector": dict,
         **_TEXT_OPTIONS,
     },
     "basis_table": {"energies": list, "values": list},
+    "function": {"name": str, "units": str, "energies": list, "values": list},
+    "bowtie": {"material": str, "thickness_mm": (list, str)},
     "source": {
         "spectrum": str,
         "quantity": str,
         "column": (int, str),
+        "lines": (*_NUMBER, list),
         "kvp": _NUMBER,
         "anode_angle_deg": _NUMBER,
         "target": str,
@@ -57,12 +62,14 @@ _KEYS: dict[str, dict[str, Any]] = {
         "gain": _NUMBER,
     },
 }
+_TABLES = [name for name in _KEYS if name != "function"]
 _DETECTORS = {
     "counting": {"edges", "resolution", "response", "response_axes"},
     "windows": {"windows"},
     "integrating": {"layers_mm", "gain"},
     "cix": set(),
 }
+_WITH_WEIGHTS = {"gain", "shared", "exposures"}
 _KINDS = {
     int: "a whole number",
     float: "a number",
@@ -78,7 +85,7 @@ def read_toml(path: Path) -> System:
     check_version(document.get("format_version", 1), path)
     try:
         _check_keys(document, "")
-        return _build(document, path.parent)
+        return _behind_bowtie(_build(document, path.parent), document, path.parent)
     except (ValueError, FileNotFoundError) as error:
         kind = FileNotFoundError if isinstance(error, FileNotFoundError) else ValueError
         raise kind(f"{path}: {error}") from None
@@ -87,8 +94,9 @@ def read_toml(path: Path) -> System:
 def files_named_in(path: Path) -> list[Path]:
     """The files that a system file reads."""
     document = _load(path)
-    tables = [document, document.get("detector", {}), *_sources(document)]
-    names = [table.get(key) for table in tables for key in ("basis_table", "weights", "spectrum", "response")]
+    tables = [document, document.get("detector"), document.get("bowtie"), *_sources(document)]
+    keys = ("basis_table", "weights", "spectrum", "response", "thickness_mm")
+    names = [table.get(key) for table in tables if isinstance(table, dict) for key in keys]
     return [_beside(path.parent, name) for name in names if isinstance(name, str)]
 
 
@@ -112,17 +120,17 @@ def _check_keys(table: dict[str, Any], section: str) -> None:
     for key, value in table.items():
         if key not in known:
             near = difflib.get_close_matches(key.lower(), known, n=1)
-            homes = [f"under [{name}]" if name else "above the first table" for name in _KEYS if key in _KEYS[name]]
+            homes = [f"under [{name}]" if name else "above the first table" for name in _TABLES if key in _KEYS[name]]
             hint = f"It belongs {homes[0]}." if homes else f"Did you mean {near[0]!r}?" if near else ""
             raise ValueError(f"unknown key {key!r}{where}. {hint or 'Expected one of ' + ', '.join(known) + '.'}")
         kinds = known[key] if isinstance(known[key], tuple) else (known[key],)
         if type(value) not in kinds:
             expected = " or ".join(_KINDS[kind] for kind in kinds if kind is not int or float not in kinds)
-            raise ValueError(f"expected {expected} for {key}{where}, got {value!r}")
+            raise ValueError(f"expected {expected} for {key}{where}, got {brief(value)}")
         if key in _KEYS and not isinstance(value, str):
             for inner in value if isinstance(value, list) else [value]:
                 if not isinstance(inner, dict):
-                    raise ValueError(f"expected tables under [[{key}]], got {inner!r}")
+                    raise ValueError(f"expected tables under [[{key}]], got {brief(inner)}")
                 _check_keys(inner, key)
 
 
@@ -150,12 +158,15 @@ def _build(document: dict[str, Any], folder: Path) -> System:
             _refuse(document, {"energies"}, "with a file of weights")
             energies, weights = read_energy_table(_beside(folder, weights), *text)[1:3]
             energies, weights = energies[energies != 0], weights[:, energies != 0]
-        return System(energies, weights, basis, gain=document.get("gain"), shared=document.get("shared", False))
-    _refuse(document, {"energies", "gain", "shared"}, "above the tables without weights")
+        return System(energies, weights, basis, **{key: document[key] for key in _WITH_WEIGHTS & set(document)})
+    _refuse(document, {"energies", *_WITH_WEIGHTS}, "above the tables without weights")
+    if all("lines" in source for source in _sources(document)):
+        # A line's detector changes no spectrum.
+        document = {"detector": {"edges": [0, np.inf]}} | document
     if not _sources(document) or "detector" not in document:
         raise ValueError("expected [source] and [detector], or weights")
     defaults = {key: document[key] for key in _TEXT_OPTIONS if key in document}
-    spectra = [_spectrum(source, defaults, folder) for source in _sources(document)]
+    spectra = [spectrum for source in _sources(document) for spectrum in _spectra(source, defaults, folder)]
     systems = [_detector(document["detector"], spectrum, basis, folder) for spectrum in spectra]
     return systems[0] if len(systems) == 1 else System.stacked(systems)
 
@@ -165,12 +176,43 @@ def _basis(document: dict[str, Any], folder: Path) -> Basis:
     units = document.get("basis_units")
     if table is None:
         _refuse(document, {"basis_units"}, "without basis_table")
-        return Basis(document["basis"]) if "basis" in document else Basis()
+        return Basis(_functions(document)) if "basis" in document else Basis()
     if isinstance(table, str):
-        _refuse(document, {"basis"}, "with a file as basis_table, whose header names the functions")
-        return read_basis(_beside(folder, table), document.get("energy_unit"), document.get("decimal"), units)
+        tabulated = read_basis(_beside(folder, table), document.get("energy_unit"), document.get("decimal"), units)
+        return Basis([*_functions(document), tabulated])
     names = document.get("basis", [])
     return Basis.from_table(table.get("energies", []), table.get("values", []), names, units=units or "a.u.")
+
+
+def _functions(document: dict[str, Any]) -> list[Any]:
+    """The entries of `basis`: names, mixtures, and tables that are written out."""
+    functions = []
+    for entry in document.get("basis", []):
+        if isinstance(entry, dict) and "values" in entry:
+            _check_keys(entry, "function")
+            name, units = entry.get("name", "table"), entry.get("units", "a.u.")
+            entry = Basis.from_table(entry.get("energies", []), [entry["values"]], name, units=units)
+        functions.append(entry)
+    return functions
+
+
+def _behind_bowtie(system: System, document: dict[str, Any], folder: Path) -> System:
+    if "bowtie" not in document:
+        return system
+    if set(document["bowtie"]) != set(_KEYS["bowtie"]):
+        raise ValueError("expected material and thickness_mm in [bowtie]")
+    mm = document["bowtie"]["thickness_mm"]
+    if isinstance(mm, str):
+        mm = read_profile(_beside(folder, mm), document.get("decimal"))
+    return system.filtered(document["bowtie"]["material"], as_finite(mm, "thickness_mm", nonnegative=True) / 10)
+
+
+def _spectra(source: dict[str, Any], defaults: dict[str, str], folder: Path) -> list[Spectrum]:
+    """One spectrum, or one for each monochromatic line."""
+    if "lines" not in source:
+        return [_finished(_spectrum(source, defaults, folder), source)]
+    _refuse(source, set(source) - {"lines", "photons", "filters_mm"}, "with lines")
+    return [_finished(Spectrum([keV], [1.0]), source) for keV in np.ravel(as_energies(source["lines"], "lines"))]
 
 
 def _spectrum(source: dict[str, Any], defaults: dict[str, str], folder: Path) -> Spectrum:
@@ -179,12 +221,14 @@ def _spectrum(source: dict[str, Any], defaults: dict[str, str], folder: Path) ->
     if "spectrum" in source:
         _refuse(source, tube_keys, "with a spectrum file")
         options = defaults | {key: source[key] for key in file_keys & set(source)}
-        spectrum = read_spectrum(_beside(folder, source["spectrum"]), **options)
-    elif "kvp" in source:
-        _refuse(source, file_keys, "with kvp")
-        spectrum = tube_spectrum(**{key: source[key] for key in tube_keys & set(source)})
-    else:
-        raise ValueError("expected spectrum or kvp in [source]")
+        return read_spectrum(_beside(folder, source["spectrum"]), **options)
+    if "kvp" not in source:
+        raise ValueError("expected spectrum, kvp or lines in [source]")
+    _refuse(source, file_keys, "with kvp")
+    return tube_spectrum(**{key: source[key] for key in tube_keys & set(source)})
+
+
+def _finished(spectrum: Spectrum, source: dict[str, Any]) -> Spectrum:
     for material, mm in source.get("filters_mm", {}).items():
         spectrum = spectrum.filtered(material, float(as_finite(mm, f"filters_mm.{material}").sum()) / 10)
     return spectrum.scaled(source["photons"]) if "photons" in source else spectrum
@@ -202,9 +246,9 @@ def _detector(detector: dict[str, Any], spectrum: Spectrum, basis: Basis, folder
     if kind == "integrating":
         layers = detector.get("layers_mm")
         if layers is not None:
-            if not all(isinstance(pair, list) and len(pair) == 2 and type(pair[1]) in _NUMBER for pair in layers):
-                raise ValueError(f'expected layers_mm like [["CsI", 0.6]], got {layers!r}')
-            layers = [(material, mm / 10) for material, mm in layers]
+            if not all(isinstance(pair, list) and len(pair) in (2, 3) and type(pair[1]) in _NUMBER for pair in layers):
+                raise ValueError(f'expected layers_mm like [["CsI", 0.6]], perhaps with a density, got {brief(layers)}')
+            layers = [(material, mm / 10, *density) for material, mm, *density in layers]
         return System.integrating(spectrum, basis, layers=layers, gain=detector.get("gain", 1.0))
     if "edges" not in detector:
         raise ValueError("expected edges in [detector]")
@@ -233,15 +277,16 @@ def as_toml(system: System) -> str:
         text = json.dumps(value.tolist() if isinstance(value, np.ndarray) else value, ensure_ascii=False)
         return f"{key} = " + (re.sub(r"(?<=\],) (?=\[)", "\n  ", text) if isinstance(value, np.ndarray) else text)
 
-    table = table_of(system.basis)
-    entries: dict[str, Any] = {"format_version": FORMAT_VERSION, "basis": system.basis.names, "shared": system.shared}
+    def function(name: str, table: Table | None) -> str:
+        if table is None:
+            return json.dumps(name, ensure_ascii=False)
+        parts = {"name": name, "units": table.unit, "energies": table.energies, "values": table.values}
+        return "{ " + ", ".join(line(key, value) for key, value in parts.items()) + " }"
+
+    entries: dict[str, Any] = {"shared": system.shared, "exposures": system.exposures}
     entries |= {"energies": system.energies, "weights": system.weights}
     if (system.gain[system.weights > 0] != 1).any():
         entries["gain"] = system.gain
-    if table is not None:
-        entries |= {
-            "basis_units": table.units,
-            "basis_table.energies": table.energies,
-            "basis_table.values": table.values,
-        }
-    return "\n".join(line(key, value) for key, value in entries.items()) + "\n"
+    basis = ", ".join(map(function, system.basis.names, tables_of(system.basis)))
+    lines = [line(key, value) for key, value in entries.items() if value is not None]
+    return "\n".join([line("format_version", FORMAT_VERSION), f"basis = [{basis}]", *lines, ""])

@@ -97,6 +97,19 @@ def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: s
     return list(materials or names), table.values.T * cm_per_unit
 
 
+def read_profile(path: PathLike, decimal: str | None) -> Floats:
+    """A bow-tie's mm at each detector column, from a list; or `(y, x)` from a table of three or more columns."""
+    table = read_table(path, decimal=decimal, single_column=True)
+    if re.search(r"(?i)(?<![a-z])(cm|[uµμ]m)(?![a-z])", " ".join(table.names + table.preamble)):
+        raise ValueError(f"{table.path} states another unit than the mm that thickness_mm expects")
+    values = table.values
+    if values.shape[1] == 2 and (np.diff(values[:, 0]) == 1).all():  # Each column's number stands before it.
+        return values[:, 1]
+    if values.shape[1] == 2:
+        raise ValueError(f"{table.path} has two columns: expected one thickness for each column of the detector")
+    return values.ravel() if 1 in values.shape else values
+
+
 def read_angles(path: PathLike, unit: str | None = None, decimal: str | None = None) -> Floats:
     """A list of angles, in radians."""
     table = read_table(path, decimal=decimal, single_column=True)
