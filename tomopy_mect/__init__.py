@@ -10,7 +10,7 @@ from .analysis import (
     optimize_thresholds,
 )
 from .calibration import Calibration, calibrate
-from .decomposition import Estimate, Status, decompose, estimate
+from .decomposition import Estimate, Status, decompose, estimate, find_shifts
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
 from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
@@ -55,6 +55,7 @@ __all__ = [
     "fan_to_parallel",
     "fbp",
     "find_center",
+    "find_shifts",
     "fisher_information",
     "hounsfield",
     "least_noise_energy",

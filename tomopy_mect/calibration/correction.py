@@ -56,11 +56,11 @@ class SlabCorrector:
     stages: tuple[kernel.Stage, ...]
     facets: Singles
 
-    def correct(self, counts: NDArray[Any], air: Singles, first: int) -> Singles:
+    def correct(self, counts: NDArray[Any], air: Singles, first: int, pixel: int) -> Singles:
         padded = one_group(counts.astype(np.float32, copy=False))
         out = np.empty(padded.shape, np.float32)
         scratch = np.ones((2 * len(counts) + max(len(stage.recipe) for stage in self.stages), SINGLES), np.float32)
-        kernel.correct(size(len(self.stages[0].projection)), self.stages, padded, air, first, out, scratch)
+        kernel.correct(size(len(self.stages[0].projection)), self.stages, padded, air, first, pixel, out, scratch)
         return out[:, : counts.shape[1]]
 
     def outside(self, counts: NDArray[Any], sino: Singles) -> Bools:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats, as_finite, as_real
 from ..decomposition.counts import layout
+from ..decomposition.counts.acquisition import Acquisition
 from ..decomposition.counts.readout import Readout
 from ..decomposition.solvers.normalized import NormalizedSystem
 from ..physics import Basis, ForwardModel
@@ -81,7 +82,10 @@ def calibrate(
     density = np.array([density_of(name, value) for name, value in zip(basis.names, given, strict=True)])
     _check_span(cm, basis)
 
-    signals = _read_slabs(raw, flat, dark, Readout(len(raw), cumulative))
+    readout = Readout(len(raw), cumulative, counts_photons=gain is None)
+    if prior is not None:
+        readout = Readout.of(prior.spectra, Acquisition(cumulative=cumulative))
+    signals = _read_slabs(raw, flat, dark, readout)
     slabs = np.pad(cm * density[:, None], ((0, 0), (0, signals.shape[1] - cm.shape[1])))
     good = np.isfinite(signals).all(axis=(0, 1)) & (signals.sum(axis=1) > 0).all(axis=0)
     if not good.any():
@@ -166,13 +170,13 @@ def _read_slabs(raw: np.ndarray, flat: ArrayLike | None, dark: ArrayLike | None,
         array = as_real(values, name)
         if array.ndim == raw.ndim:  # Frames stand where counts has its slabs.
             array = readout.mean_frame(array.swapaxes(0, 1))
-        mean = layout.as_field(array, name, (len(raw), *pixels), 0, readout)
+        mean = readout.mean_frame(layout.as_field(array, name, (len(raw), *pixels), 0).swapaxes(0, 1))
         return np.broadcast_to(layout.per_pixel(mean, pixels), (len(raw), int(np.prod(pixels))))[:, None]
 
     stack = readout.valid(raw)[0].reshape(*raw.shape[:2], -1).astype(np.float64, copy=False)
     if flat is not None:
         stack = np.concatenate([stack, field(flat, "flat")], axis=1)
-    return readout.signals(stack, None if dark is None else field(dark, "dark"), 1.0)[0]
+    return readout.signals(stack, None if dark is None else field(dark, "dark"))[0]
 
 
 def _on_detector(values: Floats, good: np.ndarray, pixels: tuple[int, ...]) -> Floats:

@@ -52,12 +52,13 @@ def _apply(n: int, stage: Stage, pixel: int, u: Vector, logs: Singles, changes: 
 
 @kernel
 def correct(
-    bases: tuple, stages: tuple, counts: Singles, air: Singles, first: int, out: Singles, scratch: Singles
+    bases: tuple, stages: tuple, counts: Singles, air: Singles, first: int, pixel: int, out: Singles, scratch: Singles
 ) -> None:
     """`scratch` is (2 M + T, SINGLES) of ones."""
     n = len(bases)
     bins, rays = counts.shape
-    pixels = air.shape[1] - SINGLES
+    entries = air.shape[1] - SINGLES
+    pixels = stages[0].coefficients.shape[1] - SINGLES
     logs = scratch[:bins]
     changes = scratch[bins : 2 * bins]
     terms = scratch[2 * bins :]
@@ -70,12 +71,12 @@ def correct(
         for frame in range(0, rays - tile, period):
             for start in range(frame + tile, min(frame + min(tile + _TILE, period), rays), SINGLES):
                 r = min(start, rays - SINGLES)
-                pixel = (first + r) % pixels
+                entry = (first + r) % entries
                 for m in range(bins):
-                    store(logs, m, 0, rough_log2(at_least(load(counts, m, r) / load(air, m, pixel), _DARKEST)))
+                    store(logs, m, 0, rough_log2(at_least(load(counts, m, r) / load(air, m, entry), _DARKEST)))
                     store(changes, m, 0, zero)
                 for stage in stages:
-                    _apply(n, stage, pixel, u, logs, changes, terms)
+                    _apply(n, stage, (pixel + r) % pixels, u, logs, changes, terms)
                 for m in range(bins):
                     store(out, m, r, load(counts, m, r) * exp2_single(at_most(load(changes, m, 0), _LARGEST_CHANGE)))
 

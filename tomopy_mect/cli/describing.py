@@ -78,7 +78,7 @@ def _result(result: ResultFile) -> Rows:
         yield "pixel size", f"{10 * result.pixel_size:g} mm"
     else:
         yield "angles", _angles(result.theta)
-        yield from (("rays", text) for text in tally_of(result).complaints() or ["none is flagged"])
+        yield from (("rays", text) for text in list(map(str, tally_of(result).findings())) or ["none is flagged"])
     yield from _system(result.system)
     for key, value in result.metadata.items():
         if "/setup/" in key and np.size(value) == 1 and value not in ("[]", False):

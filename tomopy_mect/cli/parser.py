@@ -60,6 +60,14 @@ def start_and_stop(text: str) -> tuple[int, int]:
     return int(start), int(stop)
 
 
+def _words(text: str) -> Any:
+    """A number, numbers between commas, or else a word or the name of a file."""
+    with contextlib.suppress(ValueError):
+        numbers = [int(word) if word.strip().isdigit() else float(word) for word in text.split(",")]
+        return numbers if len(numbers) > 1 else numbers[0]
+    return text
+
+
 def number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
@@ -132,8 +140,16 @@ def _decompose(parser: argparse.ArgumentParser) -> None:
     add("--air-counts", nargs="+", type=float, metavar="COUNTS", help="the scan is transmission, of these counts")
     add("--sentinel", nargs="+", type=float, metavar="VALUE", help="values that mark a bad pixel")
     add("--fill", action="store_true", help="interpolate bad pixels from their row")
-    add("--exposure", type=float, metavar="TIME", help="of one projection (default: 1)")
-    add("--flat-exposure", type=float, metavar="TIME", help="of one flat frame (default: the same)")
+    add("--exposure", type=_words, metavar="TIME", help="of one projection (default: 1): 1,2 for each bin, or a file")
+    add("--flat-exposure", type=_words, metavar="TIME", help="of one flat frame (default: the same), likewise")
+    add("--flat-at", type=_words, metavar="WHEN", help="ends, each, or each flat frame's view: 0,0,360,360 or a file")
+    add(
+        "--air-margin",
+        type=_words,
+        metavar="COLUMNS",
+        help="of air at each side, or LEFT,RIGHT: scale each view by them",
+    )
+    add("--shifts", type=_words, metavar="SHIFTS", help="auto, or each bin's rows and columns: 0,0,0,1.5 or a file")
     add("--dead-time", type=float, metavar="TIME", help="in the unit of --exposure")
     add("--paralyzable", action="store_true", help="a photon within the dead time starts it anew")
     add = parser.add_argument_group("the estimate").add_argument

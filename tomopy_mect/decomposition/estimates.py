@@ -42,8 +42,10 @@ def part_of(whole: Estimate, first: int, rays: int) -> Estimate:
     return Estimate(whole.sino[:, run], np.zeros(rays, np.uint16), np.empty(rays, np.float32), np.empty(rays, np.uint8))
 
 
-def reshaped(whole: Estimate, sino: Singles, shape: tuple[int, ...]) -> Estimate:
-    return Estimate(sino, whole.status.reshape(shape), whole.deviance.reshape(shape), whole.iterations.reshape(shape))
+def reshaped(whole: Estimate, shape: tuple[int, ...]) -> Estimate:
+    """With its rays in this shape."""
+    details = (part.reshape(shape) for part in (whole.status, whole.deviance, whole.iterations))
+    return Estimate(whole.sino.reshape(len(whole.sino), *shape), *details)  # type: ignore[arg-type]
 
 
 def fill_rows(whole: Estimate, width: int) -> None:

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._findings import warn
 from ..physics import ForwardModel
+from ..physics.model import as_model
+from .counts.acquisition import Acquisition
+from .counts.band import Band
+from .counts.inspection import mended
+from .counts.layout import ALL
+from .counts.recording import record_array
+from .counts.shifts import measure
 from .decomposer import Decomposer, sort_options
-from .estimates import Estimate
+from .estimates import Estimate, reshaped
 from .lazy import decompose_lazily, is_dask
 
 
@@ -25,8 +34,11 @@ def decompose(
     mask: ArrayLike | None = None,
     sentinel: ArrayLike | None = None,
     fill: bool = False,
-    exposure: float = 1.0,
-    flat_exposure: float | None = None,
+    exposure: ArrayLike = 1.0,
+    flat_exposure: ArrayLike | None = None,
+    flat_at: ArrayLike | str | None = None,
+    air_margin: int | tuple[int, int] | None = None,
+    shifts: ArrayLike | str | None = None,
     dead_time: float = 0.0,
     paralyzable: bool = False,
     nonnegative: bool = False,
@@ -38,7 +50,8 @@ def decompose(
     """The basis sinograms: the Poisson maximum-likelihood estimate of each ray, after Ding, Clarkson and Ashok.
 
     Negative coefficients are right, and clipping them would bias every image. Bad rays get a finite value
-    and one warning that counts them; `estimate` tells which they are.
+    and one warning that counts them; `estimate` tells which they are. A sample of the data is tested against
+    the system first, and what looks wrong gets a warning with its size and its remedy: see `diagnose`.
 
     Parameters
     ----------
@@ -48,7 +61,7 @@ def decompose(
     flat, dark : (M, frames, y, x), (M, y, x) or (M,) array_like, optional
         With a flat, it sets each pixel's air counts, and the system gives only each bin's spectral shape.
         The dark is subtracted from both.
-    air_counts : (M,) or (M, y, x) array_like, optional
+    air_counts : float, (M,) or (M, y, x) array_like, optional
         Says that `proj` is transmission, and how many counts 1.0 stands for.
     bin_axis : int
         The axis of `proj` that holds the bins.
@@ -57,13 +70,23 @@ def decompose(
     mask : (y, x), (M, y, x) or proj-shaped array_like, optional
         True or non-zero where a value is bad.
     sentinel : number or list of numbers, optional
-        Values that mark a bad pixel. An integer type's maximum, and one less, always do.
+        Values that mark a bad pixel. An integer type's maximum, and one less, always do, and for a
+        counter so do −1 and −2.
     fill : bool
         Interpolate masked, dead, saturated and non-finite rays along their row. They stay flagged.
-    exposure, flat_exposure : float
-        The time of one projection and of one flat frame, in any one unit; equal by default.
+    exposure, flat_exposure : float, (M,), (theta,) or (M, theta) array_like
+        Whatever the counts of a projection and of a flat frame are proportional to, such as time × ring current;
+        equal by default. `flat_exposure` goes by the flat's frames. Without a flat, it is the system's.
+    flat_at : (frames,) array_like, "ends" or "each", optional
+        The view at which each flat frame was taken, to interpolate between them. "ends" is half before the scan
+        and half after it, and "each" one for each view. By default the frames are averaged.
+    air_margin : int or (int, int), optional
+        So many columns at each side, or at the left and the right, are air. Each bin of each view is scaled so
+        that they read 1.
+    shifts : (M, 2) array_like or "auto", optional
+        The rows and columns by which each bin's image of the object is shifted, as `find_shifts` gives them.
     dead_time : float
-        The counter's dead time, in the unit of `exposure`.
+        The counter's dead time, in the unit of `exposure`, which must then be a time.
     paralyzable : bool
         Whether a photon within the dead time starts it anew.
     nonnegative : bool
@@ -107,8 +130,11 @@ def estimate(
     mask: ArrayLike | None = None,
     sentinel: ArrayLike | None = None,
     fill: bool = False,
-    exposure: float = 1.0,
-    flat_exposure: float | None = None,
+    exposure: ArrayLike = 1.0,
+    flat_exposure: ArrayLike | None = None,
+    flat_at: ArrayLike | str | None = None,
+    air_margin: int | tuple[int, int] | None = None,
+    shifts: ArrayLike | str | None = None,
     dead_time: float = 0.0,
     paralyzable: bool = False,
     nonnegative: bool = False,
@@ -142,4 +168,53 @@ def _estimate(
     **options: Any,
 ) -> Estimate:
     acquisition, method = sort_options(options)
-    return Decomposer.of(system, method).run_and_tell(proj, acquisition, ncore, out, details=details)
+    decomposer = Decomposer.of(system, method)
+    recording = record_array(np.asanyarray(proj) if is_dask(proj) else proj, acquisition, system)
+    recording = mended(recording, acquisition.shifts, [(ALL, ALL)])
+    sino = _output(out, (len(system.basis), *recording.rays), proj)
+    views = slice(0, recording.proj.shape[1])
+    result = decomposer.run_and_tell(Band(recording), views, ncore, sino.reshape(len(sino), sino[0].size), details)
+    return dataclasses.replace(reshaped(result, recording.rays) if details else result, sino=sino)
+
+
+def _output(out: NDArray[np.float32] | None, shape: tuple[int, ...], proj: ArrayLike) -> NDArray[np.float32]:
+    if out is None:
+        return np.empty(shape, np.float32)
+    usable = isinstance(out, np.ndarray) and out.flags.c_contiguous and out.flags.writeable
+    if not usable or out.dtype != np.float32 or out.shape != shape:
+        raise ValueError(
+            f"expected out as a writeable, C-contiguous float32 array of shape {shape}, "
+            f"got {getattr(out, 'dtype', type(out).__name__)} of shape {np.shape(out)}"
+        )
+    if np.may_share_memory(out, proj):
+        raise ValueError("out overlaps proj, and inputs are never changed")
+    return out
+
+
+def find_shifts(
+    proj: ArrayLike,
+    system: ForwardModel,
+    flat: ArrayLike | None = None,
+    dark: ArrayLike | None = None,
+    *,
+    air_counts: ArrayLike | None = None,
+    bin_axis: int = 0,
+    cumulative: bool = False,
+    mask: ArrayLike | None = None,
+    sentinel: ArrayLike | None = None,
+) -> NDArray[np.float64]:
+    """How far each bin's image of the object lies from the first bin's. The arguments are those of `decompose`.
+
+    It matches edges in twelve views of the middle 64 rows, and finds shifts of up to a sixth of either side.
+
+    Returns
+    -------
+    (M, 2) ndarray
+        In rows and columns, for `decompose`'s `shifts`. Along an axis in which the object has no edge, or that has
+        under 16 pixels, the shift is 0.
+    """
+    given = Acquisition(flat, dark, air_counts, bin_axis, cumulative, mask, sentinel)
+    found = measure(record_array(np.asanyarray(proj), given, as_model(system)), ALL, ALL)
+    if (unknown := np.flatnonzero(np.isinf(found.errors).all(axis=1))).size:
+        warn([f"Bin {unknown[0]} and bin 0 show no clear edge in common, so the shift is unknown and given as 0."])
+    return np.array(found.values, np.float64)

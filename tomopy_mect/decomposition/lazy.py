@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics import ForwardModel
-from .counts import layout
+from .counts.band import Band
+from .counts.inspection import mended
+from .counts.layout import HeldFrames
+from .counts.recording import record_array
 from .decomposer import Decomposer, sort_options
 
 
@@ -16,34 +19,31 @@ def is_dask(array: object) -> bool:
 
 
 def decompose_lazily(proj: Any, system: ForwardModel, ncore: int | None, out: object, **options: Any) -> Any:
-    """Each chunk holds all bins and whole rows. It is checked, and warns, when it is computed."""
-    import dask.array as da
-
+    """Each chunk holds all bins and whole rows. It is tested, and warns, when it is computed."""
     if out is not None:
         raise ValueError("a Dask array gives a lazy result: leave out `out`")
     acquisition, method = sort_options(options)
+    if isinstance(acquisition.shifts, str):
+        raise ValueError("a Dask array is not read ahead: pass the shifts that find_shifts gives for some of its views")
     decomposer = Decomposer.of(system, method)
-    readout = acquisition.readout(len(system.air))
-    axis = layout.find_bin_axis(proj.shape, acquisition.bin_axis, readout)
-    data = da.moveaxis(proj, axis, 0)
-    data = data.rechunk({0: -1} | ({data.ndim - 1: -1} if data.ndim > 2 else {}))
-    fields: dict[str, Any] = {
-        name: layout.as_field(field, name, data.shape, axis, readout)
-        for name in ("flat", "dark", "air_counts")
-        if (field := getattr(acquisition, name)) is not None
-    }
-    if (mask := acquisition.mask) is not None:
-        if np.ndim(mask) >= data.ndim:
-            raise ValueError(f"with a Dask array, expected mask of shape (y, x) or (M, y, x), got {np.shape(mask)}")
-        fields["mask"] = np.asarray(mask)
-    if data.ndim == 2 and any(np.ndim(field) > 1 for field in (*fields.values(), system.air)):
+    whole = record_array(proj, acquisition, system)
+    assert isinstance(whole.proj, HeldFrames)
+    data: Any = whole.proj.array
+    # Margins and shifts reach across the rows, and `fill` along the user's last axis.
+    across_rows = whole.margins is not None or acquisition.shifts is not None
+    data = data.rechunk({0: -1, 3: -1} | ({2: -1} if across_rows else {}))
+    if method.fill and len(whole.rays) == 1:
         data = data.rechunk(-1)
-    acquisition = dataclasses.replace(acquisition, bin_axis=0, **fields)
+    shape = whole.proj.shape
+    fields = dataclasses.replace(whole, proj=HeldFrames(np.empty(0), shape))
+    shifts = acquisition.shifts
 
     def solve(block: NDArray[Any], block_info: Any) -> NDArray[np.float32]:
-        rows = slice(*block_info[0]["array-location"][-2]) if block.ndim > 2 else slice(None)
-        own = dataclasses.replace(acquisition, **{name: layout.rows_of(fields[name], rows, name) for name in fields})
-        return decomposer.rows(rows).run_and_tell(block, own, ncore or 1, details=False).sino
+        views, rows = (slice(*limits) for limits in block_info[0]["array-location"][1:3])
+        recording = dataclasses.replace(fields, proj=HeldFrames(block, shape, (views.start, rows.start)))
+        band = Band(mended(recording, shifts, [(views, rows)]), rows)
+        return decomposer.run_and_tell(band, views, ncore or 1, None, False).sino.reshape(-1, *block.shape[1:])
 
     chunks = ((len(system.basis),), *data.chunks[1:])
-    return data.map_blocks(solve, chunks=chunks, meta=np.empty((0,) * data.ndim, np.float32))
+    sino = data.map_blocks(solve, chunks=chunks, meta=np.empty((0,) * 4, np.float32))
+    return sino.reshape(len(sino), *whole.rays)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import enum
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .._findings import Finding
 
 Flags = NDArray[np.uint16]
 
@@ -20,9 +21,9 @@ class Status(enum.IntFlag):
     """
 
     ZERO_COUNT = 1
-    """A bin counted nothing."""
+    """A bin counted nothing although it should have, or the ray has too few counts without it."""
     NEGATIVE_COUNT = 2
-    """A bin is below its dark field, or below the next cumulative counter. It is taken as zero."""
+    """A bin is below its dark field, or the next cumulative counter, and that matters as a zero does."""
     NOT_FINITE = 4
     """A bin is NaN or infinite, and is left out."""
     DEAD_PIXEL = 8
@@ -52,12 +53,17 @@ _WORDS = {
     Status.DEAD_PIXEL: "fall on dead pixels of the flat field",
     Status.MASKED: "are masked",
     Status.SATURATED: "are saturated",
-    Status.RUNAWAY: "are starved and have a runaway optimum (bias_correction=True tames them all)",
+    Status.RUNAWAY: "are starved and have a runaway optimum",
     Status.REGULARIZED: "were given a regularized value",
     Status.FILLED: "were filled from their neighbours",
-    Status.FOLD: "lie at a fold, where the system is not invertible (see check_invertibility)",
+    Status.FOLD: "lie at a fold, where the system is not invertible",
     Status.EXTRAPOLATED: "lie outside the calibrated range",
 }
+_REMEDIES = [
+    (Status.RUNAWAY, "Starved rays need more photons, binned pixels or fewer bases."),
+    (Status.FOLD, "See check_invertibility for the fold."),
+    (Status.EXTRAPOLATED, "Calibrate with slabs that cover the object."),
+]
 # A single noisy flat frame already doubles the deviance of rays through air.
 _MISFIT = 3.0
 # And a few rays may exceed that by chance, by up to this many σ of χ².
@@ -92,19 +98,20 @@ class Tally:
     def __add__(self, other: Tally) -> Tally:
         return Tally(**{name: value + vars(other)[name] for name, value in vars(self).items()})
 
-    def complaints(self) -> list[str]:
-        """One message for all flagged rays, and one if the model does not fit."""
-        messages = []
+    def findings(self) -> list[Finding]:
+        """One for all flagged rays, and one if the model does not fit."""
+        found = []
         if self.flagged:
             causes = "; ".join(f"{self.flags[s]} {words}" for s, words in _WORDS.items() if self.flags[s])
-            messages.append(f"{self.flagged} of {self.rays} rays are flagged in their status: {causes}.")
+            remedies = [words for statuses, words in _REMEDIES if any(self.flags[s] for s in statuses)]
+            if self.flags[Status.FILLED] or not any(self.flags[s] for s in LEFT_OUT):
+                remedy = " ".join(remedies) or "Their status says which they are."
+            else:
+                remedy = " ".join(["fill=True (--fill) interpolates rays that lack a bin.", *remedies])
+            size = f"{self.flagged} of {self.rays} rays are flagged in their status:"
+            found.append(Finding("rays", size, f"{causes}.", remedy))
         if self.freedom and self.deviance > _MISFIT * self.freedom + _MISFIT_SIGMAS * np.sqrt(2 * self.freedom):
-            messages.append(
-                f"the model does not fit: the deviance is {self.deviance / self.freedom:.3g} times what "
-                "noise would give. Check the spectrum, thresholds, basis and gain, or use calibrate."
-            )
-        return messages
-
-    def warn(self, stacklevel: int) -> None:
-        for message in self.complaints():
-            warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)
+            size = f"The model does not fit: the deviance is {self.deviance / self.freedom:.3g} times what noise gives."
+            cause = "The spectra, the basis or the gain are not those of the scan."
+            found.append(Finding("misfit", size, cause, "Correct the system, or use calibrate."))
+        return found

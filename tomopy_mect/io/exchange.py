@@ -50,23 +50,41 @@ def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[
     for group in groups(root):
         proj = hdf5.Frames(group, "data", axes)
         own = ":".join(("bin", "theta", "y", "x")[place] for place in proj.places)
+        flat = field(group, "data_white", own)
+        theta = hdf5.angles(hdf5.find(group, "theta"), theta_unit)
         yield StoredScan(
             "Data Exchange",
             proj,
-            field(group, "data_white", own),
+            flat,
             field(group, "data_dark", own),
-            hdf5.angles(hdf5.find(group, "theta"), theta_unit),
+            theta,
             bool(root.attrs.get("cumulative", False)),
             np.atleast_1d(group["threshold"][()]) if "threshold" in group else None,
             group["mask"][()].astype(bool) if "mask" in group else None,
             metadata,
+            flat_at=None if flat is None else _flat_times(group, flat.shape[1], proj.shape[1], theta, theta_unit),
         )
+
+
+def _flat_times(group: h5py.Group, count: int, views: int, theta: Floats | None, unit: str | None) -> Floats | None:
+    """The view of each flat frame: as we write it, from the standard's theta_white, or from APS tomoscan's mode."""
+    if "flat_at" in group:
+        return group["flat_at"][()]
+    white = hdf5.find(group, "theta_white")
+    if theta is not None and len(theta) == views and getattr(white, "shape", None) == (count,) and np.ptp(white[()]):
+        angles = hdf5.angles(white, unit or hdf5.text(group["theta"].attrs.get("units")) or "degrees")
+        sense = np.sign(theta[-1] - theta[0])
+        if angles is not None and (sense * np.diff(theta) > 0).all():
+            return np.interp(sense * angles, sense * theta, np.arange(views))
+    mode = hdf5.text(hdf5.find(group, "/process/acquisition/flat_fields/flat_field_mode"))
+    return np.repeat([-0.5, views - 0.5], count // 2) if mode == "Both" and count % 2 == 0 else None
 
 
 def is_structure(key: str) -> bool:
     return bool(
         re.match(
-            r"implements|process/(system|convert)/|exchange_?\d*/(data|theta|threshold|mask)(_white|_dark)?(@|$)", key
+            r"implements|process/(system|convert)/|exchange_?\d*/(data|theta|threshold|mask|flat_at)(_white|_dark)?(@|$)",
+            key,
         )
     )
 
@@ -95,10 +113,14 @@ def stamp(root: h5py.File, content: str, count: int, extra: Sequence[str] = ()) 
         root[f"exchange{index}"] = hdf5.library().SoftLink("/" + group_name(index))
 
 
-def record_step(root: h5py.File, name: str, inputs: Sequence[Any], settings: Mapping[str, Any]) -> None:
+def record_step(
+    root: h5py.File, name: str, inputs: Sequence[Any], settings: Mapping[str, Any], findings: Sequence[Any] = ()
+) -> None:
     step = root.create_group(f"process/{name}")
     step.update(name=f"tomopy_mect {name}", version=__version__, output_data="/exchange")
     step["input_data"] = "\n".join(map(str, inputs)).encode(errors="replace").decode()
+    if findings:
+        step["findings"] = "\n".join(map(str, findings))
     setup = step.create_group("setup")
     for key, value in settings.items():
         if value is not None:
@@ -151,6 +173,8 @@ def lay_out_scan(root: h5py.File, source: StoredScan) -> list[h5py.Dataset]:
         if source.thresholds is not None:
             group["threshold"] = source.thresholds[m]
             group["threshold"].attrs["units"] = "keV"
+        if source.flat_at is not None:
+            group["flat_at"] = source.flat_at
         if source.mask is not None:
             group.create_dataset("mask", data=source.mask[m].astype(np.uint8), compression="gzip")
     datasets = [

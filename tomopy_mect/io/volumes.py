@@ -222,4 +222,7 @@ class Resampled(Volume):
 
 
 def _marked(block: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.zeros(block.shape, bool) if block.dtype.kind == "f" else block >= np.iinfo(block.dtype).max - 1
+    if block.dtype.kind == "f":
+        return np.zeros(block.shape, bool)
+    top = block >= np.iinfo(block.dtype).max - 1
+    return top if block.dtype.kind == "u" else top | (block == -1) | (block == -2)

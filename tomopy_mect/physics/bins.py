@@ -60,6 +60,23 @@ class BinSpectra:
         return self.weights / self.weights.sum(axis=1, keepdims=True) @ self.values.T
 
     @property
+    def overlap(self) -> Floats:
+        """`(M, M)`: how alike two bins' spectra are, from 0 to 1 (Bhattacharyya's coefficient); 0 on the diagonal."""
+        roots = np.sqrt(self.weights / self.weights.sum(axis=1, keepdims=True))
+        return roots @ roots.T - np.eye(len(roots))
+
+    @property
+    def lightest(self) -> int:
+        """The basis function that differs least between the bins, as Compton's or water's does."""
+        sizes = np.abs(self.slopes)
+        return int(np.argmax(sizes.min(axis=0) / sizes.max(axis=0)))
+
+    def misread(self, offsets: Floats) -> Floats:
+        """The coefficients `(N, ...)` that small errors `(M, ...)` in the bins' −ln transmission add to a thin ray."""
+        root = np.sqrt(self.air * self.counts_per_signal)
+        return np.linalg.pinv(self.slopes * root[:, None]) * root @ offsets
+
+    @property
     def freedom(self) -> int:
         """The degrees of freedom of a ray's deviance. Channels that share photons give none that could be judged."""
         return 0 if self.shared else len(self.weights) - len(self.values)

@@ -27,10 +27,10 @@ class PixelFilter(NamedTuple):
 
 
 class Corrector(Protocol):
-    """A correction at work on runs of R rays, of which the first falls on pixel `first`."""
+    """A correction at work on runs of R rays, of which the first falls on `pixel`."""
 
-    def correct(self, counts: NDArray[Any], air: Singles, first: int) -> Singles:
-        """The counts `(M, R)` that the reference would have seen. `air` is `wrapped` for the kernels."""
+    def correct(self, counts: NDArray[Any], air: Singles, first: int, pixel: int) -> Singles:
+        """The counts `(M, R)` that the reference would have seen. Their `wrapped` air starts at entry `first`."""
 
     def outside(self, counts: NDArray[Any], sino: Singles) -> Bools:
         """Which estimates lie beyond the correction's domain, by more than the noise of their counts."""

@@ -45,11 +45,16 @@ def calibrate_files(
             raise ValueError(
                 f"{scan.files[0]} has shape {scan.proj.shape}, but {first.files[0]} has {first.proj.shape}"
             )
-    counts = Readout(0).valid(first.proj.read())[0] if len(scans) == 1 else np.stack([_mean(s.proj) for s in scans], 1)
+    readout = Readout(
+        first.proj.shape[0], counts_photons=gain is None and (not system or system.spectra.counts_photons)
+    )
+    counts = (
+        readout.valid(first.proj.read())[0] if len(scans) == 1 else np.stack([_mean(s.proj, readout) for s in scans], 1)
+    )
     if first.mask is not None:
         counts = np.where(first.mask[:, None], np.nan, counts)
     flat, dark = (
-        None if volume is None else _mean(volume) for volume in (first.flat if use_flat else None, first.dark)
+        None if volume is None else _mean(volume, readout) for volume in (first.flat if use_flat else None, first.dark)
     )
     if mean_pixel:
         good = np.isfinite(counts).all(axis=(0, 1)) & (True if flat is None else np.isfinite(flat).all(axis=0))
@@ -70,5 +75,5 @@ def calibrate_files(
     return calibration
 
 
-def _mean(volume: Volume) -> Floats:
-    return Readout(0).mean_frame(volume.each_frame())
+def _mean(volume: Volume, readout: Readout) -> Floats:
+    return readout.mean_frame(volume.each_frame())

@@ -37,19 +37,21 @@ def share_of(memory: float | str, workers: int, least: float, what: str) -> tupl
     return max(least, min(_LARGEST, budget / workers)), workers
 
 
-def cut(volume: Volume, slots: tuple[int, int], size: float, per_ray: float, per_pixel: float = 0.0) -> list[Block]:
-    """Blocks of at most `size` bytes, band of rows by band of rows."""
+def cut(
+    volume: Volume, slots: tuple[int, int], size: float, per_ray: float, per_pixel: float = 0.0, spare_rows: int = 0
+) -> list[Block]:
+    """Blocks of at most `size` bytes, band of rows by band of rows, with room for `spare_rows` on both sides."""
     _, frames, height, width = volume.shape
     frame_grain, row_grain = min(volume.grain[0], frames), volume.grain[1]
 
     def rows_for(count: int) -> int:
-        return int(size // (width * (count * per_ray + per_pixel)))
+        return int(size // (width * (count * per_ray + per_pixel))) - 2 * spare_rows
 
     rows = rows_for(min(frames, max(frame_grain, _FRAMES if per_pixel else 1)))
     # Whole pieces of the file come first: a piece that two chunks share is decompressed twice.
     rows = max(rows // row_grain * row_grain, min(row_grain, rows_for(frame_grain)), 1)
     rows = min(rows, height)
-    step = max(1, int((size / (rows * width) - per_pixel) // per_ray))
+    step = max(1, int((size / ((rows + 2 * spare_rows) * width) - per_pixel) // per_ray))
     step = step // frame_grain * frame_grain or step
     return [
         Block(slots, (frame, min(frame + step, frames)), (row, min(row + rows, height)))

@@ -100,7 +100,7 @@ def _degrees(theta: Any) -> Any:
 def _export_scan(scan: StoredScan, folder: Path, memory: float | str) -> None:
     volumes = scan.volumes | ({} if scan.mask is None else {"mask": InMemory(scan.mask[:, None].astype(np.uint8))})
     manifest = {"content": "scan", "theta_deg": _degrees(scan.theta), "thresholds": scan.thresholds}
-    manifest |= {"cumulative": scan.cumulative, "metadata": scan.metadata}
+    manifest |= {"cumulative": scan.cumulative, "flat_at": scan.flat_at, "metadata": scan.metadata}
     names = [f"bin_{m}" for m in range(scan.proj.shape[0])]
     tiff.write(folder, volumes, names, manifest, None, chunks.piece(memory))
 

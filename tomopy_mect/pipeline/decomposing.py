@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import math
+import os
 import threading
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,31 +14,44 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_ncore
+from .._findings import Finding, warn
 from ..decomposition import Status
-from ..decomposition.counts.acquisition import Acquisition
-from ..decomposition.counts.layout import rows_of
-from ..decomposition.counts.projections import Projections
+from ..decomposition.counts.band import Band
+from ..decomposition.counts.inspection import inspect_stored, mended
+from ..decomposition.counts.recording import Recording, record_frames
+from ..decomposition.counts.shifts import halo
 from ..decomposition.decomposer import OPTIONS, Decomposer, sort_options
+from ..decomposition.estimates import reshaped
+from ..decomposition.method import Method
 from ..decomposition.status import Tally
-from ..io import exchange, read_system
-from ..io.files import PathLike, Paths
+from ..io import Scan, exchange, read_system
+from ..io.files import PathLike, Paths, existing
 from ..io.partial import Block
 from ..io.results import lay_out_sinograms, quality_names
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.systems.opening import system_files
+from ..io.tables.columns import read_numbers
 from ..physics import ForwardModel
 from . import chunks
 from .converting import scan_settings
 from .running import RunOptions, execute
 
-_SAMPLE_FRAMES, _SAMPLE_ROWS = 4, 32
 # Here the flat and the dark are files, and so options of the reader.
 _ESTIMATING = OPTIONS - {"flat", "dark"}
 # For each channel of each pixel: the fields and the beam in their several forms, and a correction's tables.
 _PIXEL_BYTES, _CORRECTED_PIXEL_BYTES = 80, 200
 # For each ray: its status, deviance, steps and marks.
 _DETAIL_BYTES = 10
+# For each channel of each ray, where the air differs from view to view or the bins are shifted.
+_MENDING_BYTES = 40
+# Options that may be a text file, with a row for each view, frame or bin.
+_LISTS_FROM: dict[str, Callable[[Any], Any]] = {
+    "exposure": lambda rows: rows.T,
+    "flat_exposure": lambda rows: rows.T,
+    "flat_at": np.ravel,
+    "shifts": np.ravel,
+}
 _LOCK = threading.Lock()
 
 
@@ -73,91 +87,116 @@ def decompose_file(
     progress : bool
         Show a progress bar on a terminal.
     **options
-        Those of `estimate` and of `read_scan`. A file's own mask and cumulative thresholds are applied.
+        Those of `estimate` and of `read_scan`. A file's own mask, cumulative thresholds and times of its flats
+        are applied. `exposure`, `flat_exposure`, `flat_at` and `shifts` may each be a text file, with a row for
+        each view, frame or bin.
     """
-    estimating = {key: value for key, value in options.items() if key in _ESTIMATING and value is not None}
-    reading = {key: value for key, value in options.items() if key not in _ESTIMATING}
-    scan = open_scan(source, **reading)
-    inputs = list[Path]()
-    if not isinstance(system, ForwardModel):
-        inputs = system_files(system)
-        system = read_system(system)
-    estimating = {"cumulative": scan.cumulative} | estimating
-    acquisition, method = sort_options(estimating)
-    task = _Decompose(scan, system, estimating, acquisition, Decomposer.of(system, method))
-    task.check()
+    opened = open_for_decomposing(source, system, options)
+    decomposer = Decomposer.of(opened.system, opened.method)
+    blocks, workers = opened.cut(memory, as_ncore(ncore))
+    recording = opened.mended(blocks)
+    if halo(recording.shifts):
+        blocks, workers = opened.cut(memory, as_ncore(ncore), halo(recording.shifts))
+    findings = inspect_stored(recording)
+    warn(findings)
+    task = _Decompose(opened, recording, decomposer, findings)
+    settings = ("decompose", opened.system, opened.options, scan_settings(opened.reading))
+    run = RunOptions(overwrite, resume, scheduler, progress)
+    notes = execute(task, blocks, workers, output, opened.inputs, settings, run)
+    warn(sum(map(_from_note, notes), Tally()).findings())
 
-    channels, bases = scan.proj.shape[0], len(system.basis)
-    per_ray = channels * scan.proj.dtype.itemsize * (scan.proj.overhead + 1) + 4 * bases + _DETAIL_BYTES
-    per_pixel = channels * (_PIXEL_BYTES if system.correction is None else _CORRECTED_PIXEL_BYTES)
-    size, workers = chunks.share_of(memory, as_ncore(ncore), (per_ray + per_pixel) * scan.proj.shape[3], "one row")
-    blocks = chunks.cut(scan.proj, (0, bases + len(quality_names(system))), size, per_ray, per_pixel)
-    settings = ("decompose", system, task.options, scan_settings(reading))
-    notes = execute(
-        task, blocks, workers, output, scan.files + inputs, settings, RunOptions(overwrite, resume, scheduler, progress)
-    )
-    sum(map(_from_note, notes), Tally()).warn(stacklevel=2)
+
+@dataclass(frozen=True, eq=False)
+class OpenedScan:
+    """A scan on disk, with its system and its options sorted out."""
+
+    scan: StoredScan
+    system: ForwardModel
+    recording: Recording
+    method: Method
+    options: dict[str, Any]
+    reading: dict[str, Any]
+    inputs: list[Path]
+
+    def cut(self, memory: float | str, ncore: int, spare_rows: int = 0) -> tuple[list[Block], int]:
+        """Chunks within the budget, each with `spare_rows` more on both sides, and how many may run at once."""
+        proj = self.scan.proj
+        channels, bases = proj.shape[0], len(self.system.basis)
+        per_ray = channels * proj.dtype.itemsize * (proj.overhead + 1) + 4 * bases + _DETAIL_BYTES
+        if not self.recording.steady or self.recording.margins or "shifts" in self.options:
+            per_ray += channels * _MENDING_BYTES
+        per_pixel = channels * (_PIXEL_BYTES if self.system.correction is None else _CORRECTED_PIXEL_BYTES)
+        least = (per_ray + per_pixel) * proj.shape[3] * (1 + 2 * spare_rows)
+        size, workers = chunks.share_of(memory, ncore, least, "one row")
+        slots = (0, bases + len(quality_names(self.system)))
+        return chunks.cut(proj, slots, size, per_ray, per_pixel, spare_rows), workers
+
+    def mended(self, blocks: list[Block]) -> Recording:
+        """With `air_margin`, this reads the whole scan once."""
+        tiles = ((slice(*block.planes), slice(*block.rows)) for block in blocks)
+        return mended(self.recording, self.options.get("shifts"), tiles)
+
+
+def open_for_decomposing(source: Paths | Scan, system: ForwardModel | PathLike, options: dict[str, Any]) -> OpenedScan:
+    """What the user says comes before what the file says."""
+    own = {key: value for key, value in options.items() if key in _ESTIMATING and value is not None}
+    reading = {key: value for key, value in options.items() if key not in _ESTIMATING}
+    if isinstance(source, Scan) and reading:
+        raise ValueError(f"{', '.join(reading)} says how to read a file, and this scan is read already")
+    scan = StoredScan.of(source) if isinstance(source, Scan) else open_scan(source, **reading)
+    inputs = scan.files
+    for key in sorted(_LISTS_FROM.keys() & own.keys()):
+        if isinstance(own[key], str | os.PathLike) and own[key] not in ("auto", "ends", "each"):
+            inputs.append(existing(own[key]))
+            own[key] = _LISTS_FROM[key](read_numbers(own[key], reading.get("decimal")))
+    if np.ndim(own.get("shifts", 0)) == 1 and len(own["shifts"]) % 2 == 0:
+        own["shifts"] = np.reshape(own["shifts"], (-1, 2))
+    if not isinstance(system, ForwardModel):
+        inputs += system_files(system)
+        system = read_system(system)
+    stated = {"cumulative": scan.cumulative} | ({} if scan.flat_at is None else {"flat_at": scan.flat_at})
+    acquisition, method = sort_options(stated | own | {"flat": scan.flat, "dark": scan.dark})
+    recording = record_frames(scan.proj, acquisition, system, scan.mask)
+    return OpenedScan(scan, system, recording, method, stated | own, reading, inputs)
 
 
 @dataclass(frozen=True)
 class _Decompose:
-    scan: StoredScan
-    system: ForwardModel
-    options: dict[str, Any]
-    acquisition: Acquisition
+    opened: OpenedScan
+    recording: Recording
     decomposer: Decomposer
-    # The fields of the band of rows at work. Chunks come band by band.
-    bands: dict[tuple[int, int], tuple[Decomposer, Acquisition]] = field(default_factory=dict)
-
-    def check(self) -> None:
-        """Judge a sample as `decompose` would, before anything is written."""
-        channels, frames, height, width = self.scan.proj.shape
-        if not self.acquisition.readout(len(self.system.air)).accepts(channels):
-            raise ValueError(
-                f"the scan has {channels} bins, with shape {self.scan.proj.shape} as (bin, theta, y, x), "
-                f"but the system has {len(self.system.air)}"
-            )
-        fields = {"system": self.system.air} | {key: self.options.get(key, 0) for key in ("mask", "air_counts")}
-        for name, shape in zip(fields, map(np.shape, fields.values()), strict=True):
-            if len(shape) > 3 or (len(shape) >= (2 if name == "mask" else 3) and shape[-2] not in (1, height)):
-                raise ValueError(f"the {name} has shape {shape}, but the scan's frames have {(height, width)}")
-        start = max(0, (height - _SAMPLE_ROWS) // 2)
-        views = slice(None, None, math.ceil(frames / _SAMPLE_FRAMES))
-        _, sample = self._read(views, (start, min(height, start + _SAMPLE_ROWS)))
-        sample.check_scale()
-        self.bands.clear()
+    findings: list[Finding]
+    # The bands of rows at work. Chunks come band by band.
+    bands: dict[tuple[int, int], Band] = field(default_factory=dict)
 
     def lay_out(self, root: Any) -> list[Any]:
-        datasets = lay_out_sinograms(root, self.scan.proj.shape[1:], self.scan.theta, self.system)
-        exchange.record_step(root, "decompose", self.scan.files[:16], self.options)
-        exchange.write_metadata(root, {k: v for k, v in self.scan.metadata.items() if k.startswith("measurement/")})
+        scan = self.opened.scan
+        datasets = lay_out_sinograms(root, scan.proj.shape[1:], scan.theta, self.opened.system)
+        settings = self.opened.options | {"shifts": self.recording.shifts}
+        exchange.record_step(root, "decompose", scan.files[:16], settings, self.findings)
+        exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")})
         return datasets
 
     def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:
-        decomposer, projections = self._read(slice(*block.planes), block.rows)
-        result, tally = decomposer.run(projections, 1, details=True)
-        arrays = [*result.sino, result.status, result.deviance][: block.slots[1]]
-        return arrays, vars(tally) | {"flags": {flag.name: count for flag, count in tally.flags.items()}}
+        start, stop = block.rows
+        spare = halo(self.recording.shifts)
+        band = self._band(max(start - spare, 0), min(stop + spare, self.recording.proj.shape[2]))
+        data = band.read(slice(*block.planes))
+        whole, tally = self.decomposer.run(band, data, block.planes[0], 1, details=True)
+        result = reshaped(whole, (data.shape[1], *band.shape))
+        own = np.s_[:, start - band.rows.start : stop - band.rows.start]
+        arrays: list[Any] = [part[own] for part in (*result.sino, result.status, result.deviance)]
+        if spare:
+            tally = Tally.of(arrays[-2].ravel(), arrays[-1].ravel(), self.recording.spectra.freedom)
+        return arrays[: block.slots[1]], vars(tally) | {"flags": {f.name: count for f, count in tally.flags.items()}}
 
-    def _read(self, frames: slice, rows: tuple[int, int]) -> tuple[Decomposer, Projections]:
+    def _band(self, start: int, stop: int) -> Band:
         with _LOCK:
-            if rows not in self.bands:
+            if (start, stop) not in self.bands:
                 for stale in list(self.bands)[:-1]:
                     del self.bands[stale]
-                self.bands[rows] = self._band(slice(*rows))
-            decomposer, acquisition = self.bands[rows]
-        return decomposer, decomposer.arrange(self.scan.proj.read(frames, slice(*rows)), acquisition)
-
-    def _band(self, rows: slice) -> tuple[Decomposer, Acquisition]:
-        fields = {name: rows_of(getattr(self.acquisition, name), rows, name) for name in ("mask", "air_counts")}
-        if self.scan.mask is not None and self.scan.mask[:, rows].any():
-            own = False if fields["mask"] is None else np.asarray(fields["mask"], bool)
-            fields["mask"] = self.scan.mask[:, rows] | own
-        readout = self.acquisition.readout(len(self.system.air))
-        for name, volume in (("flat", self.scan.flat), ("dark", self.scan.dark)):
-            if volume is not None:
-                fields[name] = readout.mean_frame(volume.each_frame(rows))
-        return self.decomposer.rows(rows), dataclasses.replace(self.acquisition, **fields)
+                self.bands[start, stop] = Band(self.recording, slice(start, stop))
+            return self.bands[start, stop]
 
 
 def _from_note(note: dict[str, Any]) -> Tally:

@@ -87,7 +87,7 @@ def _sinograms(result: ResultFile) -> Iterator[str]:
         yield _picture(name, plots.plot_sinogram, plane, title=name, unit=unit)
     tally = tally_of(result)
     yield "<h2>Flagged rays and misfit</h2>"
-    yield from (f'<p class="warning">In the whole scan, {html.escape(text)}</p>' for text in tally.complaints())
+    yield from (f'<p class="warning">In the whole scan, {html.escape(str(text))}</p>' for text in tally.findings())
     if not tally.flagged:
         yield f"<p>None of the scan's {tally.rays} rays is flagged.</p>"
     yield _picture("flagged rays", plots.plot_status, result.quality["status"].read(rows=cut)[0, :, 0])

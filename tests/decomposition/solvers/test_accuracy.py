@@ -13,10 +13,11 @@ TWO = mect.Basis(["photoelectric", "compton"])
 SOLVERS = ["tuned", "safeguarded"]
 
 
-def mixtures(system, rays=6000, **most):
+def mixtures(system, rays=6000, noise=True, **most):
     rng = np.random.default_rng(0)
     layers = {name: cm * rng.random(rays) ** (1 if name == "water" else 3) for name, cm in most.items()}
-    return support.noisy(support.behind(system, layers))
+    mean = support.behind(system, layers)
+    return support.noisy(mean) if noise else mean
 
 
 def test_a_ray_is_the_optimum_that_scipy_finds_from_zero(tube):
@@ -71,8 +72,10 @@ def test_every_ray_of_other_detectors_is_the_optimum_on_the_tuned_path(
     counts = mixtures(system, **layers)
     result = mect.estimate(counts, system)
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
-    assert result.deviance.mean() == pytest.approx(len(counts) - len(basis), rel=0.05, abs=1e-3)
     assert sum(len(batch.lit_air[0]) for batch in passed_on) < 0.02 * counts.shape[1]
+    # The basis does not follow water exactly, which adds a little to what noise gives.
+    misfit = mect.estimate(mixtures(system, noise=False, **layers), system).deviance.mean()
+    assert result.deviance.mean() - misfit == pytest.approx(len(counts) - len(basis), rel=0.03, abs=1e-3)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.floats(3, 9))

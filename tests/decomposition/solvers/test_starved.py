@@ -36,13 +36,18 @@ def test_rays_behind_metal_get_about_the_attenuation_that_their_counts_show(pape
     np.testing.assert_allclose(tau[iron > 10], np.log(paper.air[2]), rtol=0.1)
 
 
-def test_an_empty_channel_among_many_leaves_the_optimum(tube):
-    system = mect.System.binned(tube.scaled(1e5), np.arange(30, 161, 2), mect.Basis(["photoelectric", "compton"]))
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+@pytest.mark.parametrize("edges", [np.arange(30, 161, 2), [10, 22, 60, 90, 160]], ids=["channels", "absorbed"])
+def test_a_bin_that_is_rightly_empty_leaves_a_sound_optimum_and_a_dead_one_is_flagged(tube, edges, solver):
+    system = mect.System.binned(tube.scaled(1e5), edges, mect.Basis(["photoelectric", "compton"]))
     counts = support.noisy(support.behind(system, {"water": 15}), 500)
-    with pytest.warns(UserWarning, match="zero count"):
-        result = mect.estimate(counts, system)
-    np.testing.assert_array_equal(result.status, (counts == 0).any(axis=0) * Status.ZERO_COUNT)
+    assert (counts == 0).any(axis=0).mean() > 0.2
+    result = mect.estimate(counts, system, solver=solver)
+    assert not result.status.any()
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
+    counts[counts[:, 0].argmax(), 7] = 0
+    with pytest.warns(UserWarning, match="1 have a zero count"):
+        assert mect.estimate(counts[:, :400].repeat([1] * 8 + [50] * 392, axis=1), system, solver=solver).status[7]
 
 
 def test_bias_correction_removes_the_bias_of_low_counts(tube):

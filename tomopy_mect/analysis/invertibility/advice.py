@@ -42,7 +42,7 @@ def advise(system: ForwardModel, verdict: str, unbounded: bool, condition: float
             remedy = "Move a threshold to" if system.spectra.has_thresholds else "Choose spectra that part at"
             yield f"{remedy} the {element} edge at {keV:.1f} keV."
     if verdict != "invertible":
-        overlap = np.sqrt(shapes) @ np.sqrt(shapes).T - np.eye(bins)
+        overlap = system.spectra.overlap
         a, b = np.unravel_index(overlap.argmax(), overlap.shape)
         if overlap[a, b] > _OVERLAP:
             remedy = "separate them further, or add a bin"

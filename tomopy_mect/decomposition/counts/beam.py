@@ -14,11 +14,15 @@ from ..status import Flags
 LEAST_FLUX = 30.0
 # A bin that is this many times as bright as its air holds a mark or a fault, and no count.
 ABSURD_TRANSMISSION = 1e3
+# A bin that expects this many counts has none about once in a billion rays.
+SURELY_LIT = 21.0
+# A bin with fewer counts than that, but some, does this share of the work of a well-lit one.
+FAINT_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Beam:
-    """What falls on each of P pixels, in counts. A dead bin has no air."""
+    """What falls on each of P pixels or rays, in counts. A dead bin has no air."""
 
     air: Floats  # (M, P), before the per-pixel filter
     lit_air: Floats  # (M, P), behind it
@@ -35,7 +39,8 @@ class Rays(NamedTuple):
     counts: NDArray[Any]  # (M, R), NaN where a bin is left out
     flags: Flags | None  # (R,): why, if any is
     beam: Beam
-    first: int  # ray r falls on pixel (first + r) mod P
+    first: int  # ray r has the beam's entry (first + r) mod P
+    pixel: int  # the detector's pixel of the first ray. It differs where the beam has an entry for each ray.
 
-    def pixels(self, index: Indices) -> Indices:
+    def entries(self, index: Indices) -> Indices:
         return (self.first + index) % self.beam.air.shape[1]

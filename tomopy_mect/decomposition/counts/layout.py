@@ -1,14 +1,17 @@
-"""Bring projections and fields into one arrangement: (channels, frames, pixels)."""
+"""Bring projections and fields into one arrangement: (channels, views, rows, columns)."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._checks import Bools, Floats, as_real
+from ..._checks import Bools, as_real
 from .readout import Readout
+
+ALL = slice(None)
 
 # Enough work to hide Python's overhead. What has to be converted first should also stay in the cache.
 _BLOCK_VALUES = 3 << 21
@@ -16,6 +19,36 @@ _CONVERTED_VALUES = 1 << 21
 _SMALLEST_BLOCK = 4096
 # Several blocks for each thread even out those that hold slow rays.
 _BLOCKS_PER_THREAD = 3
+
+
+@runtime_checkable
+class Frames(Protocol):
+    """`(channels, frames, rows, columns)`, in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def read(self, frames: slice, rows: slice) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class HeldFrames:
+    """`Frames` in memory: all of them, or the part from the frame and row `origin` on."""
+
+    array: NDArray[Any]
+    shape: tuple[int, ...]
+    origin: tuple[int, int] = (0, 0)
+
+    def read(self, frames: slice, rows: slice) -> NDArray[Any]:
+        cuts = (range(length)[cut] for length, cut in zip(self.shape[1:3], (frames, rows), strict=True))
+        own = (
+            slice(cut.start - first, cut.stop - first, cut.step) for cut, first in zip(cuts, self.origin, strict=True)
+        )
+        return self.array[:, *own]
+
+
+def held(array: NDArray[Any]) -> HeldFrames:
+    return HeldFrames(array, array.shape)
 
 
 class Block(NamedTuple):
@@ -40,13 +73,15 @@ def find_bin_axis(shape: tuple[int, ...], bin_axis: int, readout: Readout) -> in
     return bin_axis % len(shape)
 
 
-def as_field(values: ArrayLike, name: str, shape: tuple[int, ...], bin_axis: int, readout: Readout) -> Floats:
-    """A flat, dark or air field as `(channels, ...)`, which broadcasts against the pixels of `shape`.
+def as_field(values: ArrayLike, name: str, shape: tuple[int, ...], bin_axis: int) -> NDArray[Any]:
+    """A flat, dark or air field as `(channels, frames, ...)`, whose other axes fit the pixels of `shape`.
 
     `shape` is that of proj with its bins first. A field may have its bins first, or where proj has them.
     """
     field = as_real(values, name)
     channels = shape[0]
+    if name == "air_counts" and field.shape in ((), (1,)):
+        field = np.full(channels, field.item())
     expected = ValueError(
         f"expected {name} of shape (M, frames, y, x), (M, y, x) or (M,), to go with {channels} channels "
         f"and rays of shape {shape[1:]}, got {field.shape}"
@@ -59,15 +94,42 @@ def as_field(values: ArrayLike, name: str, shape: tuple[int, ...], bin_axis: int
         # As many frames as bins. Frames are alike, and bins are not.
         axes.sort(key=lambda a: -np.ptp(np.median(np.moveaxis(field, a, 0).reshape(channels, -1), axis=1)))
     field = np.moveaxis(field, axes[0], 0)
-    mean = readout.mean_frame(field.swapaxes(0, 1) if field.ndim == 4 else [field])
-    if not fits(mean.shape[1:], shape[1:]):
+    frames = field if field.ndim == 4 else field[:, None]
+    if not fits(frames.shape[2:], shape[1:]):
         raise expected
-    return mean
+    return frames
 
 
 def fits(pixels: tuple[int, ...], rays: tuple[int, ...]) -> bool:
     """Whether `pixels` broadcasts against the last axes of `rays`."""
     return len(pixels) <= len(rays) and all(a in (1, b) for a, b in zip(pixels[::-1], rays[::-1], strict=False))
+
+
+def as_detector(pixels: tuple[int, ...]) -> tuple[int, ...]:
+    """No, one or two pixel axes as (rows, columns)."""
+    return (1, 1, *pixels)[-2:]
+
+
+def as_mask(mask: ArrayLike, given: tuple[int, ...], axis: int, pixel_axes: int) -> Bools:
+    """A mask for proj of the shape `given`, in the one arrangement. Any of its axes may be 1."""
+    shape = (given[axis], *given[:axis], *given[axis + 1 :])
+    bad = np.asarray(mask).astype(bool, copy=False)
+    if bad.shape == given:
+        bad = np.moveaxis(bad, axis, 0)
+    elif bad.ndim == 3 and len(shape) == 4:
+        bad = bad[:, None]
+    if not fits(bad.shape, shape):
+        raise ValueError(f"expected mask of shape (y, x), (M, y, x) or {given}, got {np.shape(mask)}")
+    bad = bad.reshape((1,) * (len(shape) - bad.ndim) + bad.shape)
+    split = len(shape) - pixel_axes
+    if math.prod(bad.shape[1:split]) != 1:
+        bad = np.broadcast_to(bad, (len(bad), *shape[1:split], *bad.shape[split:]))
+    return bad.reshape(len(bad), math.prod(bad.shape[1:split]), *as_detector(bad.shape[split:]))
+
+
+def rows_of(field: NDArray[Any], rows: slice) -> NDArray[Any]:
+    """These rows of `(..., y, x)`, unless it is the same for all."""
+    return field if field.shape[-2] == 1 else field[..., rows, :]
 
 
 def per_pixel(field: NDArray[Any], pixels: tuple[int, ...]) -> NDArray[Any]:
@@ -78,29 +140,15 @@ def per_pixel(field: NDArray[Any], pixels: tuple[int, ...]) -> NDArray[Any]:
     return np.broadcast_to(aligned, (len(field), *pixels)).reshape(len(field), -1)
 
 
-def arrange_mask(mask: Bools, shape: tuple[int, ...], pixels: tuple[int, ...]) -> Bools:
-    """A mask that fits data of `shape`, as `(channels, frames, pixels)`."""
-    # Spread over the pixels first, so that the frames need no copy.
-    leading = (1,) * (len(shape) - mask.ndim) + mask.shape
-    spread = np.broadcast_to(mask, leading[: len(shape) - len(pixels)] + pixels).copy()
-    frames = math.prod(shape[1 : len(shape) - len(pixels)])
-    return np.broadcast_to(spread, shape).reshape(shape[0], frames, math.prod(pixels))
-
-
-def rows_of(field: Any, rows: slice, name: str) -> Any:
-    """These detector rows of a field `(M, y, x)`, or of a mask, which may be `(y, x)`, if it has rows."""
-    has_rows = np.ndim(field) > (1 if name == "mask" else 2) and np.shape(field)[-2] > 1
-    return np.asarray(field)[..., rows, :] if has_rows else field
-
-
-def blocks(data: NDArray[Any], ncore: int) -> Iterator[Block]:
+def blocks(data: NDArray[Any], ncore: int, *, plain: bool, whole_frames: bool) -> Iterator[Block]:
+    """Of `(channels, frames, pixels)`. `plain` says that float32 data goes to the kernels as it is."""
     channels, frames, pixels = data.shape
     if not data.size:
         return
-    values = _BLOCK_VALUES if data.dtype == np.float32 else _CONVERTED_VALUES
+    values = _BLOCK_VALUES if plain and data.dtype == np.float32 else _CONVERTED_VALUES
     rays = max(_SMALLEST_BLOCK, min(values // channels, frames * pixels // (_BLOCKS_PER_THREAD * ncore)))
     frame_step = max(1, rays // pixels)
-    pixel_step = math.ceil(pixels / math.ceil(pixels / rays))
+    pixel_step = pixels if whole_frames else math.ceil(pixels / math.ceil(pixels / rays))
     for frame in range(0, frames, frame_step):
         for pixel in range(0, pixels, pixel_step):
             yield Block(slice(frame, frame + frame_step), slice(pixel, pixel + pixel_step), frame * pixels + pixel)

@@ -1,26 +1,41 @@
 """From what a detector stores to the signal in each bin."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from ..._checks import Floats, as_finite, as_positive, as_real, brief
+from ..._checks import Bools, Floats, Indices, as_finite, as_real, brief
+from ...physics.bins import BinSpectra
 from ..status import Flags, Status, flag
+from .acquisition import Acquisition
 
 
-@dataclass(frozen=True)
+class Counter(NamedTuple):
+    """Channels that one pixel counted together, and how they add up to the photons that kept it busy."""
+
+    channels: Indices
+    tally: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Readout:
-    """How to read a detector's channels. `estimate` describes the options."""
+    """How to read a detector's channels. `decompose` describes the options."""
 
     bins: int
     cumulative: bool = False
     sentinel: ArrayLike | None = None
     dead_time: float = 0.0
     paralyzable: bool = False
+    counts_photons: bool = False
+    ladders: Indices | None = None
+    """`(M,)`: the same number for cumulative channels that count the same beam. All do by default."""
+    counters: tuple[Counter, ...] = ()
 
     def __post_init__(self) -> None:
         if as_finite(self.dead_time, "dead_time", nonnegative=True).ndim:
@@ -28,21 +43,41 @@ class Readout:
         if self.sentinel is not None:
             as_real(self.sentinel, "sentinel")
 
+    @classmethod
+    def of(cls, spectra: BinSpectra, given: Acquisition) -> Readout:
+        together = spectra.counted_together()
+        # Thresholds that were scanned one after another are one ladder, although no two were counted together.
+        one_by_one = together.max() == len(together) - 1
+        if given.cumulative and spectra.exposures is None:
+            together = np.zeros_like(together)
+        groups = (np.flatnonzero(together == label) for label in range(together.max() + 1))
+        return cls(
+            bins=len(together),
+            cumulative=given.cumulative,
+            sentinel=given.sentinel,
+            dead_time=given.dead_time,
+            paralyzable=given.paralyzable,
+            counts_photons=spectra.counts_photons,
+            ladders=None if one_by_one or not together.any() else together,
+            counters=tuple(_counter(spectra, own, given.cumulative) for own in groups if np.any(given.dead_time)),
+        )
+
     def accepts(self, channels: int) -> bool:
-        """Cumulative counters may have one threshold more, which closes the last bin."""
-        return channels == self.bins or (self.cumulative and channels == self.bins + 1)
+        """One ladder of cumulative counters may have a threshold more, which closes the last bin."""
+        return channels == self.bins or (self.cumulative and self.ladders is None and channels == self.bins + 1)
 
     def signals(
         self,
         raw: NDArray[Any],
-        dark: Floats | None,
-        exposure: float,
-        mask: NDArray[np.bool_] | None = None,
+        dark: Floats | None = None,
+        exposure: Floats | None = None,
+        mask: Bools | None = None,
         scale: Floats | None = None,
     ) -> tuple[NDArray[Any], Flags | None]:
         """Each bin's signal, NaN where it must be left out, and the rays' flags that say why, if any.
 
-        `scale` turns transmission into counts. Clean float32 data is not copied.
+        `scale` turns transmission into counts. `exposure` has a row for each channel, and the signals are
+        those of `bin_exposure`. Clean float32 data is not copied.
         """
         signals, flags = self.valid(raw, mask)
         if scale is not None:
@@ -50,13 +85,25 @@ class Readout:
         if dark is not None:
             signals = signals - dark.astype(signals.dtype)
         if self.dead_time:
-            factor = self._dead_time_factor(signals[0] if self.cumulative else _sum(signals), exposure)
-            beyond = flag(np.isnan(factor) & np.isfinite(signals).all(axis=0), Status.SATURATED)
+            assert exposure is not None
+            factor = self._dead_time_factor(signals, exposure)
+            beyond = flag(np.isnan(factor).any(axis=0) & np.isfinite(signals).all(axis=0), Status.SATURATED)
             signals = signals * factor
             flags = beyond if flags is None else flags | beyond
+        if self.cumulative and exposure is not None and np.ptp(exposure, axis=0).any():
+            signals = signals * (exposure[self._lowest(len(signals))] / exposure).astype(signals.dtype)
         return self.differences(signals), flags
 
-    def valid(self, raw: NDArray[Any], mask: NDArray[np.bool_] | None = None) -> tuple[NDArray[Any], Flags | None]:
+    def bin_exposure(self, exposure: Floats) -> Floats:
+        """Each bin's, from each channel's. A ladder of counters is brought to the exposure of its lowest."""
+        return exposure[self._lowest(self.bins)] if self.cumulative else exposure
+
+    def _lowest(self, channels: int) -> Indices:
+        if self.ladders is None:
+            return np.zeros(channels, np.intp)
+        return np.unique(self.ladders, return_index=True)[1][self.ladders]
+
+    def valid(self, raw: NDArray[Any], mask: Bools | None = None) -> tuple[NDArray[Any], Flags | None]:
         """`raw` as floats, with NaN for what is masked or saturated."""
         # float32 rounds even the largest 32-bit count by under 0.004 σ.
         values = raw.astype(np.float32 if raw.dtype.itemsize <= 4 else np.float64, copy=False)
@@ -65,9 +112,12 @@ class Readout:
             faults.append((mask, Status.MASKED))
         if self.sentinel is not None:
             faults.append((np.isin(raw, self.sentinel), Status.MASKED))
-        # Detectors mark gaps and bad pixels with the type's maximum, or with one less.
+        # Detectors mark gaps and bad pixels with the type's maximum, or with one less. In a signed type
+        # the same bits are −1 and −2, which no counter can have counted.
         if raw.dtype.kind != "f" and raw.max(initial=0) >= (top := np.iinfo(raw.dtype).max - 1):
             faults.append((raw >= top, Status.SATURATED))
+        if raw.dtype.kind == "i" and self.counts_photons and raw.min(initial=0) < 0:
+            faults.append(((raw == -1) | (raw == -2) | (raw == np.iinfo(raw.dtype).min), Status.MASKED))
         flags = None
         for where, status in faults:
             values = np.where(where, values.dtype.type(np.nan), values)
@@ -80,17 +130,27 @@ class Readout:
         if not self.cumulative:
             return signals
         bins = signals[: self.bins].copy()
-        bins[: len(signals) - 1] -= signals[1:]
+        ladders = self._lowest(len(signals))
+        for m in range(len(signals) - 1):
+            if (above := np.flatnonzero(ladders[m + 1 :] == ladders[m])).size:
+                bins[m] -= signals[m + 1 + above[0]]
         return bins
 
-    def _dead_time_factor(self, total: NDArray[Any], exposure: float) -> NDArray[Any]:
-        """True over recorded counts, from a pixel's recorded total. NaN beyond what the counter can record."""
-        busy = np.maximum(total * (self.dead_time / as_positive(exposure, "exposure")), 0)
-        if not self.paralyzable:
-            return 1 / np.where(busy < 1, 1 - busy, np.nan)
-        # Recorded = true · exp(−true · τ), on its rising branch.
-        true = -scipy.special.lambertw(-np.where(busy < 1 / np.e, busy, np.nan)).real
-        return np.exp(true).astype(total.dtype)
+    def _dead_time_factor(self, signals: NDArray[Any], exposure: Floats) -> NDArray[Any]:
+        """True over recorded counts, from each counter's recorded total. NaN beyond what it can record."""
+        factor = np.empty_like(signals)
+        lost = (self.dead_time / exposure).astype(signals.dtype)
+        for channels, tally in self.counters:
+            # Summed one by one: NumPy's own order would depend on the array's shape.
+            terms = (signals[m] * (float(share) * lost[m]) for m, share in zip(channels, tally, strict=True) if share)
+            busy = np.maximum(sum(terms), 0)
+            if self.paralyzable:
+                # Recorded = true · exp(−true · τ), on its rising branch.
+                factor[channels] = np.exp(-scipy.special.lambertw(-np.where(busy < 1 / np.e, busy, np.nan)).real)
+            else:
+                factor[channels] = 1 / np.where(busy < 1, 1 - busy, np.nan)
+        factor[self.bins :] = factor[self.bins - 1]  # The threshold that closes the last bin.
+        return factor
 
     def mean_frame(self, frames: Iterable[NDArray[Any]]) -> Floats:
         """The mean of `(M, ...)` frames, one at a time. A pixel that is bad in any frame is NaN."""
@@ -100,6 +160,14 @@ class Readout:
         return total / count
 
 
-def _sum(signals: NDArray[Any]) -> NDArray[Any]:
-    """Over the bins, in an order that does not depend on the array's shape, as NumPy's own does."""
-    return sum(signals[1:], signals[0])
+def _counter(spectra: BinSpectra, channels: Indices, cumulative: bool) -> Counter:
+    if cumulative:
+        return Counter(channels, np.eye(len(channels))[0])
+    if not spectra.shared:
+        return Counter(channels, np.ones(len(channels)))
+    # Windows that overlap count some photons twice. Take the sum that comes closest to counting each once.
+    gain = spectra.gain[channels]
+    photons = (spectra.weights[channels] / np.where(gain > 0, gain, 1)).max(axis=0)
+    root = np.sqrt(photons)
+    tally = np.linalg.lstsq((gain * root).T, root, rcond=None)[0]
+    return Counter(channels, tally * photons.sum() / (tally @ gain @ photons))

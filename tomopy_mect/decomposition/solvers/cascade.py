@@ -15,7 +15,7 @@ from ..._caching import remembered
 from ..._checks import Indices
 from ...physics import ForwardModel
 from ...simd.groups import columns, whole_groups
-from ..counts.beam import ABSURD_TRANSMISSION, Rays
+from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
 from ..estimates import Estimate
 from ..method import Method
 from ..status import Status, flag
@@ -72,11 +72,11 @@ class Cascade:
             self._solve_safeguarded(rays, method, found, whole_groups(remaining[start : start + step]))
 
     def _solve_safeguarded(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
-        pixel = rays.pixels(index)
+        pixel = rays.entries(index)
         counts = columns(rays.counts, index).astype(np.float64)
-        air = rays.beam.air.take(pixel, axis=1)
-        lit_air = rays.beam.lit_air.take(pixel, axis=1)
-        filter_cm = np.zeros(len(index)) if rays.beam.filter_cm is None else rays.beam.filter_cm[0, pixel]
+        air = rays.beam.air.take(pixel, axis=1).astype(np.float64, copy=False)
+        lit_air = rays.beam.lit_air.take(pixel, axis=1).astype(np.float64, copy=False)
+        filter_cm = np.zeros(len(index)) if rays.beam.filter_cm is None else rays.beam.filter_cm[0, pixel].astype(float)
 
         dead = air == 0
         finite = np.isfinite(counts)
@@ -87,12 +87,17 @@ class Cascade:
             flag((~finite & ~dead).any(axis=0) & (status == 0), Status.NOT_FINITE)
             | flag(dead.any(axis=0), Status.DEAD_PIXEL)
             | flag(absurd.any(axis=0), Status.SATURATED)
-            | flag((used & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
-            | flag((used & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
         )
-        counts = np.where(used & (counts > 0), counts, 0.0)
-        batch, factor = safeguarded.make_batch(self.system, counts, air * used, lit_air * used, filter_cm)
+        taken = np.where(used & (counts > 0), counts, 0.0)
+        batch, factor = safeguarded.make_batch(self.system, taken, air * used, lit_air * used, filter_cm)
         own = safeguarded.solve(batch, nonnegative=method.nonnegative, bias_correction=method.bias_correction)
+        if (empty := used & (counts <= 0)).any():
+            # A bin that the object absorbs is rightly empty, if enough others are lit to give the optimum.
+            lit = np.where(taken > SURELY_LIT, 1.0, np.where(taken > 0, FAINT_SHARE, 0.0)).sum(axis=0)
+            starved = (own.status != 0) | (lit < self.system.bases)
+            empty &= starved | (batch.linearize(own.sino)[0] / factor - counts > SURELY_LIT)
+            status |= flag((empty & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
+            status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
         if self.can_fold:
             status |= flag(folds.at_fold(batch, own.sino), Status.FOLD)
             if not method.nonnegative:

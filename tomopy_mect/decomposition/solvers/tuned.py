@@ -23,7 +23,7 @@ def solve_all(tuning: Tuning, rays: Rays, found: Estimate) -> Indices:
 
 def solve_some(tuning: Tuning, rays: Rays, found: Estimate, index: Indices) -> Indices:
     """The same for the rays of `index` alone."""
-    pixel = rays.pixels(index)
+    pixel = rays.entries(index)
     air, filter_cm = rays.beam.for_kernels
     air = wrapped(air.take(pixel, axis=1))
     filter_cm = None if filter_cm is None else wrapped(filter_cm.take(pixel, axis=1))

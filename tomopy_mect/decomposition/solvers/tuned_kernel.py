@@ -28,7 +28,7 @@ from ...simd.arithmetic import (
 )
 from ...simd.compiling import contiguous, inlined, kernel
 from ...simd.lanes import SINGLES, Vector, bits, floor, full, gather, load, matrix, prefetch, some, store, vector, where
-from ..counts.beam import ABSURD_TRANSMISSION, LEAST_FLUX
+from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, LEAST_FLUX, SURELY_LIT
 
 # The first guess leaves one or two steps. A ray that needs more than this is better served in float64.
 _MOST_STEPS = 4
@@ -290,7 +290,11 @@ def solve_poisson(
     has_zero: NDArray[np.uint8],
     means: Singles,
 ) -> None:
-    """More bins than bases: Newton's method on the Poisson likelihood. `means` is (M, SINGLES) of scratch."""
+    """More bins than bases: Newton's method on the Poisson likelihood.
+
+    `has_zero` gets 1 where a bin counted nothing that should have, or where the others are few.
+    `means` is (M, SINGLES) of scratch.
+    """
     n = len(bases)
     count = run.counts.shape[1]
     pixels = run.air.shape[1] - SINGLES
@@ -309,14 +313,12 @@ def solve_poisson(
         thickness = _filter_at(filter_cm, pixel)
         flux = zero
         live = zero <= 0.0
-        least = zero + 1.0
         fill(n, u, zero)
         for m in range(bins):
             _fetch_ahead(run, m, r, pixel)
             air = load(run.air, m, pixel)
             counts = load(run.counts, m, r)
             live &= (counts >= 0.0) & (counts < ABSURD_TRANSMISSION * air)
-            least = at_most(least, counts)
             flux += air
             logarithm = rough_log2(at_least(counts, _HALF_COUNT) / air)
             for i in range(n):
@@ -354,9 +356,17 @@ def solve_poisson(
             if not some(live):
                 break
         misfit = -gained
+        empty = missing = zero > 0.0
+        lit = zero
         for m in range(bins):
-            misfit += poisson_deviance(load(run.counts, m, r), load(means, m, 0))
+            counts = load(run.counts, m, r)
+            mean = load(means, m, 0)
+            misfit += poisson_deviance(counts, mean)
+            empty |= counts <= 0.0
+            missing |= (counts <= 0.0) & (mean > SURELY_LIT)
+            lit += where(counts > SURELY_LIT, 1.0, where(counts > 0.0, zero + FAINT_SHARE, 0.0))
+        missing |= empty & (lit < n)
         store(deviance, 0, r, at_least(misfit, 0.0))
-        store(has_zero, 0, r, where(least > 0.0, 0.0, zero + 1.0))
+        store(has_zero, 0, r, where(missing, zero + 1.0, 0.0))
         _vouch(tuning, run, r, _finish(n, tuning, run, r, sino, thickness, steps), flux, converged)
         r, pixel = _next_group(r, pixel, count, pixels)

@@ -17,7 +17,7 @@ from ..volumes import InMemory, Volume
 class Scan:
     """Projections `(M, theta, y, x)`, flat and dark fields `(M, frames, y, x)`, and angles in radians.
 
-    Missing parts are None. Pass `cumulative` and `mask` on to `decompose`.
+    Missing parts are None. Pass `cumulative`, `mask` and `flat_at` on to `decompose`.
     """
 
     proj: NDArray[Any]
@@ -33,6 +33,8 @@ class Scan:
     """`(M, y, x)`, true at bad pixels."""
     metadata: dict[str, Any] = field(default_factory=dict)
     """Strings and short arrays by their path in the file. An attribute's key is "path@name"."""
+    flat_at: Floats | None = None
+    """The view at which each frame of the flat was taken, if they were not all taken together."""
 
     def __post_init__(self) -> None:
         proj = as_real(self.proj, "proj")
@@ -44,6 +46,7 @@ class Scan:
             flat=_as_frames(self.flat, "flat"),
             dark=_as_frames(self.dark, "dark"),
             theta=_as_list(self.theta, "theta"),
+            flat_at=_as_list(self.flat_at, "flat_at"),
             thresholds=_as_list(self.thresholds, "thresholds"),
             mask=None if self.mask is None else np.asarray(self.mask).astype(bool),
         )
@@ -83,6 +86,7 @@ class StoredScan:
     mask: NDArray[np.bool_] | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     other_files: tuple[Path, ...] = ()
+    flat_at: Floats | None = None
 
     def __post_init__(self) -> None:
         channels, frames, *pixels = self.proj.shape
@@ -97,6 +101,10 @@ class StoredScan:
         for name, values, count in (("angles", self.theta, frames), ("thresholds", self.thresholds, channels)):
             if values is not None and values.shape != (count,):
                 raise ValueError(f"{where}expected {count} {name} for proj {self.proj.shape}, got {values.size}")
+        if self.flat_at is not None and self.flat_at.shape != (0 if self.flat is None else self.flat.shape[1],):
+            raise ValueError(f"{where}expected a view in flat_at for each frame of the flat, got {self.flat_at.size}")
+        if self.flat_at is not None and not np.ptp(self.flat_at):
+            settle(self, flat_at=None)
         if self.cumulative and self.thresholds is not None and (np.diff(self.thresholds) <= 0).any():
             raise ValueError(f"{where}expected cumulative thresholds to rise, got {brief(self.thresholds)} keV")
         if self.mask is not None:
@@ -108,7 +116,7 @@ class StoredScan:
     def of(cls, scan: Scan) -> StoredScan:
         flat, dark = (None if frames is None else InMemory(frames) for frames in (scan.flat, scan.dark))
         extras = scan.cumulative, scan.thresholds, scan.mask, scan.metadata
-        return cls("arrays", InMemory(scan.proj), flat, dark, scan.theta, *extras)
+        return cls("arrays", InMemory(scan.proj), flat, dark, scan.theta, *extras, flat_at=scan.flat_at)
 
     @property
     def volumes(self) -> dict[str, Volume]:
@@ -122,6 +130,7 @@ class StoredScan:
         flat, dark = (
             None if part is None else np.ascontiguousarray(part.read(rows=rows)) for part in (self.flat, self.dark)
         )
+        views = range(self.proj.shape[1])[frames]
         return Scan(
             np.ascontiguousarray(self.proj.read(frames, rows)),
             flat,
@@ -131,4 +140,5 @@ class StoredScan:
             thresholds=self.thresholds,
             mask=None if self.mask is None else self.mask[:, rows],
             metadata=self.metadata,
+            flat_at=None if self.flat_at is None else (self.flat_at - views.start) / views.step,
         )

@@ -80,8 +80,11 @@ def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: s
     theta = hdf5.angles(_first(entry, tuple(base + name for name in _ANGLES)), theta_unit)
     if theta is not None and len(theta) == len(key):
         theta = theta[key == _PROJECTION]
+    flat_at = None if _FLAT not in key else np.cumsum(key == _PROJECTION)[key == _FLAT] - 0.5
     flat, dark = (Picked(frames, key == kind) if kind in key else None for kind in (_FLAT, _DARK))
-    return StoredScan("NXtomo", Picked(frames, key == _PROJECTION), flat, dark, theta, metadata=_metadata(entry))
+    return StoredScan(
+        "NXtomo", Picked(frames, key == _PROJECTION), flat, dark, theta, metadata=_metadata(entry), flat_at=flat_at
+    )
 
 
 def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> StoredScan:

@@ -125,7 +125,7 @@ def open_scan(
         if paths is not None:
             own = {"axes": how.get("axes"), "dataset": how.get(f"{name}_dataset") or how.get("dataset")}
             field: dict[str, Any] = {name: _field(paths, name, whole.proj.shape, interleaved, own)}
-            whole = dataclasses.replace(whole, **field)
+            whole = dataclasses.replace(whole, flat_at=None if name == "flat" else whole.flat_at, **field)
     if channels is not None:
         if whole.cumulative:
             raise ValueError("the channels are cumulative thresholds, which must not be summed")
@@ -235,7 +235,13 @@ def _deinterleave(part: StoredScan, count: int) -> list[StoredScan]:
     projections = _dealt(part.proj, count, "projections")
     flats = [None] * count if part.flat is None else _dealt(part.flat, count, "flat frames")
     return [
-        dataclasses.replace(part, proj=proj, flat=flat, theta=None if part.theta is None else part.theta[i::count])
+        dataclasses.replace(
+            part,
+            proj=proj,
+            flat=flat,
+            theta=None if part.theta is None else part.theta[i::count],
+            flat_at=None if part.flat_at is None else part.flat_at[i::count] / count,
+        )
         for i, (proj, flat) in enumerate(zip(projections, flats, strict=True))
     ]
 
@@ -278,6 +284,10 @@ def _join(parts: list[StoredScan]) -> StoredScan:
     if any(part.mask is not None for part in parts):
         blank = [np.zeros((part.proj.shape[0], *part.proj.shape[2:]), bool) for part in parts]
         joined["mask"] = np.concatenate([b if p.mask is None else p.mask for p, b in zip(parts, blank, strict=True)])
+    # One list of times serves all bins, so they must agree to within a view.
+    times = [part.flat_at for part in parts]
+    if any(own is None for own in times) or np.ptp(np.array(times), axis=0).max() > 1:
+        joined["flat_at"] = None
     if first.cumulative:
         # One threshold in each of several exposures is no ladder of thresholds.
         joined["cumulative"] = "thresholds" not in joined or bool(np.ptp(joined["thresholds"]))

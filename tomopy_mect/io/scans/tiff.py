@@ -165,6 +165,7 @@ def _read_ours(folder: Path) -> StoredScan:
             thresholds,
             parts["mask"].read()[:, 0] != 0 if "mask" in parts else None,
             manifest["metadata"],
+            flat_at=None if manifest.get("flat_at") is None else np.array(manifest["flat_at"]),
         )
     except (KeyError, TypeError, AttributeError, json.JSONDecodeError, UnicodeError) as error:
         raise ValueError(f"{folder / MANIFEST} is damaged: {error!r}") from None

@@ -102,11 +102,19 @@ def read_profile(path: PathLike, decimal: str | None) -> Floats:
     table = read_table(path, decimal=decimal, single_column=True)
     if re.search(r"(?i)(?<![a-z])(cm|[uµμ]m)(?![a-z])", " ".join(table.names + table.preamble)):
         raise ValueError(f"{table.path} states another unit than the mm that thickness_mm expects")
-    values = table.values
-    if values.shape[1] == 2 and (np.diff(values[:, 0]) == 1).all():  # Each column's number stands before it.
-        return values[:, 1]
-    if values.shape[1] == 2:
+    values = read_numbers(path, decimal)
+    if values.shape[1:] == (2,):
         raise ValueError(f"{table.path} has two columns: expected one thickness for each column of the detector")
+    return values
+
+
+def read_numbers(path: PathLike, decimal: str | None) -> Floats:
+    """A list, or `(rows, columns)`, without a first column that only counts the rows."""
+    values = read_table(path, decimal=decimal, single_column=True).values
+    counts_rows = (
+        values.shape[1] > 1 and len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    )
+    values = values[:, 1:] if counts_rows else values
     return values.ravel() if 1 in values.shape else values
 
 

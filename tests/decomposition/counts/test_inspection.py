@@ -1,0 +1,122 @@
+"""What `decompose` says of data that contradicts its model, and what it rightly lets pass."""
+
+import re
+
+import numpy as np
+import pytest
+
+import tomopy_mect as mect
+
+import scenes
+import support
+
+FAN = mect.FanBeam(12, 24, 0.11)
+
+
+def one_warning(*args, **kwargs):
+    _, told = scenes.told(mect.decompose, *args, **kwargs)
+    assert len(told) == 1, told
+    return told[0]
+
+
+def counters(bins):
+    return bins[::-1].cumsum(axis=0)[::-1]
+
+
+@pytest.mark.parametrize("make", [scenes.counter, scenes.panel, scenes.lines])
+@pytest.mark.parametrize("geometry", [None, FAN], ids=["parallel", "fan"])
+@pytest.mark.parametrize("level", [0.97, 1.03])
+def test_a_beam_that_differs_from_the_flat_is_told_with_what_it_adds(make, geometry, level):
+    system = make(1e5)
+    text = one_warning(support.noisy(level * scenes.cylinder(system, geometry=geometry)), system, system.air)
+    assert float(re.search(r"reads ([\d.]+)", text)[1]) == pytest.approx(level, abs=0.003)
+    assert "air_margin" in text and ("weaker" if level < 1 else "stronger") in text
+    amount, name = re.search(r"adds (\S+) g/cm\^2 of (\w+)", text).groups()
+    true = mect.decompose(level * system.air, system)[system.basis.names.index(name)]
+    assert float(amount) == pytest.approx(true, rel=0.3)
+
+
+def test_a_late_decay_one_bins_drift_and_an_offset_detectors_one_margin_are_seen():
+    system = scenes.panel()
+    mean = scenes.cylinder(system)
+    assert "air_margin" in one_warning(mean * np.minimum(1, np.linspace(1.08, 0.95, 180))[:, None, None], system)
+    assert "air_margin" in one_warning(mean * np.array([1, 0.98])[:, None, None, None], system)
+    assert "air_margin" in one_warning(0.97 * mean[..., 40:], system)
+
+
+def test_margins_that_hold_the_object_are_not_taken_for_air_in_silence():
+    system = scenes.counter()
+    assert "fewer columns" in one_warning(scenes.cylinder(system), system, air_margin=20)
+    assert "wider" in scenes.told(mect.decompose, scenes.cylinder(system)[..., 25:-25], system, air_margin=4)[1][-1]
+
+
+@pytest.mark.parametrize(
+    "cm",
+    [
+        np.full(96, 1.0),
+        np.repeat([0.5, 2, 5, 10], 24),
+        np.linspace(0.2, 9, 96),
+        np.sqrt(1 - np.linspace(-0.5, 0.5, 96) ** 2),
+    ],
+    ids=["slab", "steps", "wedge", "wide"],
+)
+def test_an_object_with_no_air_beside_it_is_no_drift(cm):
+    system = scenes.counter()
+    assert not mect.estimate(
+        support.noisy(support.behind(system, {"water": np.tile(cm, (20, 1, 1))})), system
+    ).status.any()
+
+
+@pytest.mark.parametrize("edges", [(20, 60, 120), (20, 45, 70, 120)])
+@pytest.mark.parametrize("how", ["flat", "no flat", "bare weights"])
+def test_cumulative_counters_are_recognised(edges, how):
+    system = scenes.counter(edges=edges)
+    proj, flat = counters(scenes.cylinder(system)), None if how == "no flat" else counters(system.air)
+    model = mect.System(system.energies, system.weights, system.basis) if how == "bare weights" else system
+    _, told = scenes.told(mect.decompose, proj, model, flat)
+    assert "cumulative=True" in told[0]
+    assert all("does not fit" in text for text in told[1:])
+
+
+@pytest.mark.parametrize("keV", [-3, 2])
+def test_thresholds_that_the_flat_contradicts_are_told_in_kev(keV):
+    true = scenes.counter(edges=(20, 60 + keV, 120))
+    text = one_warning(scenes.cylinder(true), scenes.counter(), true.air)
+    size, way = re.search(r"([\d.]+) keV (higher|lower)", text).groups()
+    assert (float(size), way) == (pytest.approx(abs(keV), abs=0.3), "higher" if keV > 0 else "lower")
+
+
+def test_separate_exposures_may_each_have_any_flux():
+    stacked = mect.System.stacked(
+        [scenes.counter(), mect.System.binned(scenes.tube(70), [20, 70], scenes.counter().basis)]
+    )
+    bare = mect.System(stacked.energies, stacked.weights[1:], stacked.basis)
+    for system, flux in ((scenes.panel(), [1, 3]), (scenes.lines(), [2, 1]), (stacked, [1, 1, 3]), (bare, [1, 3])):
+        assert not mect.estimate((scenes.cylinder(system).T * flux).T, system, system.air * flux).status.any()
+
+
+@pytest.mark.parametrize("make", [scenes.counter, scenes.panel])
+def test_reversed_bins_are_told(make):
+    system = make()
+    _, told = scenes.told(mect.decompose, scenes.cylinder(system)[::-1], system, system.air[::-1])
+    assert "another order" in told[0]
+
+
+@pytest.mark.parametrize("make", [scenes.counter, scenes.panel])
+def test_plates_whose_soft_bin_is_filled_by_scatter_are_in_order(make):
+    system = make()
+    transmission = (support.behind(system, {"Al": np.linspace(0.3, 7, 300)}).T / system.air).T
+    transmission[0] += 0.07 * (1 - transmission[0])
+    assert np.mean(transmission[0] > 1.1 * transmission[1]) > 0.3
+    _, told = scenes.told(mect.decompose, transmission * system.air[:, None], system, system.air)
+    assert not any("order" in text for text in told)
+
+
+@pytest.mark.parametrize("make", [scenes.panel, scenes.lines])
+@pytest.mark.parametrize(("shift", "words"), [((0, 1.5), "columns"), ((0.5, 0), "rows"), ((0, -7), "columns")])
+def test_shifted_bins_are_told_with_their_shift(make, shift, words):
+    system = make(1e5)
+    _, told = scenes.told(mect.decompose, support.noisy(scenes.balls(system, [(0, 0), shift])), system)
+    assert float(re.search(rf"shifted by (\S+) {words}.*false.*shifts='auto'", told[0])[1]) == pytest.approx(
+        sum(shift), abs=0.1
+    )
