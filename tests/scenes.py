@@ -110,7 +110,7 @@ def sound_scan(seed):
         lambda: mect.System.binned(source, edges, two, resolution=rng.uniform(0, 0.08 * kvp)),
         lambda: mect.System.binned(source.scaled(100 * photons), np.array([0.25, 0.4, 0.6, 1]) * kvp),
         lambda: mect.System.integrating([tube(0.6 * kvp, kvp / 900, photons), source.filtered("Al", 0.5)], two),
-        lambda: mect.System.integrating(source, two, layers=[("CsI", kvp / 9000), ("CsI", 0.1)]),
+        lambda: mect.System.integrating(source, two, layers=[("Ge", kvp / 3000), ("CsI", 0.1)]),
         lambda: mect.System([0.3 * kvp, 0.6 * kvp], photons * np.eye(2), two),
         lambda: mect.System.binned(source, [0.2 * kvp, kvp], mect.Basis(["water"])),
     ][rng.choice(6, p=[0.35, 0.15, 0.15, 0.1, 0.15, 0.1])]()

@@ -3,6 +3,7 @@ import pytest
 
 import tomopy_mect as mect
 
+import scenes
 import support
 
 pytestmark = pytest.mark.tomopy
@@ -89,3 +90,64 @@ def test_the_centre_of_an_object_wider_than_the_detector_is_found():
     theta = np.linspace(0, np.pi, 360)
     sino = support.disc_sinogram(400, theta, 204.5)[None, :, None, 70:-70]
     assert mect.find_center(sino, theta) == pytest.approx(134.5, abs=0.5)
+
+
+@pytest.mark.parametrize("algorithm", ["tv", "sirt", "grad", "SIRT", "CGLS", "SART"])
+def test_an_iterative_image_does_not_depend_on_the_pixel_size_or_the_unit(tomopy, algorithm):
+    options = {"algorithm": algorithm}
+    if algorithm.isupper():
+        pytest.importorskip("astra")
+        options = {"algorithm": tomopy.astra, "options": {"method": algorithm}}
+    theta = np.linspace(0, np.pi, 60, endpoint=False)
+    sino = support.disc_sinogram(40, theta, 19.5)[None, :, None]
+    large, small = (
+        mect.recon(value * sino, theta, pixel_size=size, **options) for value, size in ((1, 1), (1e-7, 1e-4))
+    )
+    np.testing.assert_allclose(1e3 * small, large, atol=0.05 if algorithm == "grad" else 0.005)
+    np.testing.assert_allclose(support.measure_disc(large[0, 0])[0][:2], 1, atol=0.02)
+
+
+def test_astra_gets_its_iterations_and_its_filter(tomopy):
+    pytest.importorskip("astra")
+    theta = np.linspace(0, np.pi, 60, endpoint=False)
+    noise = np.random.default_rng(0).normal(size=(1, 60, 1, 40))
+
+    def spread(**options):
+        return mect.recon(noise, theta, pixel_size=1, algorithm=tomopy.astra, **options).std()
+
+    assert spread(filter_name="hann") < 0.7 * spread(filter_name="shepp") < 0.65 * spread()
+    assert spread(options={"method": "SIRT"}, num_iter=2) < 0.5 * spread(options={"method": "SIRT"}, num_iter=50)
+    for options, message in [({"num_iter": 5}, "has no num_iter"), ({"reg_par": 1}, "would ignore reg_par")]:
+        with pytest.raises(ValueError, match=message):
+            spread(**options)
+
+
+def test_gridrec_takes_padding_and_an_iterative_algorithm_refuses_it():
+    sino = scenes.chords([(1, 10, 0, 0)], scenes.HALF_TURN, 100, 0.1)[None, :, None]
+    image = mect.recon(sino, scenes.HALF_TURN, pixel_size=0.1, algorithm="gridrec", pad=True)
+    assert scenes.mean_at(image, 0.1, 2) == pytest.approx(1, abs=0.05)
+    with pytest.raises(ValueError, match="larger image"):
+        mect.recon(sino, scenes.HALF_TURN, pixel_size=0.1, algorithm="sirt", pad=True)
+
+
+@pytest.mark.parametrize("frames", [slice(None), 0])
+def test_each_bin_is_normalised_by_its_own_flat(tomopy, paper, frames):
+    scan = support.small_scan(paper)
+    flat, dark = (
+        field[:, frames].reshape(3, -1, 6, 40).mean(axis=1, keepdims=True) for field in (scan.flat, scan.dark)
+    )
+    found = mect.per_bin(tomopy.normalize, scan.proj, scan.flat[:, frames], dark=scan.dark[:, frames])
+    np.testing.assert_allclose(found, (scan.proj - dark) / (flat - dark), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "keeps"),
+    [("remove_stripe_based_sorting", True), ("remove_stripe_fw", False), ("remove_all_stripe", False)],
+)
+def test_only_some_stripe_filters_keep_the_values(tomopy, name, keeps):
+    system = scenes.counter()
+    transmission = (scenes.cylinder(system, columns=256).T / system.air).T
+    filtered = mect.per_bin(getattr(tomopy, name), transmission)
+    sino = support.quietly(mect.decompose, filtered, system, air_counts=system.air)
+    water = scenes.mean_at(support.quietly(mect.recon, sino, scenes.HALF_TURN, pixel_size=1 / 48)[0], 1 / 48, 0.4)
+    assert (abs(water - 1) < 0.01) == keeps

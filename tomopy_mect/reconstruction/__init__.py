@@ -2,7 +2,8 @@
 
 from .backprojection import fbp
 from .center import find_center
-from .fan import FanBeam, fan_to_parallel
+from .fan import fan_to_parallel
+from .geometry import FanBeam
 from .images import recon
 from .noise import noise_covariance, quiet_combination
 from .tomopy_bridge import per_bin

@@ -9,10 +9,20 @@ from .._checks import Floats, as_finite, as_real
 
 # Columns over which a ray's weight passes to its opposite, at the short edge of an off-centre detector.
 _BLEND = 32.0
+# A gap is a missing wedge if it is wider than this, and than so many of the usual steps.
+_WIDEST_GAP = np.radians(10)
+_GAP_STEPS = 4
+# A detector whose sides differ by no more columns than this counts as centred.
+_UNEVEN = 4
 
 
 def looks_like_degrees(theta: Floats) -> bool:
     return bool(np.abs(theta).max(initial=0) > 4.1 * np.pi)
+
+
+def within_a_turn(theta: Floats) -> Floats:
+    """For angles whose file states their unit: beyond two turns they are just that, and no degrees."""
+    return theta % (2 * np.pi) if looks_like_degrees(theta) else theta
 
 
 def refuse_degrees(theta: Floats) -> None:
@@ -33,14 +43,14 @@ def as_theta(theta: ArrayLike, count: int) -> Floats:
     return angles
 
 
-def as_sinograms(sino: ArrayLike) -> NDArray[Any]:
+def as_sinograms(sino: ArrayLike, sinogram_order: bool = False) -> NDArray[Any]:
     stack = as_real(sino, "sino")
     if stack.ndim != 4 or not stack.size:
         raise ValueError(
             f"expected sino of shape (N, theta, y, x), got {stack.shape}. "
             "One stack is sino[None], and one row is sino[:, :, None]."
         )
-    return stack
+    return stack.swapaxes(1, 2) if sinogram_order else stack
 
 
 def gaps(theta: Floats, period: float) -> tuple[NDArray[np.intp], Floats, NDArray[np.bool_]]:
@@ -49,12 +59,24 @@ def gaps(theta: Floats, period: float) -> tuple[NDArray[np.intp], Floats, NDArra
     ordered = theta[order] % period
     after = np.diff(ordered, append=ordered[0] + period)
     distinct = after[after > 1e-5]
-    return order, after, after > max(np.radians(10), 4 * np.quantile(distinct, 0.75, method="lower"))
+    usual = np.sort(distinct)[3 * (len(distinct) - 1) // 4]
+    return order, after, after > max(_WIDEST_GAP, _GAP_STEPS * usual)
 
 
 def is_full_turn(theta: Floats) -> bool:
     _, after, missing = gaps(theta, 2 * np.pi)
     return not missing.any() and after.max() < 0.9 * np.pi
+
+
+def is_one_sided(theta: Floats, center: float, columns: int) -> bool:
+    """Whether a full turn makes up for a detector that reaches further on one side of the axis."""
+    return abs(2 * center - (columns - 1)) > _UNEVEN and is_full_turn(theta)
+
+
+def turned(theta: Floats) -> float:
+    """How much of the full turn was measured, in radians."""
+    _, after, missing = gaps(theta, 2 * np.pi)
+    return float(2 * np.pi - after[missing | (after > np.pi / 2)].sum())
 
 
 def missing_wedge(theta: Floats) -> float:
@@ -69,7 +91,7 @@ def ray_weights(theta: Floats, center: float, columns: int) -> tuple[Floats, Flo
     Each angle stands for the half gaps on its two sides, so uneven and repeated angles come out right.
     """
     left, right = center + 0.5, columns - 0.5 - center
-    one_sided = abs(left - right) > 4 and is_full_turn(theta)
+    one_sided = is_one_sided(theta, center, columns)
     order, after, missing = gaps(theta, 2 * np.pi if one_sided else np.pi)
     after = np.where(missing, np.median(after), after)
     shares = np.empty(len(theta))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, Singles, as_finite, brief
+from .._findings import Finding, warn
 from .angles import as_theta, missing_wedge, ray_weights
 from .nufft import RealTransform, strips
 
@@ -25,6 +25,8 @@ _WINDOWS: dict[str, Callable[[Floats], Any]] = {
 }
 FILTERS = (*_WINDOWS, "butterworth")
 _BUTTERWORTH = (0.25, 2.0)
+# A detector is offset if it reaches further from the axis than this share of its width.
+_OFFSET = 0.55
 
 
 def fbp(tomo: Singles, center: ArrayLike, recon: Singles, theta: ArrayLike, **kwargs: Any) -> None:
@@ -55,8 +57,8 @@ def fbp(tomo: Singles, center: ArrayLike, recon: Singles, theta: ArrayLike, **kw
             f"and {np.shape(recon)}"
         )
     angles = as_theta(theta, tomo.shape[1])
-    warn_if_incomplete(angles)
-    projector = BackProjector(angles, tomo.shape[2], recon.shape[1:], **options)
+    warn(check_wedge(angles))
+    projector = BackProjector(angles, recon.shape[1:], **options)
     for sinogram, axis, image in zip(tomo, as_centers(center, len(tomo), tomo.shape[2]), recon, strict=True):
         projector(sinogram, axis, image)
 
@@ -70,9 +72,16 @@ def as_centers(center: ArrayLike | None, rows: int, columns: int) -> Floats:
     return np.broadcast_to(centers.ravel(), rows)
 
 
-def warn_if_incomplete(theta: Floats) -> None:
-    if wedge := missing_wedge(theta):
-        warnings.warn(f"theta misses {np.degrees(wedge):.0f}° of a half turn: the image is not to scale", stacklevel=3)
+def field_width(radius: float, columns: int) -> int:
+    """The pixels that hold a field of this radius: the detector's own, unless it is clearly offset."""
+    return 2 * int(radius) + 1 if radius > _OFFSET * columns else columns
+
+
+def check_wedge(theta: Floats) -> list[Finding]:
+    if not (wedge := missing_wedge(theta)):
+        return []
+    size = f"theta misses {np.degrees(wedge):.0f}° of a half turn: the image is not to scale."
+    return [Finding("wedge", size, "Views are missing, or the angles are in another unit.", "Scan at least 180°.")]
 
 
 def check_finite(sinogram: NDArray[Any]) -> None:
@@ -94,7 +103,6 @@ class BackProjector:
     def __init__(
         self,
         theta: Floats,
-        columns: int,
         shape: tuple[int, ...],
         filter_name: str = "ramlak",
         filter_par: Sequence[float] = _BUTTERWORTH,
@@ -105,22 +113,21 @@ class BackProjector:
         if filter_name not in FILTERS:
             raise ValueError(f"expected filter_name to be one of {', '.join(FILTERS)}, got {filter_name!r}")
         self.theta = theta
-        self.columns = columns
         cutoff, order = filter_par
         self.window = _WINDOWS.get(filter_name, lambda f: 1 / (1 + (f / cutoff) ** (2 * order)))
         self._plan(shape)
 
     def __call__(self, sinogram: NDArray[Any], center: float, out: Singles, scale: float = 1.0) -> None:
         check_finite(sinogram)
-        shares, blend = ray_weights(self.theta, center, self.columns)
+        shares, blend = ray_weights(self.theta, center, sinogram.shape[1])
         shares = (scale * shares).astype(np.float32)
         blend = blend.astype(np.float32)
         # The filtered views are needed only across the image's diagonal. Fewer samples, fewer points.
         period = self.period
         first = round(center) - self.period // 2
         # Long enough that no column wraps around onto a pixel within the image's circle.
-        reach = max(center, self.columns - 1 - center) + max(out.shape) / 2
-        length = 2 * scipy.fft.next_fast_len(int(max(self.columns, np.ceil(reach), period / 2)), real=True)
+        reach = max(center, sinogram.shape[1] - 1 - center) + max(out.shape) / 2
+        length = 2 * scipy.fft.next_fast_len(int(max(sinogram.shape[1], np.ceil(reach), period / 2)), real=True)
         response = _ramp(length) * self.window(np.fft.rfftfreq(length))
         response = (response * np.exp(2j * np.pi * np.fft.rfftfreq(length) * first)).astype(np.complex64)
         # The real part stands for the negative frequencies too.

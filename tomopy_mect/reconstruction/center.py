@@ -10,16 +10,23 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats
 from .angles import as_sinograms, as_theta, is_full_turn
-from .fan import FanBeam, fan_angles, view_taps
+from .edges import Profile
+from .geometry import FanBeam, fan_angles, view_taps
 from .noise import quiet_combination
 from .tomopy_bridge import import_tomopy
 
+# What the edges read is averaged over so many views.
+_SMOOTHED_VIEWS = 9
 
-def find_center(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = None) -> float:
+
+def find_center(
+    sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = None, *, sinogram_order: bool = False
+) -> float:
     """The column of the axis, from the quiet combination of the middle rows of `sino` `(N, theta, y, x)`.
 
     For a full turn or a fan, it is where each ray best matches its opposite. For half a turn, it follows
     from the object's centre of mass; if the object leaves the field, `tomopy.find_center_vo` finds it.
+    With `sinogram_order`, `sino` is `(N, y, theta, x)`.
 
     Returns
     -------
@@ -34,15 +41,20 @@ def find_center(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = No
     >>> round(mect.find_center(sino[..., 4:], theta), 1)
     28.0
     """
-    stack = as_sinograms(sino)
+    stack = as_sinograms(sino, sinogram_order)
     angles = as_theta(theta, stack.shape[1])
     middle = stack.shape[2] // 2
     sinogram = quiet_combination(stack[:, :, max(0, middle - 2) : middle + 3].mean(axis=2)).astype(np.float64)
     if not np.ptp(sinogram):
         raise ValueError("the middle rows of sino are blank: there is no object to find the centre from")
     if geometry is not None or is_full_turn(angles):
-        return _match_opposites(sinogram, angles, geometry)
-    edges = scipy.ndimage.uniform_filter1d(sinogram[:, [0, -1]], 9, axis=0)
+        return match_opposites(sinogram, angles, geometry)
+    # A beam that differs from the flat adds a level to each view, which would draw the centre to the middle column.
+    if sinogram.shape[1] > 2 * _SMOOTHED_VIEWS and Profile.of(sinogram).air_level() is not None:
+        margin = max(2, sinogram.shape[1] // 40)
+        level = (sinogram[:, :margin] + sinogram[:, -margin:]).mean(axis=1) / 2
+        sinogram -= scipy.ndimage.uniform_filter1d(level, _SMOOTHED_VIEWS, mode="nearest")[:, None]
+    edges = scipy.ndimage.uniform_filter1d(sinogram[:, [0, -1]], _SMOOTHED_VIEWS, axis=0)
     if np.abs(edges).max() > 0.05 * np.quantile(sinogram, 0.99):
         tomopy = import_tomopy("the centre of an object wider than the detector, over half a turn,")
         return float(tomopy.find_center_vo(sinogram[np.argsort(angles), None].astype(np.float32)))
@@ -51,7 +63,7 @@ def find_center(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = No
     return float(np.linalg.lstsq(orbit, centroid, rcond=None)[0][0])
 
 
-def _match_opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None) -> float:
+def match_opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None) -> float:
     columns = np.arange(sinogram.shape[1])
     views = np.arange(0, len(theta), max(1, len(theta) // 180))
     # Interpolation smooths noise, and so would favour half columns, unless the noise is smooth already.

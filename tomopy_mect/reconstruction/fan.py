@@ -2,104 +2,47 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, as_finite, as_positive, brief
-from .angles import as_sinograms, as_theta, gaps
-from .backprojection import as_centers
-
-# Where a line is measured twice, each measurement fades out over this many columns and views from its edge.
-_FADE = 8.0
-
-
-@dataclass(frozen=True)
-class FanBeam:
-    """A fan-beam geometry, with lengths in cm.
-
-    The ray at fan angle γ, which grows with the column, in view β is the parallel ray θ = β − γ,
-    s = source_to_axis · sin γ.
-    """
-
-    source_to_axis: float
-    source_to_detector: float
-    pixel_size: float
-    """At the detector."""
-    center: float | None = None
-    """The column that the axis projects to; the middle one by default."""
-    curved: bool = False
-    """Whether the detector is an arc around the source."""
-
-    def __post_init__(self) -> None:
-        for name in ("source_to_axis", "source_to_detector", "pixel_size"):
-            as_positive(getattr(self, name), name)
-        if self.center is not None and as_finite(self.center, "center").ndim:
-            raise ValueError(f"expected one column for center, got {brief(self.center)}")
-        if self.source_to_detector < self.source_to_axis:
-            raise ValueError(
-                f"expected source_to_detector beyond source_to_axis, got {self.source_to_detector:g} "
-                f"and {self.source_to_axis:g}"
-            )
-
-
-def fan_angles(geometry: FanBeam, columns: int) -> Floats:
-    """γ of each column."""
-    offsets = (np.arange(columns) - as_centers(geometry.center, 1, columns)[0]) * geometry.pixel_size
-    gamma = (
-        offsets / geometry.source_to_detector if geometry.curved else np.arctan(offsets / geometry.source_to_detector)
-    )
-    if np.abs(gamma).max() > np.radians(70):
-        raise ValueError(f"the fan is {np.degrees(np.ptp(gamma)):.0f}° wide: are all of {geometry} in cm?")
-    return gamma
-
-
-def fan_column(geometry: FanBeam, gamma: Floats, columns: int) -> Floats:
-    """The fractional column at fan angle γ."""
-    offsets = (gamma if geometry.curved else np.tan(gamma)) * geometry.source_to_detector
-    return offsets / geometry.pixel_size + as_centers(geometry.center, 1, columns)[0]
-
-
-def view_taps(theta: Floats, wanted: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
-    """Linear interpolation between views: two indices and weights `(2, ...)`, and a confidence from 0 to 1."""
-    order, after, missing = gaps(theta, 2 * np.pi)
-    # With few views, half a turn and more is a gap whatever the spacing is.
-    missing |= after > 0.5 * np.pi
-    ordered = theta[order] % (2 * np.pi)
-    wanted = wanted % (2 * np.pi)
-    before = (np.searchsorted(ordered, wanted, side="right") - 1) % len(theta)
-    past = (wanted - ordered[before]) % (2 * np.pi)
-    share = past / np.maximum(after[before], 1e-12)
-    step = np.median(after[after > 1e-5])
-    confidence = np.ones(wanted.shape)
-    for start, width in zip(ordered[missing], after[missing], strict=True):
-        outside = np.abs((wanted - start - width / 2 + np.pi) % (2 * np.pi) - np.pi) - width / 2
-        confidence = np.minimum(confidence, np.clip((outside / step + 1) / _FADE, 0, 1))
-    share = np.where(missing[before], share.round(), share)
-    return order[[before, (before + 1) % len(theta)]], np.stack([1 - share, share]), confidence
+from .._checks import Floats
+from .._findings import warn
+from .angles import as_sinograms, as_theta
+from .backprojection import field_width
+from .geometry import FADE, FanBeam, fan_angles, fan_column, view_taps
+from .inspection import inspect_fan
 
 
 def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tuple[NDArray[np.float32], Floats, float]:
     """Rebin fan-beam sinograms `(N, theta, y, x)` from a full turn, or from half a turn plus the fan.
 
     Each row is taken as a fan of its own, which holds for small cone angles. Decompose first: the
-    interpolation is right for line integrals, not for counts.
+    interpolation is right for line integrals, not for counts. Opposite rays of the middle row are compared first,
+    and a wrong centre, or a stage that turned the other way, gets a warning.
 
     Returns
     -------
     sino : (N, theta, y, x) ndarray
         With the axis at the middle column. It is wider than the input only for an offset detector.
+        Columns that the fan does not reach repeat the last one that it does.
     theta : ndarray
         As many angles, evenly over half a turn.
     pixel_size : float
         The detector's, as it appears at the axis, in cm.
     """
     stack = as_sinograms(sino)
+    beta = as_theta(theta, stack.shape[1])
+    rebinned = rebin(stack, beta, geometry)
+    warn(inspect_fan(stack[:, :, stack.shape[2] // 2], beta, geometry))
+    return rebinned
+
+
+def rebin(stack: NDArray[Any], beta: Floats, geometry: FanBeam) -> tuple[NDArray[np.float32], Floats, float]:
+    """`fan_to_parallel` without its tests."""
     bases, views, rows, columns = stack.shape
     width, pixel_size = parallel_width(geometry, columns)
-    beta = as_theta(theta, views)
     angles = np.arange(views) * np.pi / views
     sine = (np.arange(width) - (width - 1) / 2) * pixel_size / geometry.source_to_axis
     gamma = np.arcsin(np.clip(sine, -1, 1))
@@ -113,10 +56,17 @@ def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tup
             "without a gap"
         )
     shares = [end.confidence / np.maximum(total, 1e-30) for end in ends]
+    # Zeros there would hide from `recon` that an object is wider than the fan.
+    seen = total > 0
+    first, last = seen.argmax(axis=1), width - 1 - seen[:, ::-1].argmax(axis=1)
+    view, column = np.nonzero(~seen)
+    nearest = np.clip(column, first[view], last[view])
     parallel = np.empty((bases, views, rows, width), np.float32)
     for basis, row in np.ndindex(bases, rows):
         sinogram = np.ascontiguousarray(stack[basis, :, row], dtype=np.float32)
-        parallel[basis, :, row] = ends[0](sinogram) * shares[0] + ends[1](sinogram) * shares[1]
+        rays = ends[0](sinogram) * shares[0] + ends[1](sinogram) * shares[1]
+        rays[view, column] = rays[view, nearest]
+        parallel[basis, :, row] = rays
     return parallel, angles, pixel_size
 
 
@@ -124,7 +74,7 @@ def parallel_width(geometry: FanBeam, columns: int) -> tuple[int, float]:
     """The number and the size of the rebinned columns."""
     pixel_size = geometry.pixel_size * geometry.source_to_axis / geometry.source_to_detector
     radius = geometry.source_to_axis * np.sin(np.abs(fan_angles(geometry, columns)).max()) / pixel_size
-    return max(columns, 2 * int(radius) + 1 if radius > 0.55 * columns else 0), pixel_size
+    return field_width(radius, columns), pixel_size
 
 
 class _End:
@@ -139,7 +89,7 @@ class _End:
         d = np.abs(taps - column)
         self.cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(np.float32)
         self.taps = np.clip(taps, 0, columns - 1).astype(np.intp)
-        seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / _FADE, 0, 1)
+        seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / FADE, 0, 1)
         self.confidence = (confidence[:, self.taps[1]] * seen).astype(np.float32)
 
     def __call__(self, sinogram: NDArray[np.float32]) -> Any:

@@ -9,10 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import as_ncore, as_positive
+from .._checks import Floats, as_ncore, as_positive
+from .._findings import warn
 from . import tomopy_bridge
 from .angles import as_sinograms, as_theta
-from .backprojection import BackProjector, as_centers, fbp, warn_if_incomplete
+from .backprojection import BackProjector, as_centers, check_finite, fbp
+from .edges import Padding
+from .inspection import inspect_parallel
+
+# In widths of the detector. A larger diameter is likelier to be in another unit, and would fill the memory.
+_WIDEST_OBJECT = 30
 
 
 def recon(
@@ -22,10 +28,14 @@ def recon(
     pixel_size: float,
     center: ArrayLike | None = None,
     algorithm: str | Callable[..., Any] | None = None,
+    pad: bool | float = False,
+    sinogram_order: bool = False,
     ncore: int | None = None,
     **kwargs: Any,
 ) -> NDArray[np.float32]:
     """The image of each basis, with the axis at its middle whichever algorithm makes it.
+
+    The middle row is tested first. An object that is wider than the detector, or a wrong centre, gets a warning.
 
     Parameters
     ----------
@@ -40,6 +50,11 @@ def recon(
     algorithm : str or callable, optional
         By default `fbp`, which needs no TomoPy. Any other goes through `tomopy.recon`: "gridrec", "sirt",
         "bart", "art", "tv", "grad", "tikh" or `tomopy.astra`.
+    pad : bool or float
+        Continue each view beyond the detector, for an object that is wider than it. A number is the object's
+        diameter in cm, which is otherwise guessed from each slice. Some error remains: see docs/diagnosis.md.
+    sinogram_order : bool
+        As in TomoPy: `sino` is `(N, y, theta, x)`.
     ncore : int, optional
     **kwargs
         For the algorithm, such as `filter_name` or `num_iter`. `num_gridx` and `num_gridy` set the
@@ -58,27 +73,72 @@ def recon(
     >>> print(f"{mect.recon(sino, theta, pixel_size=0.1)[0, 0, 32, 32]:.2f}")
     1.00
     """
-    stack = as_sinograms(sino)
-    bases, views, rows, columns = stack.shape
+    stack = as_sinograms(sino, sinogram_order)
+    _, views, rows, columns = stack.shape
     angles = as_theta(theta, views)
     centers = as_centers(center, rows, columns)
+    side = None if {"num_gridx", "num_gridy"} & set(kwargs) else columns
+    findings = inspect_parallel(stack[:, :, rows // 2], angles, centers[rows // 2], padded=bool(pad), side=side)
+    images = reconstruct(stack, angles, centers, pixel_size, algorithm=algorithm, pad=pad, ncore=ncore, **kwargs)
+    warn(findings)
+    return images
+
+
+def reconstruct(
+    stack: NDArray[Any],
+    theta: Floats,
+    centers: Floats,
+    pixel_size: float,
+    *,
+    algorithm: str | Callable[..., Any] | None = None,
+    pad: bool | float = False,
+    ncore: int | None = None,
+    **kwargs: Any,
+) -> NDArray[np.float32]:
+    """`recon` without its tests."""
+    bases, _, rows, columns = stack.shape
     cm = as_positive(pixel_size, "pixel_size")
     ncore = as_ncore(ncore)
     shape = int(kwargs.pop("num_gridx", columns)), int(kwargs.pop("num_gridy", columns))
-    warn_if_incomplete(angles)
+    if min(shape) < 1:
+        raise ValueError(f"expected an image of at least one pixel, got {shape[0]} × {shape[1]}")
+    padding = _as_padding(pad, theta, cm, columns)
+    images = np.empty((bases, rows, *shape), np.float32)
     if algorithm is not None and algorithm is not fbp:
-        images = tomopy_bridge.reconstruct(stack, angles, centers, shape, algorithm, ncore, kwargs)
-        images /= cm
+        if padding is None:
+            return tomopy_bridge.reconstruct(stack, theta, centers, shape, algorithm, ncore, kwargs) / np.float32(cm)
+        tomopy_bridge.refuse_iterative(algorithm, kwargs)
+        for row in range(rows):
+            wide, axis = padding(stack[:, :, row], centers[row])
+            slices = tomopy_bridge.reconstruct(
+                wide[:, :, None], theta, np.array([axis]), shape, algorithm, ncore, kwargs
+            )
+            images[:, row] = slices[:, 0] / cm
         return images
 
-    images = np.empty((bases, rows, *shape), np.float32)
-
-    def reconstruct(slices: NDArray[np.intp]) -> None:
-        projector = BackProjector(angles, columns, shape, **kwargs)
-        for row, basis in zip(*np.divmod(slices, bases), strict=True):
-            projector(stack[basis, :, row], centers[row], images[basis, row], 1 / cm)
+    def backproject(slices: NDArray[np.intp]) -> None:
+        projector = BackProjector(theta, shape, **kwargs)
+        for row in np.unique(slices // bases):
+            sinograms, axis = stack[:, :, row], float(centers[row])
+            if padding is not None:
+                check_finite(sinograms)
+                sinograms, axis = padding(sinograms, axis)
+            for basis in slices[slices // bases == row] % bases:
+                projector(sinograms[basis], axis, images[basis, row], 1 / cm)
 
     shares = np.array_split(np.arange(bases * rows), min(ncore, bases * rows))
     with ThreadPoolExecutor(len(shares)) as pool:
-        list(pool.map(reconstruct, shares))
+        list(pool.map(backproject, shares))
     return images
+
+
+def _as_padding(pad: bool | float, theta: Floats, pixel_size: float, columns: int) -> Padding | None:
+    if isinstance(pad, bool | np.bool_):
+        return Padding(theta, None) if pad else None
+    radius = as_positive(pad, "pad") / 2 / pixel_size
+    if not 0.5 < 2 * radius / columns < _WIDEST_OBJECT:
+        raise ValueError(
+            f"expected pad as True, or as the diameter in cm of an object wider than the detector's "
+            f"{columns * pixel_size:.3g} cm and up to {_WIDEST_OBJECT} times that, got {pad:g}"
+        )
+    return Padding(theta, radius)

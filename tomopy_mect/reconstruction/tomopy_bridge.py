@@ -18,6 +18,10 @@ from .noise import noise_covariance
 
 # TomoPy's own default is a single iteration, which is nowhere near the answer.
 _ITERATIONS = {"sirt": 200, "bart": 200, "art": 10, "tv": 500, "grad": 200, "tikh": 200}
+# astra's SART and ART count one view and one ray as an iteration.
+_ASTRA_ITERATIONS = {"CGLS": 30, "SART": 2000, "ART": 200_000}
+_ASTRA_FILTERS = {"ramlak": "ram-lak", "shepp": "shepp-logan"} | {n: n for n in ("cosine", "hamming", "hann", "parzen")}
+_ANALYTIC = ("FBP", "FBP_CUDA")
 _LINEAR = ("gridrec", "sirt", "bart", "art", "FBP", "FBP_CUDA")
 _POSITIVE_ONLY = ("mlem", "osem", "pml_hybrid", "pml_quad", "ospml_hybrid", "ospml_quad", "EM_CUDA")
 _GRIDREC_FILTERS = ("shepp", "cosine", "hann", "hamming", "ramlak", "parzen", "butterworth")
@@ -41,7 +45,8 @@ def per_bin(function: Callable[..., Any], proj: ArrayLike, *args: Any, **kwargs:
     """Run a function on `(theta, y, x)` stacks, such as TomoPy's stripe or outlier removal, bin by bin.
 
     Given all bins at once, TomoPy would filter across them. Each call gets a float32 copy, since some of
-    its functions work in place.
+    its functions work in place. Other arguments that have the bins first, such as a flat `(M, frames, y, x)` or
+    `(M, y, x)`, are split in the same way.
 
     Returns
     -------
@@ -51,7 +56,18 @@ def per_bin(function: Callable[..., Any], proj: ArrayLike, *args: Any, **kwargs:
     data = as_real(proj, "proj")
     if data.ndim != 4:
         raise ValueError(f"expected proj of shape (M, theta, y, x), got {data.shape}")
-    return np.stack([function(np.array(stack, np.float32), *args, **kwargs) for stack in data], dtype=np.float32)
+
+    def own(argument: Any, m: int) -> Any:
+        shape: Any = getattr(argument, "shape", ())
+        if len(shape) not in (3, 4) or shape[0] != len(data) or shape[-2:] != data.shape[2:]:
+            return argument
+        return np.array(argument[m], np.float32, ndmin=3)
+
+    results = (
+        function(own(data, m), *(own(a, m) for a in args), **{key: own(a, m) for key, a in kwargs.items()})
+        for m in range(len(data))
+    )
+    return np.stack(list(results), dtype=np.float32)
 
 
 def reconstruct(
@@ -84,9 +100,9 @@ def reconstruct(
     if algorithm == "gridrec":
         one_basis = _gridrec(run, theta, centers, sino.shape[-1], shape)
     elif algorithm is tomopy.astra:
-        options["options"] = {"method": "FBP", "proj_type": "linear"} | options.get("options", {})
+        options["options"] = _astra_options(options)
         method = options["options"]["method"]
-        one_basis = _astra(run, theta, centers, sino.shape[-1], shape, weighted=method in _LINEAR)
+        one_basis = _astra(run, theta, centers, sino.shape[-1], shape, weighted=method in _ANALYTIC)
     else:
         if algorithm in _ITERATIONS:
             options.setdefault("num_iter", _ITERATIONS[str(algorithm)])
@@ -98,6 +114,8 @@ def reconstruct(
         def one_basis(rows: Floats) -> Singles:
             return run(rows, shifted, shape)
 
+    if method in _ITERATIONS or (algorithm is tomopy.astra and method not in _ANALYTIC):
+        one_basis = _at_unit_size(one_basis)
     # One basis a call: gridrec takes slices in pairs, and a large one leaks into the other.
     stacks = sino.swapaxes(1, 2)
     if method in _LINEAR or len(sino) == 1:
@@ -109,8 +127,46 @@ def reconstruct(
     return np.ascontiguousarray(np.einsum("yij,jyab->iyab", axes, images))
 
 
+def _at_unit_size(one_basis: Callable[[Floats], Singles]) -> Callable[[Floats], Singles]:
+    """TomoPy's first guess and its weights of regularization are absolute, and suit pixels of about 1."""
+
+    def scaled(rows: Floats) -> Singles:
+        size = np.sqrt(np.mean(np.square(rows, dtype=np.float64), axis=(1, 2), keepdims=True)) / (rows.shape[2] / 2)
+        size = np.where(size > 0, size, 1.0)
+        return (one_basis(rows / size) * size).astype(np.float32)
+
+    return scaled
+
+
+def _astra_options(options: dict[str, Any]) -> dict[str, Any]:
+    """TomoPy hands astra nothing but `options`, so the usual keywords are moved there."""
+    own: dict[str, Any] = {"method": "FBP", "proj_type": "linear"} | (options.get("options") or {})
+    if own["method"] in _ANALYTIC:
+        if "num_iter" in options:
+            raise ValueError("astra's FBP has no num_iter: choose a method, as in options={'method': 'SIRT'}")
+        if (name := options.pop("filter_name", None)) is not None:
+            if name not in _ASTRA_FILTERS:
+                raise ValueError(f"expected filter_name among {', '.join(_ASTRA_FILTERS)}, got {name!r}")
+            own["extra_options"] = own.get("extra_options", {}) | {"FilterType": _ASTRA_FILTERS[name]}
+    else:
+        sweeps = _ASTRA_ITERATIONS.get(own["method"].removesuffix("_CUDA"), _ITERATIONS["sirt"])
+        own["num_iter"] = options.pop("num_iter", own.get("num_iter", sweeps))
+    if unused := sorted(set(options) - {"options", "ncore", "sinogram_order", "algorithm", "init_recon", "nchunk"}):
+        raise ValueError(f"astra's {own['method']} would ignore {', '.join(unused)}")
+    return own
+
+
+def refuse_iterative(algorithm: Any, options: dict[str, Any]) -> None:
+    """An iterative algorithm would press all that lies beyond the image into it."""
+    method = (options.get("options") or {}).get("method", "FBP")
+    if algorithm != "gridrec" and (getattr(algorithm, "__name__", "") != "astra" or method not in _ANALYTIC):
+        raise ValueError("pad goes with filtered back-projection. Give an iterative algorithm a larger image instead.")
+
+
 def _refuse_unsuitable(algorithm: Any, options: dict[str, Any]) -> None:
     astra = options.get("options") or {}
+    if min(options.get("num_iter", 1), astra.get("num_iter", 1)) < 1:
+        raise ValueError("expected num_iter of at least 1: with none, the image would be the first guess")
     if algorithm == "fbp":
         raise ValueError("TomoPy's 'fbp' applies no filter, so it is not to scale: leave out algorithm= for ours")
     if algorithm in _POSITIVE_ONLY or astra.get("method") in _POSITIVE_ONLY:

@@ -12,7 +12,7 @@ from .._checks import Floats, as_positive
 from ..physics import ForwardModel, Spectrum, System
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import as_theta
-from ..reconstruction.fan import fan_angles
+from ..reconstruction.geometry import fan_angles
 from .phantom import Phantom
 
 PAPER_VIEWS, PAPER_COLUMNS = 360, 245
