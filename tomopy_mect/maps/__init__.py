@@ -1,8 +1,9 @@
 """From basis images to answers."""
 
-from .composition import effective_z, electron_density, material_maps
 from .denoising import denoise
+from .elements import effective_z, electron_density
 from .energy import hounsfield, least_noise_energy, monochromatic
+from .materials import material_maps
 
 __all__ = [
     "denoise",

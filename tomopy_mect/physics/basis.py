@@ -16,6 +16,8 @@ from .materials import Material, absorption_edges, attenuation, composition, mas
 _ELECTRON_KEV = 510.975
 # The −ln transmission of an ordinary object: it passes 5% of the signal.
 TYPICAL_ATTENUATION = 3.0
+# A fit that amplifies some energy by e to this power has left all physics behind.
+_RUNAWAY = 100
 _REFERENCE_ENERGIES = np.arange(20.0, 201.0)
 
 
@@ -259,11 +261,15 @@ def _fit_signals(values: Floats, mu: Floats, weights: Floats) -> Floats:
         # Start from the true spectrum behind the piece: the first step is then nearly exact.
         passed = weights * np.exp(-tau)
         mean = passed.sum(axis=1)
+        if not mean.all():
+            break
         slopes = passed @ values.T / mean[:, None]
         misfit = np.log(mean / target) + passed @ (tau - sino @ values) / mean
         step = np.linalg.lstsq(slopes * precision[:, None], misfit * precision, rcond=None)[0]
         sino = sino + step
         tau = sino @ values
+        if tau.min() < -_RUNAWAY:
+            break
         if np.abs(slopes @ step).max() < 1e-11:
             return sino / length
     raise ValueError("no coefficients in this basis give the material's signals: it may need a K-edge basis")
