@@ -17,6 +17,7 @@ LAYERS = [
     "reconstruction",
     "maps",
     "calibration",
+    "diagnosis",
     "simulation",
     "io",
     "pipeline",

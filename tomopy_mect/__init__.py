@@ -1,5 +1,6 @@
 """Multi-energy CT for TomoPy: from counts to quantitative sinograms, images and their uncertainty."""
 
+from ._findings import Finding
 from ._version import __version__ as __version__
 from .analysis import (
     Invertibility,
@@ -14,7 +15,7 @@ from .decomposition import Estimate, Status, decompose, estimate, find_shifts
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
 from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
-from .pipeline import convert_file, decompose_file, recon_file
+from .pipeline import convert_file, decompose_file, diagnose, recon_file
 from .reconstruction import (
     FanBeam,
     fan_to_parallel,
@@ -34,6 +35,7 @@ __all__ = [
     "Disc",
     "Estimate",
     "FanBeam",
+    "Finding",
     "Invertibility",
     "Phantom",
     "Result",
@@ -49,6 +51,7 @@ __all__ = [
     "decompose",
     "decompose_file",
     "denoise",
+    "diagnose",
     "effective_z",
     "electron_density",
     "estimate",

@@ -8,6 +8,7 @@ import tifffile
 import tomopy_mect as mect
 from tomopy_mect.cli import main
 
+import scenes
 import support
 
 
@@ -146,3 +147,82 @@ def test_damage_that_makes_the_hdf5_library_spin_is_named(run, scan_file):
     whole[first : first + 16] = bytes(16)
     scan_file.write_bytes(whole)
     assert "scan.h5 is damaged" in run("info scan.h5", 2)
+
+
+def save(system, proj, theta=scenes.FULL_TURN, **parts):
+    mect.write_system("system.toml", system)
+    mect.write_scan("scan.h5", mect.Scan(proj, theta=theta, **parts))
+
+
+def water(radius=0.5, pixel_size=0.055, x=-0.6):
+    return scenes.mean_at(mect.read_result("images.h5").data[0], pixel_size, radius, x)
+
+
+DECOMPOSE = "decompose scan.h5 --system system.toml -o sino.h5 --overwrite --memory 1MB"
+RECON = "recon sino.h5 -o images.h5 --overwrite --pixel-size-mm"
+
+
+@pytest.mark.parametrize("make", [scenes.counter, scenes.panel])
+@pytest.mark.parametrize(
+    "remedy", ["--air-margin 6", "--air-margin 0,6", "--exposure monitor.csv --flat-exposure 1", "--flat-at ends"]
+)
+def test_a_fading_beam_is_told_once_everywhere_and_mended_from_the_shell(run, make, remedy):
+    system, fading = make(), np.linspace(1, 0.9, 360)
+    flat = np.multiply.outer(np.outer(system.air, [1, 1] if "exposure" in remedy else [1, 0.9]), np.ones((3, 96)))
+    save(system, scenes.cylinder(system, theta=scenes.FULL_TURN, rows=3) * fading[:, None, None], flat=flat)
+    np.savetxt("monitor.csv", np.c_[:360, fading], "%.8g", ",", header="view,ring current", comments="")
+    assert run(DECOMPOSE).count("--air-margin") == 1
+    assert "--air-margin" in run("check system.toml --scan scan.h5", 1)
+    run("report sino.h5 -o report.html")
+    assert Path("report.html").read_text().split("<h2>")[1].count("--air-margin") == 1
+    assert "No test found a fault" in run(f"check system.toml --objects-cm water=5 --scan scan.h5 {remedy}")
+    assert "warning" not in run(f"{DECOMPOSE} {remedy}") + run(f"{RECON} 0.555")
+    assert water() == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.parametrize("remedy", ["auto", "0,0,0,1.5"])
+def test_shifted_bins_are_told_and_mended_from_the_shell(run, remedy):
+    system = scenes.panel()
+    save(system, np.array([scenes.cylinder(system, theta=scenes.FULL_TURN, center=47.5 + 1.5 * m)[m] for m in (0, 1)]))
+    assert "--shifts auto" in run(DECOMPOSE)
+    assert "warning" not in run(f"{DECOMPOSE} --shifts {remedy}") + run(f"{RECON} 0.555")
+    assert water() == pytest.approx(1, abs=0.005)
+
+
+def test_a_half_acquisition_keeps_its_whole_field_and_width_sets_another(run):
+    save(scenes.counter(), scenes.cylinder(scenes.counter(), 3, scenes.FULL_TURN, 80, 0.055, 15))
+    assert "warning" not in run(DECOMPOSE) + run(f"{RECON} 0.55 --center 15")
+    assert water(0.3, x=-2.5) == pytest.approx(1, abs=0.01)
+    run(f"{RECON} 0.55 --center 15 --width 40")
+    assert mect.read_result("images.h5").data.shape[-2:] == (40, 40)
+
+
+def test_a_reversed_fan_and_a_wide_object_are_told_and_mended_from_the_shell(run):
+    save(
+        scenes.panel(),
+        scenes.cylinder(scenes.panel(), 4, -scenes.FULL_TURN, geometry=mect.FanBeam(8, 16, 0.11), rows=4),
+    )
+    run(DECOMPOSE)
+    fan = f"{RECON} 1.1 --fan-mm 80 160 --memory 9MB"
+    text = run(fan)
+    assert (text.count("--reverse"), text.count("--pad")) == (1, 1)
+    assert "--reverse" in run("info images.h5")
+    assert "--reverse" in run("check system.toml --scan scan.h5 --pixel-size-mm 1.1 --fan-mm 80 160", 1)
+    assert "warning" not in run(f"{fan} --reverse --pad 80")
+    np.testing.assert_allclose(water(), 1, atol=0.03)
+
+
+def test_maps_tell_their_limits_once_from_the_shell(run):
+    system = mect.System([33.1, 33.15], 1e9 * np.eye(2), ["water", "Al"])
+    save(
+        system,
+        mect.simulate(mect.Phantom(mect.Disc("Fe", 0.01)), system, scenes.FULL_TURN, 2e-4, 64, rows=4, noise=False),
+    )
+    run(DECOMPOSE)
+    assert run(f"{RECON} 0.002 --effective-z --memory 2MB").count("not determined") == 1
+    save(
+        scenes.counter(edges=[20, 33, 60, 120]),
+        scenes.cylinder(scenes.counter(edges=[20, 33, 60, 120]), theta=scenes.FULL_TURN),
+    )
+    run(DECOMPOSE)
+    assert run(f"{RECON} 0.555 --materials water I").count("K-edge") == 1

@@ -19,7 +19,7 @@ import support
 HERE = Path(__file__).parent
 RECORD = runpy.run_path(str(HERE / "record.py"))
 # Users get these from our calls, and never make them.
-NEVER_CALLED = {"Calibration", "Estimate", "Invertibility", "Result"}
+NEVER_CALLED = {"Calibration", "Estimate", "Finding", "Invertibility", "Result"}
 
 
 @pytest.fixture(params=sorted(path.parent.name for path in HERE.glob("*/interface.json")))

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"tomopy-mect: warning: {message}", file=sys.stderr)
         try:
-            for name in ("source", "sources", "system", "prior", "flat", "dark", "theta"):
+            for name in ("source", "sources", "scan", "system", "prior", "flat", "dark", "theta"):
                 for path in as_paths(arguments[name]) if arguments.get(name) else ():
                     probe(Path(path))
             return command(**arguments) or 0

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import io, pipeline
+from .._findings import Finding
 from ..analysis import check_invertibility
 from ..io.files import check_output
 from ..io.systems.opening import system_files
@@ -15,7 +16,7 @@ from ..reconstruction.tomopy_bridge import import_tomopy
 from ..reporting import write_report
 from ..reporting.demo import DEMO_FILES, DEMO_KEV, run_demo, scan_phantom
 from ..simulation.scanner import paper_system
-from .describing import describe
+from .describing import describe, describe_findings
 
 
 def _reading(options: dict[str, Any]) -> dict[str, Any]:
@@ -37,15 +38,33 @@ def info(source: list[str], **reading: Any) -> None:
         print(f"{label:13}{text}")
 
 
-def check(system: str, objects_cm: Any = None, lower: Any = None, upper: Any = None) -> int:
-    """Say whether a system can be inverted. The exit status is 0 if that is proved, and otherwise 1."""
+def check(
+    system: str, objects_cm: Any = None, lower: Any = None, upper: Any = None, scan: Any = None, **options: Any
+) -> int:
+    """Say whether a system can be inverted, and what is wrong with a scan. The exit status is 0 if all is well."""
+    if options and not scan:
+        raise ValueError(f"--{next(iter(options)).replace('_', '-')} describes a scan: pass --scan")
     if objects_cm and (lower or upper):
         raise ValueError("expected either --objects-cm, or --lower and --upper")
     model = io.read_system(system)
     box = lower or np.zeros(len(model.basis)), upper or np.full(len(model.basis), np.inf)
     report = check_invertibility(model, dict(objects_cm) if objects_cm else box if lower or upper else None)
+    findings = _diagnose(scan, model, **_reading(options)) if scan else []
     print(report)
-    return 0 if report.verdict == "invertible" else 1
+    if scan:
+        print("", *describe_findings(findings), sep="\n")
+    return 0 if report.verdict == "invertible" and not findings else 1
+
+
+def _diagnose(
+    scan: list[str], system: Any, pixel_size_mm: Any = None, fan_mm: Any = None, curved: bool = False, **options: Any
+) -> list[Finding]:
+    if (fan_mm and not pixel_size_mm) or (curved and not fan_mm):
+        raise ValueError("expected a fan beam as --pixel-size-mm and --fan-mm, and perhaps --curved")
+    geometry = pixel_size_mm and pixel_size_mm / 10
+    if fan_mm:
+        geometry = FanBeam(fan_mm[0] / 10, fan_mm[1] / 10, geometry, curved=curved)
+    return pipeline.diagnose(scan, system, geometry, **options)
 
 
 def decompose(source: list[str], system: str, output: str, **options: Any) -> None:
@@ -58,6 +77,8 @@ def recon(source: str, output: str, pixel_size_mm: float, fan_mm: Any = None, **
     """Turn sinograms into images and maps."""
     if options.get("algorithm") == "astra":
         options["algorithm"] = import_tomopy("astra").astra
+    if options.get("pad", True) is not True:
+        options["pad"] /= 10
     fan = (fan_mm[0] / 10, fan_mm[1] / 10) if fan_mm else None
     pipeline.recon_file(source, output, pixel_size=pixel_size_mm / 10, fan=fan, progress=True, **options)
     print(f"Wrote {output}")

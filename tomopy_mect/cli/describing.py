@@ -1,5 +1,6 @@
 """What `info` prints."""
 
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
+from .._findings import Finding
 from ..calibration import Calibration
 from ..io import read_spectrum, read_system
-from ..io.results import ResultFile, content_of, open_result
+from ..io.results import ResultFile, content_of, findings_in, open_result
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..physics import ForwardModel
@@ -31,6 +33,14 @@ def describe(paths: list[str], reading: dict[str, Any]) -> Rows:
         if suffix in _TEXT:
             return iter([("spectrum", repr(read_spectrum(paths[0], decimal=reading.get("decimal")))[11:-1])])
     return _scan(open_scan(paths, **reading))
+
+
+def describe_findings(findings: list[Finding]) -> Iterator[str]:
+    rows = [] if findings else [("Scan", "No test found a fault.")]
+    for finding in findings:
+        rows += [(finding.name.capitalize(), finding.size), ("", finding.cause), ("", finding.remedy)]
+    for label, text in rows:
+        yield textwrap.fill(text, 100, initial_indent=f"{label:11}", subsequent_indent=" " * 11)
 
 
 def _angles(theta: Floats | None) -> str:
@@ -79,6 +89,7 @@ def _result(result: ResultFile) -> Rows:
     else:
         yield "angles", _angles(result.theta)
         yield from (("rays", text) for text in list(map(str, tally_of(result).findings())) or ["none is flagged"])
+    yield from (("finding", text) for text in findings_in(result))
     yield from _system(result.system)
     for key, value in result.metadata.items():
         if "/setup/" in key and np.size(value) == 1 and value not in ("[]", False):

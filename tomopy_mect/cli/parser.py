@@ -130,11 +130,22 @@ def _check(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--lower", nargs="+", type=float, metavar="A", help="the least coefficients (default: 0)")
     parser.add_argument("--upper", nargs="+", type=float, metavar="A", help="the greatest coefficients")
+    parser.add_argument("--scan", nargs="+", metavar="FILE", help="also hold this scan against the system")
+    parser.add_argument("--memory", metavar="SIZE", help="the budget for reading it, like 2GB (default: 512MB)")
+    _geometry(parser, required=False)
+    _estimating(parser)
+    _reading(parser)
 
 
 def _decompose(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--system", required=True, help="a system or a calibration")
     _output(parser, "the HDF5 file of sinograms")
+    _estimating(parser)
+    _streaming(parser)
+    _sources(parser)
+
+
+def _estimating(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the detector").add_argument
     add("--cumulative", action=argparse.BooleanOptionalAction, help="each channel counts all above its threshold")
     add("--air-counts", nargs="+", type=float, metavar="COUNTS", help="the scan is transmission, of these counts")
@@ -156,19 +167,25 @@ def _decompose(parser: argparse.ArgumentParser) -> None:
     add("--bias-correction", action="store_true", help="remove the bias of low counts")
     add("--nonnegative", action="store_true", help="the optimum over coefficients of 0 and more")
     add("--solver", choices=("tuned", "safeguarded"))
-    _streaming(parser)
-    _sources(parser)
+
+
+def _geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    add = parser.add_argument_group("geometry").add_argument
+    add("--pixel-size-mm", type=float, required=required, metavar="MM", help="at the detector")
+    add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
+    add("--curved", action="store_true", help="the fan's detector is an arc")
+    add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
+    add("--reverse", action="store_true", help="the stage turned the other way")
 
 
 def _recon(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", help="a file from decompose")
     _output(parser, "the HDF5 file, or the TIFF folder, of images")
     _format(parser)
-    add = parser.add_argument_group("geometry and algorithm").add_argument
-    add("--pixel-size-mm", type=float, required=True, metavar="MM", help="at the detector")
-    add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
-    add("--curved", action="store_true", help="the fan's detector is an arc")
-    add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
+    _geometry(parser, required=True)
+    add = parser.add_argument_group("the images").add_argument
+    add("--width", type=int, metavar="N", help="their side in pixels (default: all that the detector sees)")
+    add("--pad", nargs="?", type=float, const=True, metavar="DIAMETER_MM", help="the object is wider than the detector")
     add("--algorithm", help="one of TomoPy's, such as gridrec, sirt or astra (default: our own FBP)")
     add("--filter", dest="filter_name", choices=FILTERS)
     add("--num-iter", type=int, metavar="N", help="for an iterative algorithm")
@@ -178,6 +195,7 @@ def _recon(parser: argparse.ArgumentParser) -> None:
     add("--hounsfield", nargs="+", action="extend", type=float, metavar="KEV", help="images in Hounsfield units")
     add("--materials", nargs="+", metavar="MATERIAL", help="density maps")
     add("--material-unit", choices=("g/cm^3", "mg/ml"))
+    add("--water-cm", type=float, metavar="CM", help="the object's thickness, for materials that the basis lacks")
     add("--effective-z", action="store_true", help="effective atomic number and electron density")
     _streaming(parser)
 

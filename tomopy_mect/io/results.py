@@ -96,6 +96,12 @@ def open_result(path: PathLike) -> ResultFile:
         )
 
 
+def findings_in(result: ResultFile) -> list[str]:
+    """What the steps that made a file found wrong, as they told it."""
+    steps = ("decompose", "recon")
+    return [line for step in steps for line in result.metadata.get(f"process/{step}/findings", "").splitlines()]
+
+
 def read_result(path: PathLike, *, rows: tuple[int, int] | None = None) -> Result:
     """Sinograms or images as `decompose_file` and `recon_file` write them, or `(start, stop)` rows of them.
 

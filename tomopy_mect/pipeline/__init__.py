@@ -2,10 +2,12 @@
 
 from .converting import convert_file
 from .decomposing import decompose_file
+from .diagnosing import diagnose
 from .reconstructing import recon_file
 
 __all__ = [
     "convert_file",
     "decompose_file",
+    "diagnose",
     "recon_file",
 ]

@@ -118,13 +118,18 @@ class OpenedScan:
     reading: dict[str, Any]
     inputs: list[Path]
 
+    def bytes_per_ray(self) -> float:
+        proj = self.scan.proj
+        per_channel = proj.dtype.itemsize * (proj.overhead + 1)
+        if not self.recording.steady or self.recording.margins or "shifts" in self.options:
+            per_channel += _MENDING_BYTES
+        return proj.shape[0] * per_channel + 4 * len(self.system.basis) + _DETAIL_BYTES
+
     def cut(self, memory: float | str, ncore: int, spare_rows: int = 0) -> tuple[list[Block], int]:
         """Chunks within the budget, each with `spare_rows` more on both sides, and how many may run at once."""
         proj = self.scan.proj
         channels, bases = proj.shape[0], len(self.system.basis)
-        per_ray = channels * proj.dtype.itemsize * (proj.overhead + 1) + 4 * bases + _DETAIL_BYTES
-        if not self.recording.steady or self.recording.margins or "shifts" in self.options:
-            per_ray += channels * _MENDING_BYTES
+        per_ray = self.bytes_per_ray()
         per_pixel = channels * (_PIXEL_BYTES if self.system.correction is None else _CORRECTED_PIXEL_BYTES)
         least = (per_ray + per_pixel) * proj.shape[3] * (1 + 2 * spare_rows)
         size, workers = chunks.share_of(memory, ncore, least, "one row")

@@ -6,22 +6,29 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import maps
-from .._checks import as_finite, as_ncore, as_positive
+from .._checks import Singles, as_finite, as_ncore, as_positive
+from .._findings import Finding, warn
+from ..diagnosis.sinograms import inspect_row
 from ..io import exchange
 from ..io.files import PathLike
 from ..io.partial import Block
 from ..io.results import ResultFile, lay_out_images, open_result
+from ..maps.elements import Undetermined, match_elements
+from ..maps.materials import unmix
+from ..physics import ForwardModel
 from ..physics.materials import Material, material_name
-from ..reconstruction import FanBeam, fan_to_parallel, find_center, recon
-from ..reconstruction.angles import looks_like_degrees
-from ..reconstruction.backprojection import as_centers
-from ..reconstruction.fan import parallel_width
+from ..reconstruction import FanBeam, find_center
+from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
+from ..reconstruction.backprojection import as_centers, field_width
+from ..reconstruction.fan import parallel_width, rebin
+from ..reconstruction.images import reconstruct
 from . import chunks
 from .converting import check_format, export_result, tiff_folder
 from .running import RunOptions, execute
@@ -30,6 +37,8 @@ from .running import RunOptions, execute
 _RAY_BYTES = 40
 _PIXEL_BYTES = 40
 _DENOISING_BYTES = 60
+# For each ray of each basis, and of the filter's two arrays, once the views are continued to four times their width.
+_PADDING_BYTES = 32
 # For each row in a chunk: three float32 copies of its sinograms, and two of its images.
 _SINOGRAM_BYTES, _IMAGE_BYTES = 12, 8
 
@@ -42,11 +51,14 @@ def recon_file(
     fan: tuple[float, float] | None = None,
     curved: bool = False,
     center: float | str | None = None,
+    reverse: bool = False,
+    width: int | None = None,
     denoise: float = 0.0,
     energies: Sequence[float] = (),
     hounsfield: Sequence[float] = (),
     materials: Sequence[Material] = (),
     material_unit: str = "g/cm^3",
+    water_cm: float | None = None,
     effective_z: bool = False,
     format: str = "exchange",
     memory: float | str = chunks.DEFAULT_MEMORY,
@@ -68,11 +80,15 @@ def recon_file(
         In cm, for a fan beam, whose detector may be `curved`.
     center : float or "auto", optional
         The column of the axis; the middle by default.
+    reverse : bool
+        The stage turned the other way: negate the angles.
+    width : int, optional
+        The images' side in pixels. By default it is the detector's, or all that an offset one sees over a full turn.
     denoise : float
         The strength of `denoise`.
     energies, hounsfield : sequence of float
         The energies in keV of monochromatic images, in 1/cm and in Hounsfield units.
-    materials, material_unit
+    materials, material_unit, water_cm
         For `material_maps`.
     effective_z : bool
         Add the effective atomic number and the electron density.
@@ -81,7 +97,7 @@ def recon_file(
     memory, ncore, overwrite, resume, scheduler, progress
         As for `decompose_file`.
     **options
-        `algorithm` and its keywords, as for `recon`.
+        `pad`, `algorithm` and its keywords, as for `recon`.
     """
     check_format(format)
     sino = open_result(source)
@@ -90,36 +106,46 @@ def recon_file(
         raise ValueError(f"{sino.path} holds no {lack}")
     if curved and fan is None:
         raise ValueError("curved describes a fan beam's detector: pass fan too")
-    # The file states its unit, so angles beyond two turns are just that.
-    theta = sino.theta % (2 * np.pi) if looks_like_degrees(sino.theta) else sino.theta
+    theta = within_a_turn(-sino.theta if reverse else sino.theta)
     sino = dataclasses.replace(sino, theta=theta)
     bases, views, height, columns = sino.volume.shape
+    as_theta(theta, views)
     geometry = None if fan is None else FanBeam(*fan, pixel_size, curved=curved)
     if center == "auto":
         center = find_center(sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), theta, geometry)
     axis = float(as_centers(center, 1, columns)[0])
-    width = columns
+    field = field_width(max(axis, columns - 1 - axis), columns) if is_full_turn(theta) else columns
     size = as_positive(pixel_size, "pixel_size")
     if geometry is not None:
         geometry = dataclasses.replace(geometry, center=axis)
-        width, size = parallel_width(geometry, columns)
+        field, size = parallel_width(geometry, columns)
+    options = {key: value for key, value in options.items() if value is not None}
+    middle = sino.volume.read(rows=slice(height // 2, height // 2 + 1))
+    findings = inspect_row(middle, theta, geometry, axis, padded=bool(options.get("pad")))
     wanted = _Maps(
         float(as_finite(denoise, "denoise", nonnegative=True)),
         tuple(map(float, np.ravel(energies))),
         tuple(map(float, np.ravel(hounsfield))),
         tuple(map(material_name, materials)),
         material_unit,
+        water_cm,
         effective_z,
     )
-    shape = int(options.get("num_gridx", width)), int(options.get("num_gridy", width))
-    task = _Reconstruct(sino, geometry, axis, size, shape, wanted, {k: v for k, v in options.items() if v is not None})
+    findings += wanted.findings(sino.system)
+    warn(findings)
+    side = field if width is None else width
+    shape = int(options.pop("num_gridx", side)), int(options.pop("num_gridy", side))
+    if min(shape) < 1:
+        raise ValueError(f"expected a width of at least 1 pixel, got {min(shape)}")
+    task = _Reconstruct(sino, geometry, axis, size, shape, reverse, wanted, options, findings)
     count = len(task.units())
 
     # A slice's transforms and filters take about this much, and then each row its own data.
     per_ray = _RAY_BYTES if geometry is None else 2 * _RAY_BYTES
+    per_ray += _PADDING_BYTES * (bases + 2) if options.get("pad") else 0
     per_pixel = _PIXEL_BYTES + (_DENOISING_BYTES * bases if denoise else 0)
-    fixed = per_ray * views * width + per_pixel * math.prod(shape)
-    per_row = _SINOGRAM_BYTES * bases * views * width + _IMAGE_BYTES * count * math.prod(shape)
+    fixed = per_ray * views * field + per_pixel * math.prod(shape)
+    per_row = _SINOGRAM_BYTES * bases * views * field + _IMAGE_BYTES * count * math.prod(shape)
     budget = max(chunks.as_bytes(memory), fixed + per_row) if memory == chunks.DEFAULT_MEMORY else memory
     share, workers = chunks.share_of(budget, as_ncore(ncore), fixed + per_row, "one slice")
     step = max(1, min(int((share - fixed) // per_row), -(-height // workers)))
@@ -127,14 +153,14 @@ def recon_file(
 
     run = RunOptions(overwrite, resume, scheduler, progress)
     settings = ("recon", task.settings())
-    if format == "exchange":
-        execute(task, blocks, workers, output, [sino.path], settings, run)
-        return
-    folder = tiff_folder(output, [sino.path], overwrite)
-    between = folder.absolute().with_name(f".{folder.absolute().name}.h5")
-    execute(task, blocks, workers, between, [sino.path], settings, run)
-    export_result(open_result(between), folder, memory)
-    between.unlink()
+    folder = tiff_folder(output, [sino.path], overwrite) if format == "tiff" else None
+    target = output if folder is None else folder.absolute().with_name(f".{folder.absolute().name}.h5")
+    notes = execute(task, blocks, workers, target, [sino.path], settings, run)
+    if folder is not None:
+        export_result(open_result(target), folder, memory)
+        Path(target).unlink()
+    if effective_z and notes:
+        warn(Undetermined(*np.sum(notes, axis=0).tolist()).findings(sino.system))
 
 
 @dataclass(frozen=True)
@@ -144,21 +170,29 @@ class _Maps:
     hounsfield: tuple[float, ...]
     materials: tuple[str, ...]
     material_unit: str
+    water_cm: float | None
     effective_z: bool
 
-    def of(self, images: NDArray[np.float32], system: Any) -> dict[tuple[str, str], NDArray[Any]]:
-        """Every output by its name and unit, the basis images first."""
+    def findings(self, system: ForwardModel) -> tuple[Finding, ...]:
+        return unmix(system, self.materials, self.water_cm).findings if self.materials else ()
+
+    def of(
+        self, images: Singles, system: ForwardModel
+    ) -> tuple[dict[tuple[str, str], NDArray[Any]], Undetermined | None]:
+        """Every output by its name and unit, the basis images first, and how many pixels have no Z."""
         basis = system.basis
         found = dict(zip(zip(basis.names, basis.image_units, strict=True), images, strict=True))
         found |= {(f"mu_{keV:g}keV", "1/cm"): maps.monochromatic(images, basis, keV) for keV in self.energies}
         found |= {(f"hu_{keV:g}keV", "HU"): maps.hounsfield(images, basis, keV) for keV in self.hounsfield}
         if self.materials:
-            densities = maps.material_maps(images, system, self.materials, unit=self.material_unit)
+            densities = unmix(system, self.materials, self.water_cm).apply(images, self.material_unit)
             found |= {(f"density_{n}", self.material_unit): d for n, d in zip(self.materials, densities, strict=True)}
-        if self.effective_z:
-            found["effective_z", "1"] = maps.effective_z(images, system)
-            found["electron_density", "relative to water"] = maps.electron_density(images, system)
-        return found
+        if not self.effective_z:
+            return found, None
+        matched = match_elements(images, system)
+        found["effective_z", "1"] = matched.z
+        found["electron_density", "relative to water"] = matched.density
+        return found, matched.undetermined(matched.z)
 
 
 @dataclass(frozen=True)
@@ -168,39 +202,49 @@ class _Reconstruct:
     center: float
     pixel_size: float
     shape: tuple[int, int]
+    reverse: bool
     maps: _Maps
     options: dict[str, Any]
+    findings: list[Finding]
 
     def units(self) -> dict[str, str]:
         """From one blank pixel, which also shows up a bad energy or material before any work is done."""
-        return dict(self.maps.of(np.zeros((len(self.sino.names), 1), np.float32), self.sino.system).keys())
+        blank, _ = self.maps.of(np.zeros((len(self.sino.names), 1), np.float32), self.sino.system)
+        return dict(blank.keys())
 
     def settings(self) -> dict[str, Any]:
         geometry = {"pixel_size": self.pixel_size} if self.geometry is None else vars(self.geometry)
-        return {**geometry, "center": self.center, **vars(self.maps), **self.options}
+        return {
+            **geometry,
+            "center": self.center,
+            "reverse": self.reverse,
+            "shape": self.shape,
+            **vars(self.maps),
+            **self.options,
+        }
 
     def lay_out(self, root: Any) -> list[Any]:
         shape = self.sino.volume.shape[2], *self.shape
         datasets = lay_out_images(root, self.units(), shape, self.pixel_size, self.sino.system)
-        exchange.record_step(root, "recon", [self.sino.path.absolute()], self.settings())
+        exchange.record_step(root, "recon", [self.sino.path.absolute()], self.settings(), self.findings)
         exchange.write_metadata(root, self.sino.metadata)
         return datasets
 
-    def compute(self, block: Block) -> tuple[list[Any], None]:
+    def compute(self, block: Block) -> tuple[list[Any], Undetermined | None]:
         stack = self.sino.volume.read(rows=slice(*block.planes))
-        theta = self.sino.theta
-        center = None
+        theta, center = self.sino.theta, self.center
         assert theta is not None
-        if self.geometry is None:
-            center = self.center
-        else:
-            stack, theta, _ = fan_to_parallel(stack, theta, self.geometry)
+        if self.geometry is not None:
+            stack, theta, _ = rebin(stack, theta, self.geometry)
+            center = (stack.shape[3] - 1) / 2
         # gridrec pairs its slices, and would tie a row's last bits to its chunk.
         groups = np.split(stack, stack.shape[2], axis=2) if self.options.get("algorithm") else [stack]
+        options: dict[str, Any] = self.options | {"ncore": 1, "num_gridx": self.shape[0], "num_gridy": self.shape[1]}
         parts = [
-            recon(rows, theta, pixel_size=self.pixel_size, center=center, ncore=1, **self.options) for rows in groups
+            reconstruct(rows, theta, np.full(rows.shape[2], center), self.pixel_size, **options) for rows in groups
         ]
         images = np.concatenate(parts, axis=1)
         if self.maps.denoise:
             images = maps.denoise(images, strength=self.maps.denoise)
-        return list(self.maps.of(images, self.sino.system).values()), None
+        found, undetermined = self.maps.of(images, self.sino.system)
+        return list(found.values()), undetermined

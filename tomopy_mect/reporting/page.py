@@ -6,6 +6,7 @@ import base64
 import functools
 import html
 import io
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,8 +15,9 @@ import numpy as np
 from .._version import __version__
 from ..analysis import check_invertibility
 from ..decomposition.status import Tally
+from ..diagnosis.sinograms import diagnose_row
 from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing
-from ..io.results import ResultFile, open_result
+from ..io.results import ResultFile, findings_in, open_result
 from ..pipeline import chunks
 from . import plots
 
@@ -36,11 +38,11 @@ footer {{ color: #57606a; margin: 2em 0 }}
 
 
 def write_report(sources: Paths, output: PathLike, *, overwrite: bool = False) -> None:
-    """An HTML page on files of sinograms and images: the system, its verdict, bad rays and the central slices."""
+    """An HTML page on files of sinograms and images: findings, the system, bad rays and the central slices."""
     results = [open_result(path) for path in as_paths(sources)]
     path = check_output(output, [result.path for result in results], overwrite=overwrite)
     results.sort(key=lambda result: result.content != "sinograms")
-    sections = [*_system(results[0])]
+    sections = [*_findings(results), *_system(results[0])]
     for result in results:
         sections += _sinograms(result) if result.content == "sinograms" else _images(result)
     sections += _settings(results)
@@ -58,6 +60,23 @@ def _picture(caption: str, draw: Callable[..., None], *args: Any, **options: Any
     draw(figure.subplots(), *args, **options)
     figure.savefig(png, format="png", dpi=130)
     return f'<img alt="{html.escape(caption)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _findings(results: list[ResultFile]) -> Iterator[str]:
+    """Those that the steps stored, and those of the sinograms themselves."""
+    found = [text for result in results for text in findings_in(result)]
+    for result in results:
+        if result.content == "sinograms":
+            _, _, height, columns = result.volume.shape
+            row = result.volume.read(rows=slice(height // 2, height // 2 + 1))
+            # Without the geometry, only where no reconstruction has judged the edges already.
+            theta = result.theta if len(results) == 1 else None
+            own = [finding for finding in diagnose_row(row, theta, None, (columns - 1) / 2) if finding.name != "air"]
+            found += map(str, tally_of(result).findings() + own)
+    yield "<h2>Findings</h2>"
+    yield from (f'<p class="warning">{html.escape(text)}</p>' for text in dict.fromkeys(found))
+    if not found:
+        yield "<p>No test found a fault.</p>"
 
 
 def _system(result: ResultFile) -> Iterator[str]:
@@ -85,11 +104,7 @@ def _sinograms(result: ResultFile) -> Iterator[str]:
     yield f"<h2>Sinograms of row {row}</h2>"
     for name, unit, plane in zip(result.names, result.units, result.volume.read(rows=cut)[:, :, 0], strict=True):
         yield _picture(name, plots.plot_sinogram, plane, title=name, unit=unit)
-    tally = tally_of(result)
     yield "<h2>Flagged rays and misfit</h2>"
-    yield from (f'<p class="warning">In the whole scan, {html.escape(str(text))}</p>' for text in tally.findings())
-    if not tally.flagged:
-        yield f"<p>None of the scan's {tally.rays} rays is flagged.</p>"
     yield _picture("flagged rays", plots.plot_status, result.quality["status"].read(rows=cut)[0, :, 0])
     if "deviance" in result.quality:
         plane = result.quality["deviance"].read(rows=cut)[0, :, 0]
@@ -110,6 +125,8 @@ def _images(result: ResultFile) -> Iterator[str]:
 
 
 def _settings(results: list[ResultFile]) -> Iterator[str]:
-    items = {key: value for result in results for key, value in result.metadata.items() if "@" not in key}
+    items = {
+        key: value for result in results for key, value in result.metadata.items() if not re.search("@|/findings$", key)
+    }
     rows = (f"<tr><td>{html.escape(key)}<td>{html.escape(str(value)[:300])}" for key, value in items.items())
     yield f"<h2>Settings and metadata</h2><table>{''.join(rows)}</table>"

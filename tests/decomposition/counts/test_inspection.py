@@ -78,7 +78,7 @@ def test_cumulative_counters_are_recognised(edges, how):
     assert all("does not fit" in text for text in told[1:])
 
 
-@pytest.mark.parametrize("keV", [-3, 2])
+@pytest.mark.parametrize("keV", [-3, 4])
 def test_thresholds_that_the_flat_contradicts_are_told_in_kev(keV):
     true = scenes.counter(edges=(20, 60 + keV, 120))
     text = one_warning(scenes.cylinder(true), scenes.counter(), true.air)

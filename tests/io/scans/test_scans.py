@@ -228,3 +228,23 @@ def test_a_file_that_dxchange_would_read_as_zeros_is_named(scan, tmp_path, dxcha
         tifffile.imwrite(tmp_path / f"tomo_{i:03d}.tif", scan.proj[0, i])
     with pytest.raises((ValueError, FileNotFoundError), match="projection 2 is all zeros|tomo_002"):
         mect.read_scan(tmp_path / "tomo_000.tif", reader=lambda path: dxchange.read_tiff_stack(path, range(4)))
+
+
+def test_files_say_when_their_flats_were_taken(tmp_path):
+    frames, flats = np.ones((5, 1, 2)), {"exchange/data_white": np.ones((4, 1, 2))}
+    exchange = {"exchange/data": frames, "exchange/theta": [0, 36, 72, 108, 144]} | flats
+    nexus = {"entry/instrument/detector/data": np.ones((9, 1, 2))}
+    for datasets, expected in [
+        (nexus | {"entry/instrument/detector/image_key": [1, 1, 0, 0, 1, 0, 0, 0, 1]}, [-0.5, -0.5, 1.5, 4.5]),
+        (nexus | {"entry/instrument/detector/image_key": [1, 1, 1, 1, 0, 0, 0, 0, 0]}, None),
+        (exchange | {"exchange/theta_white": [0, 0, 72, 180]}, [0, 0, 2, 4]),
+        (exchange | {"process/acquisition/flat_fields/flat_field_mode": [b"Both"]}, [-0.5, -0.5, 4.5, 4.5]),
+        (exchange, None),
+    ]:
+        path = write_hdf5(tmp_path / "scan.h5", datasets)
+        mect.convert_file(path, tmp_path / "stacks", format="tiff", overwrite=True)
+        mect.convert_file(tmp_path / "stacks", tmp_path / "again.h5", overwrite=True)
+        for found in (mect.read_scan(path), mect.read_scan(tmp_path / "again.h5")):
+            assert (found.flat_at is None) if expected is None else np.allclose(found.flat_at, expected)
+        if expected:
+            np.testing.assert_allclose(mect.read_scan(path, proj=(1, 5, 2)).flat_at, (np.array(expected) - 1) / 2)

@@ -51,7 +51,8 @@ class Scan:
             mask=None if self.mask is None else np.asarray(self.mask).astype(bool),
         )
         # A stored scan holds its parts against each other, and spreads the mask over the bins.
-        settle(self, mask=StoredScan.of(self).mask)
+        stored = StoredScan.of(self)
+        settle(self, mask=stored.mask, flat_at=stored.flat_at)
 
     def __repr__(self) -> str:
         parts = [name for name in ("flat", "dark", "theta", "mask") if getattr(self, name) is not None]

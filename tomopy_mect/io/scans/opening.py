@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..._checks import Floats, as_finite
 from ...reconstruction.angles import is_full_turn, refuse_degrees
-from ...reconstruction.fan import view_taps
+from ...reconstruction.geometry import view_taps
 from .. import exchange, hdf5
 from ..files import PathLike, Paths, as_paths, existing, replacing
 from ..tables.columns import as_radians, read_angles
