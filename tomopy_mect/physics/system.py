@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from .._caching import remembered
 from .._checks import (
-    MAX_BINS,
     Floats,
     Indices,
     as_coefficients,
@@ -19,7 +18,6 @@ from .._checks import (
     as_finite,
     as_grid,
     as_positive,
-    as_real,
     brief,
     settle,
 )
@@ -28,12 +26,19 @@ from .basis import Basis, edges_of
 from .bins import BinSpectra, counts_per_signal
 from .materials import Material, absorption_edges, attenuation
 from .model import ForwardModel, PixelFilter
-from .spectrum import Samples, Spectrum, cut_at
+from .spectrum import Samples, Spectrum
+from .weights import (
+    as_basis,
+    as_exposures,
+    as_gain,
+    as_pixel_filter,
+    as_spectrum,
+    as_weights,
+    check_independent,
+    sampled,
+    trimmed,
+)
 
-# Tube models list 1e-100 photons at 2 keV. Times exp(-τ) for a noisy, negative τ, that would swamp a bin.
-_NEGLIGIBLE = 1e-12
-# A sample with less than this share of the brightest one is not worth cutting at an edge.
-_WORTH_CUTTING = 1e-6
 _CHUNK_VALUES = 1 << 18
 
 
@@ -101,19 +106,19 @@ class System(ForwardModel):
         given = as_energies(energies)
         order = np.argsort(given) if given.ndim == 1 else slice(None)
         grid = as_grid(given[order])
-        table = _as_weights(weights, grid)
+        table = as_weights(weights, grid)
         settle(
             self,
             energies=grid,
             weights=as_finite(table[:, order], "weights"),
-            basis=_as_basis(basis),
-            gain=as_finite(_as_gain(1.0 if gain is None else gain, table, shared)[:, order], "gain"),
-            exposures=None if exposures is None else _as_exposures(exposures, len(table)),
+            basis=as_basis(basis),
+            gain=as_finite(as_gain(1.0 if gain is None else gain, table, shared)[:, order], "gain"),
+            exposures=None if exposures is None else as_exposures(exposures, len(table)),
             shared=bool(shared),
-            pixel_filter=None if pixel_filter is None else _as_pixel_filter(pixel_filter, grid),
+            pixel_filter=None if pixel_filter is None else as_pixel_filter(pixel_filter, grid),
         )
         settle(self, spectra=self._spectra_in_use())
-        _check_independent(self.basis, self.spectra.values)
+        check_independent(self.basis, self.spectra.values)
 
     def _spectra_in_use(self) -> BinSpectra:
         used = self.weights.any(axis=0)
@@ -172,8 +177,8 @@ class System(ForwardModel):
         >>> mect.System.binned(tube, [20, 50, 100], mect.Basis(["water", "bone"])).air.tolist()
         [30000.0, 50000.0]
         """
-        basis = _as_basis(basis)
-        samples, photons = _sampled(spectrum, edges_of(basis))
+        basis = as_basis(basis)
+        samples, photons = sampled(spectrum, edges_of(basis))
         limits = sensor.as_edges(edges)
         fwhm = 0.0 if resolution is None else resolution
         if response is None:
@@ -181,7 +186,7 @@ class System(ForwardModel):
         else:
             whole = sensor.response_bins(spectrum.energies, limits, response, response_axes, detected_energies, fwhm)
             bins = whole[:, samples.owner]
-        weights = _trimmed(bins * photons)
+        weights = trimmed(bins * photons)
         for m in np.flatnonzero(~weights.any(axis=1)):
             low, high = samples.energies[photons > 0][[0, -1]]
             raise ValueError(
@@ -217,15 +222,15 @@ class System(ForwardModel):
         System
             With the layers of the first spectrum, then those of the next.
         """
-        basis = _as_basis(basis)
+        basis = as_basis(basis)
         absorbers = [] if layers is None else sensor.as_layers(layers)
         edges = edges_of(basis) + [keV for material, _ in absorbers for keV in absorption_edges(material)]
         parts = []
         for spectrum in [spectra] if isinstance(spectra, Spectrum) else spectra:
-            samples, photons = _sampled(spectrum, edges)
+            samples, photons = sampled(spectrum, edges)
             stopped = sensor.absorbing_layers(samples.energies, absorbers) if absorbers else [1.0]
             signal = as_positive(gain, "gain") * samples.energies
-            weights = _trimmed(np.atleast_2d(stopped * photons * signal))
+            weights = trimmed(np.atleast_2d(stopped * photons * signal))
             # Each layer has pixels of its own.
             parts.append(
                 _Part(samples.energies, weights, np.broadcast_to(signal, weights.shape), np.arange(len(weights)))
@@ -241,14 +246,14 @@ class System(ForwardModel):
         System
             With channels that are `shared`.
         """
-        table = _as_weights(sensitivities, _as_spectrum(spectrum).energies, "sensitivities")
-        basis = _as_basis(basis)
-        samples, photons = _sampled(spectrum, edges_of(basis))
+        table = as_weights(sensitivities, as_spectrum(spectrum).energies, "sensitivities")
+        basis = as_basis(basis)
+        samples, photons = sampled(spectrum, edges_of(basis))
         return cls._sharing(samples, photons, table[:, samples.owner], basis)
 
     @classmethod
     def _sharing(cls, samples: Samples, photons: Floats, sensitivities: Floats, basis: Basis) -> System:
-        weights = _trimmed(sensitivities * photons)
+        weights = trimmed(sensitivities * photons)
         together = np.zeros(len(weights), int)
         return cls(samples.energies, weights, basis, gain=sensitivities, shared=True, exposures=together)
 
@@ -261,7 +266,7 @@ class System(ForwardModel):
         System
             With channels that are `shared`.
         """
-        energies = _as_spectrum(spectrum).energies
+        energies = as_spectrum(spectrum).energies
         return cls.weighted(spectrum, [np.ones_like(energies), energies, np.sqrt(energies)], basis)
 
     @classmethod
@@ -277,8 +282,8 @@ class System(ForwardModel):
         """
         if np.ndim(windows) != 2 or np.shape(windows)[1] != 2:
             raise ValueError(f"expected windows as [(low, high), ...], got {brief(windows)}")
-        basis = _as_basis(basis)
-        samples, photons = _sampled(spectrum, edges_of(basis))
+        basis = as_basis(basis)
+        samples, photons = sampled(spectrum, edges_of(basis))
         bins = [sensor.ideal_bins(samples, sensor.as_edges(pair))[0] for pair in np.asarray(windows)]
         return cls._sharing(samples, photons, np.array(bins), basis)
 
@@ -413,89 +418,3 @@ class System(ForwardModel):
             # Kept finite, so that an energy outside a bin adds 0 to it and not 0·∞.
             result[:, start : start + step] = matrix @ np.exp(np.minimum(-tau, 600.0))
         return result.reshape(terms.shape[:-1] + rays.shape[1:])
-
-
-def _as_spectrum(spectrum: Spectrum) -> Spectrum:
-    if not isinstance(spectrum, Spectrum):
-        raise ValueError(f"expected a Spectrum, got {type(spectrum).__name__}: see read_spectrum")
-    return spectrum
-
-
-def _sampled(spectrum: Spectrum, edges: Iterable[float]) -> tuple[Samples, Floats]:
-    """A spectrum's samples, cut at those absorption edges that have photons, and the photons of each."""
-    whole = cut_at(_as_spectrum(spectrum).energies)
-    lit = spectrum.photons[whole.owner] > _WORTH_CUTTING * spectrum.photons.max()
-    samples = cut_at(spectrum.energies, [keV for keV in edges if (lit & (whole.start < keV) & (keV < whole.end)).any()])
-    return samples, spectrum.photons[samples.owner] * samples.share
-
-
-def _as_basis(basis: Basis | Sequence[Material] | None) -> Basis:
-    if basis is None:
-        return Basis()
-    return basis if isinstance(basis, Basis) else Basis(basis)
-
-
-def _as_exposures(exposures: ArrayLike, count: int) -> Indices:
-    """Numbered from 0 without gaps."""
-    labels = as_real(exposures, "exposures")
-    if labels.shape != (count,):
-        raise ValueError(f"expected {count} numbers in exposures, one for each measurement, got shape {labels.shape}")
-    return np.unique(labels, return_inverse=True)[1]
-
-
-def _as_weights(weights: ArrayLike, energies: Floats, name: str = "weights") -> Floats:
-    table = as_finite(weights, name, nonnegative=True)
-    if table.ndim != 2 or table.shape[1] != len(energies):
-        hint = " Transpose it." if table.ndim == 2 and len(table) == len(energies) else ""
-        raise ValueError(f"expected {name} of shape (M, {len(energies)}), got {table.shape}.{hint}")
-    if not 1 <= len(table) <= MAX_BINS:
-        raise ValueError(f"expected 1 to {MAX_BINS} measurements, got {len(table)}")
-    for m in np.flatnonzero(~table.any(axis=1)):
-        raise ValueError(f"bin {m} is empty: its {name} are all zero")
-    return table
-
-
-def _as_pixel_filter(pixel_filter: PixelFilter, energies: Floats) -> PixelFilter:
-    mu, cm = (as_finite(part, "pixel_filter", nonnegative=True) for part in pixel_filter)
-    if cm.ndim > 2:
-        raise ValueError(f"expected a thickness map (y, x), got shape {cm.shape}")
-    if mu.shape != energies.shape:
-        raise ValueError(f"expected the filter's µ at {len(energies)} energies, got shape {mu.shape}")
-    return PixelFilter(mu, cm)
-
-
-def _as_gain(gain: ArrayLike, weights: Floats, shared: bool) -> Floats:
-    """The gain as `(M, K)`, zero wherever the weight is."""
-    given = as_finite(gain, "gain", nonnegative=True)
-    if given.shape not in ((), weights.shape[:1], weights.shape):
-        raise ValueError(f"expected one gain, {len(weights)} or shape {weights.shape}, got shape {given.shape}")
-    seen = weights > 0
-    table = as_finite(np.where(seen, given[:, None] if given.ndim == 1 else given, 0.0), "gain")
-    if (table[seen] == 0).any():
-        raise ValueError("expected a positive gain wherever there is weight, got 0")
-    if shared:
-        photons = np.divide(weights, table, out=np.zeros_like(table), where=seen)
-        if not np.allclose(photons, seen * photons.max(axis=0), rtol=1e-6, atol=1e-300):
-            raise ValueError(
-                "shared channels weigh the same photons, so weights / gain must agree between them: see System.weighted"
-            )
-    return table
-
-
-def _trimmed(weights: Floats) -> Floats:
-    """`weights`, zero at the energies that are negligible in every measurement."""
-    return weights * (weights > _NEGLIGIBLE * weights.sum(axis=1, keepdims=True)).any(axis=0)
-
-
-def _check_independent(basis: Basis, values: Floats) -> None:
-    # With fewer energies than bases the fault is the system's, and check_invertibility says so.
-    if values.shape[1] < len(values):
-        return
-    scaled = values / np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
-    scaled /= np.maximum(np.abs(scaled).max(axis=0), 1e-300)
-    vectors, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
-    if sizes[-1] <= 1e-10 * sizes[0]:
-        names = [name for name, share in zip(basis.names, vectors[:, -1], strict=True) if abs(share) > 1e-6]
-        raise ValueError(
-            f"the basis functions {', '.join(names)} are linearly dependent on this system's energies: leave one out"
-        )
