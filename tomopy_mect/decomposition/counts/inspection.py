@@ -55,8 +55,13 @@ def inspect(band: Band, data: NDArray[Any], first_view: int) -> list[Finding]:
     lines = _lines(band)
     wanted = max(QUICK_VIEWS, _FEWEST_RAYS // lines[0].size)
     chosen = spread(data.shape[1], wanted, evenly=wanted == QUICK_VIEWS)
-    samples = [take(band, data[:, chosen[:, None, None], pixels], first_view + chosen, pixels) for pixels in lines]
+    samples = [take(band, _gather(data, chosen, pixels), first_view + chosen, pixels) for pixels in lines]
     return _judge(band.recording, samples, slice(first_view, first_view + data.shape[1]), band.rows, False)
+
+
+def _gather(data: NDArray[Any], views: Indices, pixels: Indices) -> NDArray[Any]:
+    """In C order, which fancy indexing does not give, and in which the tests are faster."""
+    return np.ascontiguousarray(data[:, views[:, None, None], pixels])
 
 
 def _lines(band: Band) -> list[Indices]:

@@ -64,15 +64,17 @@ def measure_air(spectra: BinSpectra, sample: Sample) -> Floats | None:
     seen, expected = np.moveaxis(np.add.reduceat(both, starts, axis=2).reshape(2, bins, -1, 2, width), 3, 1)
     with np.errstate(all="ignore"):
         halves = np.log(_halves(expected) / _halves(seen))
+        thickest = np.fmax.reduce(sample.depth.reshape(bins, -1), axis=1)[:, None]
+        harmless = np.maximum(_LEAST_OFFSET, _LEAST_SHARE * thickest)
+        if not (np.abs(halves).min(axis=-1) > harmless).any():
+            return None
         offset = halves.mean(axis=-1)
         # From neighbouring columns, so that the flat's own noise counts, and never below what the counts allow.
         steps = np.diff(seen / expected, axis=-1) * np.exp(offset)[..., None]
         scatter = np.nan_to_num(steps**2).mean(axis=(2, 3), keepdims=True)[..., 0] / 2 / width
         noise = np.sqrt(np.maximum(scatter, 1 / (spectra.counts_per_signal[:, None] * seen.sum(axis=-1))))
-    thickest = np.fmax.reduce(sample.depth.reshape(bins, -1), axis=1)[:, None]
-    least = np.maximum(_SIGMAS * noise, np.maximum(_LEAST_OFFSET, _LEAST_SHARE * thickest))
     # (side, stretch)
-    wrong = (np.abs(halves).min(axis=-1) > least).any(axis=1)
+    wrong = (np.abs(halves).min(axis=-1) > np.maximum(_SIGMAS * noise, harmless)).any(axis=1)
     if not wrong.any():
         return None
     size = np.abs(offset).max(axis=1, keepdims=True)

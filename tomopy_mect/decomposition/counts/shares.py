@@ -18,6 +18,8 @@ _SIGMAS = 6
 _EXPLAINED = 0.25
 # Neighbouring channels are merged into this many, so that noise in a faint one is not taken for a fault.
 _MOST_BINS = 8
+# This share of the photons, the softest, is on the flank that moves with the lowest threshold.
+_FLANK = 0.1
 
 
 class Shares(NamedTuple):
@@ -96,7 +98,10 @@ def _percent(values: Floats) -> str:
 
 
 def _moved_thresholds(spectra: BinSpectra, bins: np.ndarray, ratio: Floats) -> tuple[float, Floats]:
-    """The keV by which thresholds must move to change the bins by `ratio`, and the weights that they would have."""
+    """The keV by which thresholds must move to change the bins by `ratio`, and the weights after a rise of that size.
+
+    A fall has about the opposite effect, but lets in photons that the system does not list.
+    """
     energies, own = spectra.energies, spectra.weights[bins]
     total = own.sum(axis=0)
     below = (total.cumsum() - total / 2) / total.sum()
@@ -105,7 +110,9 @@ def _moved_thresholds(spectra: BinSpectra, bins: np.ndarray, ratio: Floats) -> t
     keV = float(moves[np.abs(moves).argmax()])
     seen = total > 0
     weights = spectra.weights.copy()
-    weights[bins] = [total * np.interp(energies - keV, energies[seen], row[seen] / total[seen]) for row in own]
+    lowered = energies - abs(keV)
+    counted = np.where(below < _FLANK, np.minimum(total, np.interp(lowered, energies, total, left=0)), total)
+    weights[bins] = [counted * np.interp(lowered, energies[seen], row[seen] / total[seen]) for row in own]
     return keV, np.where(weights.any(axis=1, keepdims=True), weights, spectra.weights)
 
 
@@ -115,6 +122,5 @@ def _effect(recording: Recording, weights: Floats) -> tuple[float, str]:
     error = spectra.misread(weights @ spectra.values[light] / weights.sum(axis=1) - spectra.slopes[:, light])
     relative = np.abs(error * spectra.slopes).max(axis=0) / np.abs(spectra.slopes[:, light]).max()
     worst = recording.basis.names[relative.argmax()]
-    return float(
-        relative.max()
-    ), f", which misreads about {relative.max():.0%} of a thin object's attenuation in {worst}."
+    size = float(relative.max())
+    return size, f", which misreads about {size:.0%} of a thin object's attenuation in {worst}."

@@ -103,7 +103,7 @@ def look_shifted(depth: Floats) -> bool:
     """The quick test, along the last axis of `(M, ...)`: one step of `measure`, with a cheaper filter."""
     if len(depth) < 2 or depth.shape[-1] < _SHORTEST:
         return False
-    lines = depth.reshape(len(depth), -1, depth.shape[-1])
+    lines = depth.reshape(len(depth), -1, depth.shape[-1]).astype(np.float32)
     pairs = lines[..., 1:] + lines[..., :-1]
     edges = pairs[..., 3:] - pairs[..., :-3]
     if np.isnan(edges.sum()):
