@@ -109,12 +109,18 @@ def read_profile(path: PathLike, decimal: str | None) -> Floats:
 
 
 def read_numbers(path: PathLike, decimal: str | None) -> Floats:
-    """A list, or `(rows, columns)`, without a first column that only counts the rows."""
-    values = read_table(path, decimal=decimal, single_column=True).values
-    counts_rows = (
-        values.shape[1] > 1 and len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    )
-    values = values[:, 1:] if counts_rows else values
+    """A list or a table, without a column that only counts its rows. Of two labelled as axes, y comes before x."""
+    table = read_table(path, decimal=decimal, single_column=True)
+    values, names = table.values, list(table.names)
+    labelled = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)views?|frames?|bins?|index|#", name)]
+    counter = values[:, (place := labelled[0] if labelled else 0)]
+    if len(values) > (1 if labelled else 2) and counter[0] in (0, 1) and (np.diff(counter) == 1).all():
+        if values.shape[1] > 1:
+            values, names = np.delete(values, place, axis=1), names[:place] + names[place + 1 :]
+        elif labelled:
+            raise ValueError(f"{table.path} has no values beside its column {names[place]!r}")
+    if len(names) == 2 and re.search(r"(?i)(?<![a-z])(d?x|col(umn)?s?)(?![a-z])", names[0]):
+        values = values[:, ::-1] if re.search(r"(?i)(?<![a-z])(d?y|rows?)(?![a-z])", names[1]) else values
     return values.ravel() if 1 in values.shape else values
 
 
