@@ -86,6 +86,15 @@ def test_thresholds_that_the_flat_contradicts_are_told_in_kev(keV):
     assert (float(size), way) == (pytest.approx(abs(keV), abs=0.3), "higher" if keV > 0 else "lower")
 
 
+@pytest.mark.parametrize("keV", [-2, 1, 3])
+def test_the_effect_of_thresholds_that_all_moved_is_told_within_a_factor_of_two(keV):
+    true, stated = scenes.counter(edges=(20 + keV, 60 + keV, 120)), scenes.counter()
+    _, aluminium = support.quietly(mect.decompose, true.forward([0.1, 0]), stated, true.air)
+    soft = -stated.jacobian([0, 0])[0]
+    told = int(re.search(r"misreads about (\d+)%", one_warning(scenes.cylinder(true), stated, true.air))[1]) / 100
+    assert 0.5 < told / abs(aluminium * soft[1] / (0.1 * soft[0])) < 2
+
+
 def test_separate_exposures_may_each_have_any_flux():
     stacked = mect.System.stacked(
         [scenes.counter(), mect.System.binned(scenes.tube(70), [20, 70], scenes.counter().basis)]
