@@ -1,12 +1,13 @@
 """How the kernels are compiled and cached."""
 
+import contextlib
 import functools
 import inspect
 import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -52,11 +53,52 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         key = tuple(map(_kind, arguments))
         if key not in compiled:
-            with event.install_listener("numba:compile", _Announcer(dispatcher)):
-                compiled[key] = dispatcher.compile(tuple(map(_numba_type, arguments)))
+            compiled[key] = _compile(dispatcher, tuple(map(_numba_type, arguments)))
         return compiled[key](*arguments)
 
     return call
+
+
+def _compile(dispatcher: Any, signature: tuple) -> Callable[..., Any]:
+    """Through the cache, which a power cut may have damaged and a full disk may refuse."""
+    cache = _CachedFiles(dispatcher.stats.cache_path, dispatcher.py_func.__qualname__)
+    with event.install_listener("numba:compile", _Announcer(dispatcher)):
+        for _ in range(2):
+            try:
+                cache.verify()
+                found = dispatcher.compile(signature)
+            except Exception:  # A damaged pickle fails in any way. A kernel's own fault is raised below.
+                cache.clear()
+            else:
+                cache.sign()
+                return found
+    return _jit(dispatcher.py_func).compile(signature)
+
+
+class _CachedFiles(NamedTuple):
+    """Each file has its checksum in the name of an empty one: damaged machine code would crash the process."""
+
+    folder: str | None
+    kernel: str
+
+    def _marks(self) -> dict[Path, Path]:
+        files = Path(self.folder).glob(f"*.{self.kernel}-*.nbc") if self.folder else ()
+        return {file: file.with_name(f"{file.name}.{zlib.crc32(file.read_bytes()):08x}") for file in files}
+
+    def verify(self) -> None:
+        for file, mark in self._marks().items():
+            if not mark.exists():
+                file.unlink()
+
+    def sign(self) -> None:
+        with contextlib.suppress(OSError):
+            for mark in self._marks().values():
+                mark.touch()
+
+    def clear(self) -> None:
+        with contextlib.suppress(OSError):
+            for file in Path(self.folder).glob(f"*.{self.kernel}-*") if self.folder else ():
+                file.unlink()
 
 
 def _kind(argument: Any) -> Any:
