@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import tomopy_mect as mect
-from tomopy_mect.io.partial import claim
+from tomopy_mect.io.partial import claim, journal_of
+from tomopy_mect.pipeline import running
 
 import support
 
@@ -35,7 +36,7 @@ def datasets(path):
 
 
 def finished_chunks(output):
-    journal = output.with_name(output.name + ".progress")
+    journal = journal_of(output)
     return journal.read_bytes().count(b'"chunk"') if journal.exists() else 0
 
 
@@ -123,6 +124,9 @@ def test_a_write_that_finds_no_room_can_be_resumed(reference, paper, tmp_path):
 def test_a_second_run_on_one_output_is_refused(reference, paper, tmp_path):
     with claim(tmp_path / "sino.h5"), pytest.raises(FileExistsError, match="another run"):
         mect.decompose_file(reference / "scan.h5", paper, tmp_path / "sino.h5", overwrite=True)
+    for folder in (tmp_path / "stacks", tmp_path):
+        with claim(folder), pytest.raises(FileExistsError, match="another run"):
+            mect.convert_file(reference / "scan.h5", folder, format="tiff", overwrite=True)
     assert not list(tmp_path.iterdir())
 
 
@@ -140,3 +144,50 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_files(reference, paper, tm
     np.testing.assert_equal(datasets(output), datasets(reference / "sino.h5"))
     mect.recon_file(output, tmp_path / "near.h5", pixel_size=0.3, energies=[60])
     np.testing.assert_equal(datasets(tmp_path / "far.h5"), datasets(tmp_path / "near.h5"))
+
+
+def test_a_cluster_without_workers_is_told_of_and_waited_for(reference, paper, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    local, told = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}, []
+    monkeypatch.setattr(running, "_PATIENCE_SECONDS", 0.1)
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster:
+        monkeypatch.setattr(running, "warn", lambda texts: (told.extend(texts), cluster.scale(1)))
+        mect.recon_file(reference / "sino.h5", tmp_path / "far.h5", pixel_size=0.3, scheduler=cluster.scheduler_address)
+    assert len(told) == 1 and "has no workers" in told[0]
+    assert mect.read_result(tmp_path / "far.h5").data.any()
+
+
+@pytest.mark.parametrize("there", [False, True])
+def test_a_tiff_folder_resumes_after_a_kill_and_shows_nothing_before(reference, tmp_path, there):
+    output, options = tmp_path / "stacks", {"format": "tiff", "memory": "10kB", "resume": True}
+    if there:
+        output.mkdir()
+    child = in_child(lambda: mect.convert_file(reference / "scan.h5", output, **options))
+    wait_for(lambda: finished_chunks(output) >= 5)
+    child.kill()
+    child.join()
+    assert (output.exists(), list(output.glob("[!.]*"))) == (there, [])
+    with pytest.raises((FileNotFoundError, ValueError), match="no such file|unfinished"):
+        mect.read_scan(output)
+    mect.convert_file(reference / "scan.h5", output, **options)
+    np.testing.assert_array_equal(mect.read_scan(output).proj, mect.read_scan(reference / "scan.h5").proj)
+    assert (list(tmp_path.iterdir()), list(output.glob(".*"))) == ([output], [])
+
+    finished = (output / "bin_0.tif").stat().st_mtime_ns
+    mect.convert_file(reference / "scan.h5", output, **options)
+    assert (output / "bin_0.tif").stat().st_mtime_ns == finished
+
+
+@pytest.mark.parametrize("room", [100, 3000, 9000, 30_000, 300_000])
+@pytest.mark.parametrize("kind", ["exchange", "tiff", "array"])
+def test_a_disk_that_fills_while_an_output_is_laid_out_is_an_error_that_leaves_nothing(reference, tmp_path, room, kind):
+    def without_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+        with pytest.raises(OSError, match="no room|too large"):
+            if kind == "array":
+                mect.write_scan(tmp_path / "out", mect.read_scan(reference / "scan.h5"))
+            else:
+                mect.convert_file(reference / "scan.h5", tmp_path / "out", format=kind)
+
+    (child := in_child(without_room)).join()
+    assert (child.exitcode, list(tmp_path.iterdir())) == (0, [])

@@ -8,8 +8,7 @@ import numpy as np
 from .. import io, pipeline
 from .._findings import Finding
 from ..analysis import check_invertibility
-from ..io.files import check_output
-from ..io.systems.opening import system_files
+from ..io.files import check_output, touched
 from ..pipeline.calibrating import calibrate_files
 from ..reconstruction import FanBeam
 from ..reconstruction.tomopy_bridge import import_tomopy
@@ -98,8 +97,10 @@ def calibrate(**options: Any) -> None:
 
 def simulate(phantom: str, output: str, overwrite: bool, system: str | None, **options: Any) -> None:
     """Scan one of the paper's phantoms."""
-    path = check_output(output, system_files(system) if system else [], overwrite=overwrite)
-    scan, geometry = scan_phantom(phantom, io.read_system(system) if system else paper_system(), **options)
+    with touched() as inputs:
+        model = io.read_system(system) if system else paper_system()
+    path = check_output(output, inputs, overwrite=overwrite)
+    scan, geometry = scan_phantom(phantom, model, **options)
     io.write_scan(path, scan)
     if isinstance(geometry, FanBeam):
         fan = f"--fan-mm {10 * geometry.source_to_axis:g} {10 * geometry.source_to_detector:g} --curved"

@@ -113,18 +113,19 @@ def stamp(root: h5py.File, content: str, count: int, extra: Sequence[str] = ()) 
         root[f"exchange{index}"] = hdf5.library().SoftLink("/" + group_name(index))
 
 
-def record_step(
-    root: h5py.File, name: str, inputs: Sequence[Any], settings: Mapping[str, Any], findings: Sequence[Any] = ()
-) -> None:
-    step = root.create_group(f"process/{name}")
-    step.update(name=f"tomopy_mect {name}", version=__version__, output_data="/exchange")
-    step["input_data"] = "\n".join(map(str, inputs)).encode(errors="replace").decode()
+def step_items(
+    name: str, inputs: Sequence[Any], settings: Mapping[str, Any], findings: Sequence[Any] = ()
+) -> dict[str, Any]:
+    """The record of a step, as metadata."""
+    items: dict[str, Any] = {"name": f"tomopy_mect {name}", "version": __version__, "output_data": "/exchange"}
+    items["input_data"] = "\n".join(map(str, inputs)).encode(errors="replace").decode()
     if findings:
-        step["findings"] = "\n".join(map(str, findings))
-    setup = step.create_group("setup")
+        items["findings"] = "\n".join(map(str, findings))
     for key, value in settings.items():
         if value is not None:
-            setup[key] = value if isinstance(value, str | float | int | np.ndarray) else json.dumps(value, default=repr)
+            plain = isinstance(value, str | float | int | np.ndarray)
+            items[f"setup/{key}"] = value if plain else json.dumps(value, default=repr)
+    return {f"process/{name}/{key}": value for key, value in items.items()}
 
 
 def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any, **attributes: Any) -> h5py.Dataset:
@@ -165,7 +166,6 @@ def lay_out_scan(root: h5py.File, source: StoredScan) -> list[h5py.Dataset]:
     bins = source.proj.shape[0]
     stamp(root, "scan", bins)
     root.attrs["cumulative"] = source.cumulative
-    record_step(root, "convert", source.files[:16], {"format": source.format})
     own = [root[group_name(m)] for m in range(bins)]
     for m, group in enumerate(own):
         group.attrs["name"] = f"bin {m}"
@@ -182,5 +182,5 @@ def lay_out_scan(root: h5py.File, source: StoredScan) -> list[h5py.Dataset]:
         for name, part in source.volumes.items()
         for group in own
     ]
-    write_metadata(root, source.metadata)
+    write_metadata(root, source.metadata | step_items("convert", source.files[:16], {"format": source.format}))
     return datasets

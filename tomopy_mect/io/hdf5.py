@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import math
 import os
 import signal
@@ -25,6 +26,8 @@ SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALL = 4096
 _SPINNING_SECONDS = 2.0
+# Longer writes are arrays, which the library never reads back.
+_LARGEST_STRUCTURE = 1 << 20
 
 
 def library() -> Any:
@@ -52,6 +55,13 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise
     except (OSError, LookupError, AttributeError, RuntimeError, TypeError, OverflowError, UnicodeError) as error:
         cause = " ".join(str(error).split())
+        if "unable to lock" in cause or "already open for write" in cause:
+            raise ValueError(
+                f"{path} is still open in the program that writes it: wait until that has closed it. If it has "
+                "crashed, 'h5clear -s' frees the file."
+            ) from None
+        if "Too many open files" in cause:
+            raise OSError(f"{path} cannot be opened: too many files are open") from None
         if "truncated" in cause:
             raise ValueError(f"{path} is truncated: {cause}") from None
         if "file signature" in cause:
@@ -87,8 +97,51 @@ def probe(path: Path) -> None:
         raise ValueError(f"{path} is damaged: the HDF5 library hangs or crashes on it")
 
 
-def created(path: Path) -> h5py.File:
-    return library().File(path, "w")
+class _Unfailing(io.FileIO):
+    """A file that keeps its first error to itself, and from then on its writes: the library crashes on a failed one."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.error: OSError | None = None
+        self.kept: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        start, whole = self.tell(), memoryview(data).cast("B")
+        try:
+            while not self.error and (done := self.tell() - start) < len(whole):
+                super().write(whole[done:])
+        except OSError as error:
+            self.error = error
+        if self.error and len(whole) <= _LARGEST_STRUCTURE:
+            self.kept.append((start, bytes(whole)))
+        self.seek(start + len(whole))
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, whole = self.tell(), memoryview(buffer).cast("B")
+        whole[:] = bytes(len(whole))
+        super().readinto(whole)
+        for at, data in self.kept:
+            low, high = max(at, start), min(at + len(data), start + len(whole))
+            if low < high:
+                whole[low - start : high - start] = data[low - at : high - at]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextlib.contextmanager
+def created(path: Path) -> Iterator[h5py.File]:
+    """A new file. A full disk is an OSError once it is closed."""
+    with _Unfailing(path) as file, library().File(file, "w") as root:
+        yield root
+    if file.error:
+        raise file.error
 
 
 def text(value: Any) -> str | None:

@@ -15,12 +15,14 @@ from ..decomposition import Status
 from ..physics import ForwardModel
 from . import exchange, hdf5
 from .files import PathLike, existing
+from .forms import Stacks, TiffFolder
 from .systems import as_hdf5
 from .volumes import Bins, Volume
 
 if TYPE_CHECKING:
     import h5py
 
+RESULTS = ("sinograms", "images")
 _QUALITY = {"status": np.uint16, "deviance": np.float32}
 
 
@@ -72,7 +74,7 @@ def content_of(path: PathLike) -> str | None:
 def open_result(path: PathLike) -> ResultFile:
     file = existing(path)
     content = content_of(file)
-    if content not in ("sinograms", "images"):
+    if content not in RESULTS:
         raise ValueError(
             f"expected sinograms or images from tomopy-mect, but {file} holds {content or 'something else'}"
         )
@@ -159,3 +161,18 @@ def lay_out_images(
     root.attrs["pixel_size"] = pixel_size
     # Fiji's HDF5 plugin takes its scale from element_size_um.
     return _lay_out(root, units, tuple(shape), system, axes="z:y:x", element_size_um=[1e4 * pixel_size] * 3)
+
+
+def as_tiff_folder(
+    content: str,
+    units: Mapping[str, str],
+    shape: tuple[int, ...],
+    theta: Floats | None,
+    pixel_size: float | None,
+    metadata: Mapping[str, Any],
+) -> TiffFolder:
+    """Sinograms or images, with a stack of this shape for each name in `units`."""
+    manifest: dict[str, Any] = {"content": content, "names": list(units), "units": list(units.values())}
+    manifest |= {"theta_deg": None if theta is None else np.degrees(theta), "pixel_size": pixel_size}
+    stacks = {"data": Stacks(shape, np.dtype(np.float32))}
+    return TiffFolder(stacks, list(units), manifest | {"metadata": metadata}, pixel_size)

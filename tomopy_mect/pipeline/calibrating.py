@@ -9,9 +9,8 @@ from .._checks import Floats
 from ..calibration import Calibration, calibrate
 from ..decomposition.counts.readout import Readout
 from ..io import read_system, write_system
-from ..io.files import PathLike, check_output, existing
+from ..io.files import PathLike, check_output, touched
 from ..io.scans.opening import open_scan
-from ..io.systems.opening import system_files
 from ..io.tables.columns import read_thicknesses
 from ..io.volumes import Volume
 
@@ -33,11 +32,11 @@ def calibrate_files(
 ) -> Calibration:
     """One scan with a frame for each slab, or one scan for each slab, whose frames are averaged."""
     reading.setdefault("theta_unit", "degrees")  # The angles play no part.
-    scans = [open_scan(source, **reading) for source in sources]
-    inputs = [existing(thicknesses), *(file for scan in scans for file in scan.files)]
-    path = check_output(output, inputs + (system_files(prior) if prior else []), overwrite=overwrite)
-    system = read_system(prior) if prior else None
-    names, cm = read_thicknesses(thicknesses, materials, reading.get("decimal"))
+    with touched() as inputs:
+        scans = [open_scan(source, **reading) for source in sources]
+        system = read_system(prior) if prior else None
+        names, cm = read_thicknesses(thicknesses, materials, reading.get("decimal"))
+    path = check_output(output, inputs, overwrite=overwrite)
 
     first = scans[0]
     for scan in scans:

@@ -8,7 +8,6 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,12 +24,12 @@ from ..decomposition.estimates import reshaped
 from ..decomposition.method import Method
 from ..decomposition.status import Tally
 from ..io import Scan, exchange, read_system
-from ..io.files import PathLike, Paths, existing
+from ..io.files import PathLike, Paths, touched
+from ..io.forms import Hdf5File
 from ..io.partial import Block
 from ..io.results import lay_out_sinograms, quality_names
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
-from ..io.systems.opening import system_files
 from ..io.tables.columns import read_numbers
 from ..physics import ForwardModel
 from . import chunks
@@ -91,7 +90,8 @@ def decompose_file(
         are applied. `exposure`, `flat_exposure`, `flat_at` and `shifts` may each be a text file, with a row for
         each view, frame or bin.
     """
-    opened = open_for_decomposing(source, system, options)
+    with touched() as inputs:
+        opened = open_for_decomposing(source, system, options)
     decomposer = Decomposer.of(opened.system, opened.method)
     blocks, workers = opened.cut(memory, as_ncore(ncore))
     recording = opened.mended(blocks)
@@ -100,9 +100,9 @@ def decompose_file(
     findings = inspect_stored(recording)
     warn(findings)
     task = _Decompose(opened, recording, decomposer, findings)
-    settings = ("decompose", opened.system, opened.options, scan_settings(opened.reading))
+    settings = ("decompose", opened.system, opened.options, scan_settings(opened.scan.volumes, opened.reading))
     run = RunOptions(overwrite, resume, scheduler, progress)
-    notes = execute(task, blocks, workers, output, opened.inputs, settings, run)
+    notes = execute(task, blocks, workers, output, Hdf5File(task.structure), inputs, settings, run)
     warn(sum(map(_from_note, notes), Tally()).findings())
 
 
@@ -116,7 +116,6 @@ class OpenedScan:
     method: Method
     options: dict[str, Any]
     reading: dict[str, Any]
-    inputs: list[Path]
 
     def bytes_per_ray(self) -> float:
         proj = self.scan.proj
@@ -149,20 +148,17 @@ def open_for_decomposing(source: Paths | Scan, system: ForwardModel | PathLike, 
     if isinstance(source, Scan) and reading:
         raise ValueError(f"{', '.join(reading)} says how to read a file, and this scan is read already")
     scan = StoredScan.of(source) if isinstance(source, Scan) else open_scan(source, **reading)
-    inputs = scan.files
     for key in sorted(_LISTS_FROM.keys() & own.keys()):
         if isinstance(own[key], str | os.PathLike) and own[key] not in ("auto", "ends", "each"):
-            inputs.append(existing(own[key]))
             own[key] = _LISTS_FROM[key](read_numbers(own[key], reading.get("decimal")))
     if np.ndim(own.get("shifts", 0)) == 1 and len(own["shifts"]) % 2 == 0:
         own["shifts"] = np.reshape(own["shifts"], (-1, 2))
     if not isinstance(system, ForwardModel):
-        inputs += system_files(system)
         system = read_system(system)
     stated = {"cumulative": scan.cumulative} | ({} if scan.flat_at is None else {"flat_at": scan.flat_at})
     acquisition, method = sort_options(stated | own | {"flat": scan.flat, "dark": scan.dark})
     recording = record_frames(scan.proj, acquisition, system, scan.mask)
-    return OpenedScan(scan, system, recording, method, stated | own, reading, inputs)
+    return OpenedScan(scan, system, recording, method, stated | own, reading)
 
 
 @dataclass(frozen=True)
@@ -174,12 +170,12 @@ class _Decompose:
     # The bands of rows at work. Chunks come band by band.
     bands: dict[tuple[int, int], Band] = field(default_factory=dict)
 
-    def lay_out(self, root: Any) -> list[Any]:
+    def structure(self, root: Any) -> list[Any]:
         scan = self.opened.scan
         datasets = lay_out_sinograms(root, scan.proj.shape[1:], scan.theta, self.opened.system)
         settings = self.opened.options | {"shifts": self.recording.shifts}
-        exchange.record_step(root, "decompose", scan.files[:16], settings, self.findings)
-        exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")})
+        step = exchange.step_items("decompose", scan.files[:16], settings, self.findings)
+        exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")} | step)
         return datasets
 
     def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:

@@ -6,7 +6,6 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,10 @@ from .._checks import Singles, as_finite, as_ncore, as_positive
 from .._findings import Finding, warn
 from ..diagnosis.sinograms import inspect_row
 from ..io import exchange
-from ..io.files import PathLike
-from ..io.partial import Block
-from ..io.results import ResultFile, lay_out_images, open_result
+from ..io.files import PathLike, touched
+from ..io.forms import Hdf5File
+from ..io.partial import Block, Form
+from ..io.results import ResultFile, as_tiff_folder, lay_out_images, open_result
 from ..maps.elements import Undetermined, match_elements
 from ..maps.materials import unmix
 from ..physics import ForwardModel
@@ -30,7 +30,7 @@ from ..reconstruction.backprojection import as_centers, field_width
 from ..reconstruction.fan import parallel_width, rebin
 from ..reconstruction.images import reconstruct
 from . import chunks
-from .converting import check_format, export_result, tiff_folder
+from .converting import check_format
 from .running import RunOptions, execute
 
 # Working memory for one slice: for each ray, which a fan doubles; for each pixel; and to denoise a pixel of a basis.
@@ -100,7 +100,8 @@ def recon_file(
         `pad`, `algorithm` and its keywords, as for `recon`.
     """
     check_format(format)
-    sino = open_result(source)
+    with touched() as inputs:
+        sino = open_result(source)
     if sino.content != "sinograms" or sino.theta is None:
         lack = "angles: decompose it with theta" if sino.content == "sinograms" else "sinograms, only images"
         raise ValueError(f"{sino.path} holds no {lack}")
@@ -152,13 +153,7 @@ def recon_file(
     blocks = [Block((0, count), (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
 
     run = RunOptions(overwrite, resume, scheduler, progress)
-    settings = ("recon", task.settings())
-    folder = tiff_folder(output, [sino.path], overwrite) if format == "tiff" else None
-    target = output if folder is None else folder.absolute().with_name(f".{folder.absolute().name}.h5")
-    notes = execute(task, blocks, workers, target, [sino.path], settings, run)
-    if folder is not None:
-        export_result(open_result(target), folder, memory)
-        Path(target).unlink()
+    notes = execute(task, blocks, workers, output, task.form(format), inputs, ("recon", format, task.settings()), run)
     if effective_z and notes:
         warn(Undetermined(*np.sum(notes, axis=0).tolist()).findings(sino.system))
 
@@ -223,12 +218,18 @@ class _Reconstruct:
             **self.options,
         }
 
-    def lay_out(self, root: Any) -> list[Any]:
+    def form(self, format: str) -> Form:
         shape = self.sino.volume.shape[2], *self.shape
-        datasets = lay_out_images(root, self.units(), shape, self.pixel_size, self.sino.system)
-        exchange.record_step(root, "recon", [self.sino.path.absolute()], self.settings(), self.findings)
-        exchange.write_metadata(root, self.sino.metadata)
-        return datasets
+        step = exchange.step_items("recon", [self.sino.path.absolute()], self.settings(), self.findings)
+        if format == "tiff":
+            return as_tiff_folder("images", self.units(), shape, None, self.pixel_size, self.sino.metadata | step)
+
+        def structure(root: Any) -> list[Any]:
+            datasets = lay_out_images(root, self.units(), shape, self.pixel_size, self.sino.system)
+            exchange.write_metadata(root, self.sino.metadata | step)
+            return datasets
+
+        return Hdf5File(structure)
 
     def compute(self, block: Block) -> tuple[list[Any], Undetermined | None]:
         stack = self.sino.volume.read(rows=slice(*block.planes))

@@ -16,7 +16,7 @@ from .._version import __version__
 from ..analysis import check_invertibility
 from ..decomposition.status import Tally
 from ..diagnosis.sinograms import diagnose_row
-from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing
+from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing, touched
 from ..io.results import ResultFile, findings_in, open_result
 from ..pipeline import chunks
 from . import plots
@@ -39,8 +39,9 @@ footer {{ color: #57606a; margin: 2em 0 }}
 
 def write_report(sources: Paths, output: PathLike, *, overwrite: bool = False) -> None:
     """An HTML page on files of sinograms and images: findings, the system, bad rays and the central slices."""
-    results = [open_result(path) for path in as_paths(sources)]
-    path = check_output(output, [result.path for result in results], overwrite=overwrite)
+    with touched() as inputs:
+        results = [open_result(path) for path in as_paths(sources)]
+    path = check_output(output, inputs, overwrite=overwrite)
     results.sort(key=lambda result: result.content != "sinograms")
     sections = [*_findings(results), *_system(results[0])]
     for result in results:

@@ -15,9 +15,11 @@ from ...reconstruction.angles import is_full_turn, refuse_degrees
 from ...reconstruction.geometry import view_taps
 from .. import exchange, hdf5
 from ..files import PathLike, Paths, as_paths, existing, replacing
+from ..forms import MANIFEST
+from ..partial import journal_of
 from ..tables.columns import as_radians, read_angles
 from ..volumes import ALL, Bins, Npy, Picked, Resampled, Summed, Volume
-from . import dxchange_bridge, nexus, tiff
+from . import dxchange_bridge, exported, nexus, tiff
 from .contents import Scan, StoredScan
 
 # In radians: angles that differ by less are the same but for an encoder's jitter.
@@ -167,6 +169,10 @@ def _open_one(
         stem = Path(path) if Path(path).parent.is_dir() and not Path(path).suffix else existing(path)
         return [dxchange_bridge.read(stem, reader, reader_options or {}, reader_rows, theta_unit)]
     file = existing(path)
+    if (file / MANIFEST).exists():
+        return [exported.read(file)]
+    if file.is_dir() and journal_of(file).exists():
+        raise ValueError(f"{file} is an unfinished output: run its command again with --resume")
     if file.is_dir() or file.suffix.lower() in tiff.SUFFIXES:
         return tiff.read(file)
     if file.suffix.lower() == ".npy":

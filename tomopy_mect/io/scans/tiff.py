@@ -1,22 +1,20 @@
-"""TIFF: stacks and folders to read, and folders of stacks that ImageJ opens to scale."""
+"""TIFF: stacks and folders."""
 
 import contextlib
-import json
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..files import FORMAT_VERSION, MANIFEST, check_version, existing, replacing
-from ..volumes import ALL, Bins, Series, Volume
+from ..files import existing
+from ..volumes import ALL, Series, Volume
 from .contents import StoredScan
 
 SUFFIXES = (".tif", ".tiff")
-_IMAGEJ_TYPES = ("uint8", "uint16", "float32")
 _FIELDS = {"flat": r"flat|white|(?<![a-z])(ff|ref|ob)(?![a-z])", "dark": r"dark|(?<![a-z])df(?![a-z])"}
 
 
@@ -100,8 +98,6 @@ def read(path: Path) -> list[StoredScan]:
     """A stack, a folder of frames with any flats and darks among them, or a folder of such folders."""
     if path.is_file():
         return [StoredScan("TIFF", Stack(path))]
-    if (path / MANIFEST).exists():
-        return [_read_ours(path)]
     files = [file for file in _listed(path) if file.suffix.lower() in SUFFIXES]
     if files:
         return [_read_folder(files)]
@@ -141,93 +137,3 @@ def _check_series(files: list[Path]) -> None:
     for i in np.flatnonzero(steps != steps.min()):
         missing = varying[0][i] + steps.min()
         raise FileNotFoundError(f"{folder} has a gap: number {missing} is missing after {files[i].name}")
-
-
-def _read_ours(folder: Path) -> StoredScan:
-    try:
-        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        check_version(manifest["format_version"], folder)
-        if manifest["content"] != "scan":
-            raise ValueError(f"{folder} holds {manifest['content']}, not a scan")
-        parts = {
-            role: Bins([Stack(folder / name) for name in names], role) for role, names in manifest["files"].items()
-        }
-        theta, thresholds = (
-            None if manifest[k] is None else np.array(manifest[k]) for k in ("theta_deg", "thresholds")
-        )
-        return StoredScan(
-            "TIFF",
-            parts["proj"],
-            parts.get("flat"),
-            parts.get("dark"),
-            None if theta is None else np.radians(theta),
-            manifest["cumulative"],
-            thresholds,
-            parts["mask"].read()[:, 0] != 0 if "mask" in parts else None,
-            manifest["metadata"],
-            flat_at=None if manifest.get("flat_at") is None else np.array(manifest["flat_at"]),
-        )
-    except (KeyError, TypeError, AttributeError, json.JSONDecodeError, UnicodeError) as error:
-        raise ValueError(f"{folder / MANIFEST} is damaged: {error!r}") from None
-
-
-def check_replaceable(folder: Path) -> None:
-    """Only a folder that holds nothing but what we wrote may be replaced."""
-    if not folder.is_dir() or not _listed(folder):
-        return
-    try:
-        listed = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))["files"].values()
-    except (OSError, ValueError, KeyError):
-        listed = [[]]
-    known = {name for names in listed for name in names}
-    for path in folder.iterdir():
-        if path.name not in known and not (known and path.name == MANIFEST):
-            raise ValueError(f"{folder} holds {path.name}, which is not from an earlier export: choose another folder")
-
-
-def write(
-    folder: Path,
-    volumes: Mapping[str, Volume],
-    names: Sequence[str],
-    manifest: Mapping[str, Any],
-    pixel_size: float | None,
-    memory: float,
-) -> None:
-    """One stack for each channel of each volume. The first volume's get the plain `names`."""
-    stems = [re.sub(r"[^\w.+-]+", "_", name) for name in names]
-    stems = stems if len({stem.lower() for stem in stems}) == len(stems) else [f"{i}_{s}" for i, s in enumerate(stems)]
-    files: dict[str, list[str]] = {}
-    with replacing(folder) as temporary:
-        temporary.mkdir()
-        for role, volume in volumes.items():
-            files[role] = [f"{stem}_{role}.tif" if files else f"{stem}.tif" for stem in stems]
-            paths = [temporary / name for name in files[role]]
-            _fill(paths, [_reserve(path, volume, pixel_size) for path in paths], volume, memory)
-        whole = {"format_version": FORMAT_VERSION, **manifest, "files": files}
-        (temporary / MANIFEST).write_text(json.dumps(whole, default=lambda a: a.tolist(), indent=1), encoding="utf-8")
-
-
-def _reserve(path: Path, volume: Volume, pixel_size: float | None) -> int:
-    """Write an empty stack, and return where its frames start. ImageJ's form takes only some types."""
-    import tifffile
-
-    imagej = volume.dtype.name in _IMAGEJ_TYPES
-    options: dict[str, Any] = {"metadata": {"axes": "ZYXS", "format_version": FORMAT_VERSION}, "returnoffset": True}
-    if pixel_size is not None:
-        options["metadata"] |= {"unit": "mm", "spacing": 10 * pixel_size}
-        options["resolution"] = (0.1 / pixel_size,) * 2
-    with tifffile.TiffWriter(path, imagej=imagej, bigtiff=not imagej) as stack:
-        place = stack.write(None, shape=(*volume.shape[1:], 1), dtype=volume.dtype, photometric="minisblack", **options)
-    assert place is not None
-    return place[0]
-
-
-def _fill(paths: list[Path], offsets: list[int], volume: Volume, memory: float) -> None:
-    channels, count, height, width = volume.shape
-    frame_bytes = height * width * volume.dtype.itemsize
-    step = max(1, int(memory / (channels * frame_bytes * volume.overhead)))
-    for start in range(0, count, step):
-        for path, offset, frames in zip(paths, offsets, volume.read(slice(start, start + step)), strict=True):
-            with path.open("r+b") as file:
-                file.seek(offset + start * frame_bytes)
-                file.write(np.ascontiguousarray(frames).data)

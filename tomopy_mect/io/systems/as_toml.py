@@ -91,15 +91,6 @@ def read_toml(path: Path) -> System:
         raise kind(f"{path}: {error}") from None
 
 
-def files_named_in(path: Path) -> list[Path]:
-    """The files that a system file reads."""
-    document = _load(path)
-    tables = [document, document.get("detector"), document.get("bowtie"), *_sources(document)]
-    keys = ("basis_table", "weights", "spectrum", "response", "thickness_mm")
-    names = [table.get(key) for table in tables if isinstance(table, dict) for key in keys]
-    return [_beside(path.parent, name) for name in names if isinstance(name, str)]
-
-
 def _load(path: Path) -> dict[str, Any]:
     # Word processors and web pages swap in quotes and spaces that TOML does not know.
     plain = {0x201C: '"', 0x201D: '"', 0x2018: "'", 0x2019: "'", 0xA0: " ", 0x2212: "-"}

@@ -28,12 +28,6 @@ def read_system(path: PathLike) -> System | Calibration:
         return as_hdf5.load(root[SYSTEM])
 
 
-def system_files(path: PathLike) -> list[Path]:
-    """The files that `read_system` reads."""
-    file = existing(path)
-    return [file] if hdf5.is_hdf5(file) else [file, *as_toml.files_named_in(file)]
-
-
 def write_system(path: PathLike, system: System | Calibration) -> None:
     """Save to `.h5`, which holds any system or calibration, or to `.toml`. An existing file is replaced."""
     suffix = Path(path).suffix.lower()
