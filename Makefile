@@ -18,7 +18,7 @@ lint: .venv/dev.stamp
 bench: .venv/bench.stamp
 	$(BIN)/python benchmarks/speed.py
 
-EXTRAS_dev := [dev,tube,cluster]
+EXTRAS_dev := [dev,tube,cluster,formats]
 EXTRAS_bench := [bench]
 
 .venv/%.stamp: setup.cfg | $(BIN)/pip

@@ -13,6 +13,7 @@ dependencies:
   - h5py
   - hdf5plugin
   - tifffile
+  - imagecodecs
   - matplotlib-base
   - tqdm
   - pip

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Floats
 from .._version import __version__
-from . import hdf5
+from . import datasets, hdf5
 from .files import FORMAT_VERSION
 from .scans.contents import StoredScan
 from .volumes import Volume
@@ -48,10 +48,10 @@ def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[
         raise ValueError(f"{root.filename} holds {content}, not a scan")
     metadata = {k: v for k, v in hdf5.small_items(root, "").items() if not is_structure(k)}
     for group in groups(root):
-        proj = hdf5.Frames(group, "data", axes)
+        proj = datasets.Frames(group, "data", axes)
         own = ":".join(("bin", "theta", "y", "x")[place] for place in proj.places)
         flat = field(group, "data_white", own)
-        theta = hdf5.angles(hdf5.find(group, "theta"), theta_unit)
+        theta = datasets.angles(hdf5.find(group, "theta"), theta_unit)
         yield StoredScan(
             "Data Exchange",
             proj,
@@ -72,7 +72,7 @@ def _flat_times(group: h5py.Group, count: int, views: int, theta: Floats | None,
         return group["flat_at"][()]
     white = hdf5.find(group, "theta_white")
     if theta is not None and len(theta) == views and getattr(white, "shape", None) == (count,) and np.ptp(white[()]):
-        angles = hdf5.angles(white, unit or hdf5.text(group["theta"].attrs.get("units")) or "degrees")
+        angles = datasets.angles(white, unit or hdf5.text(group["theta"].attrs.get("units")) or "degrees")
         sense = np.sign(theta[-1] - theta[0])
         if angles is not None and (sense * np.diff(theta) > 0).all():
             return np.interp(sense * angles, sense * theta, np.arange(views))
@@ -97,7 +97,7 @@ def field(group: h5py.Group, name: str, axes: str, *, required: bool = False) ->
     if dataset is None or not getattr(dataset, "size", 1):
         return None
     one_frame = ":".join(axis for axis in axes.split(":") if axis != "theta")
-    return hdf5.Frames(
+    return datasets.Frames(
         group, name, default=axes if getattr(dataset, "ndim", 0) > one_frame.count(":") + 1 else one_frame
     )
 
@@ -177,10 +177,10 @@ def lay_out_scan(root: h5py.File, source: StoredScan) -> list[h5py.Dataset]:
             group["flat_at"] = source.flat_at
         if source.mask is not None:
             group.create_dataset("mask", data=source.mask[m].astype(np.uint8), compression="gzip")
-    datasets = [
+    reserved = [
         reserve(group, DATASETS[name], part.shape[1:], part.dtype, axes=_AXES[DATASETS[name]], units="counts")
         for name, part in source.volumes.items()
         for group in own
     ]
     write_metadata(root, source.metadata | step_items("convert", source.files[:16], {"format": source.format}))
-    return datasets
+    return reserved

@@ -1,29 +1,26 @@
-"""HDF5 without its silent failures: a missing source or an unwritten chunk would read as zeros."""
+"""Opening HDF5 files and following their links, with errors that name the cause."""
 
 from __future__ import annotations
 
 import contextlib
 import io
-import math
 import os
 import signal
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._checks import Floats
+from .._findings import warn
 from .files import check_version, existing
-from .tables.columns import as_radians
-from .volumes import Permuted
 
 if TYPE_CHECKING:
     import h5py
 
 SUFFIXES = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+MOST_LINKS = 16
 _SMALL = 4096
 _SPINNING_SECONDS = 2.0
 # Longer writes are arrays, which the library never reads back.
@@ -45,12 +42,16 @@ def is_hdf5(path: Path) -> bool:
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
     """A file for reading, in which any damage becomes an error that names it."""
-    existing(path)
+    with _naming(path), library().File(existing(path), "r") as root:
+        if "tomopy_mect" in root.attrs:
+            check_version(root.attrs.get("format_version"), path)
+        yield root
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        with library().File(path, "r") as root:
-            if "tomopy_mect" in root.attrs:
-                check_version(root.attrs.get("format_version"), path)
-            yield root
+        yield
     except (FileNotFoundError, PermissionError):
         raise
     except (OSError, LookupError, AttributeError, RuntimeError, TypeError, OverflowError, UnicodeError) as error:
@@ -152,108 +153,47 @@ def text(value: Any) -> str | None:
     return ":".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
 
 
-def find(group: h5py.Group, name: str) -> Any:
-    """The object at `name`, or None. A link that leads nowhere is an error."""
+def find(group: h5py.Group, name: str, depth: int = 0) -> Any:
+    """The object at `name`, or None. A link that leads nowhere is an error.
+
+    The links are followed here, since the library would also look in the working directory, and name no file.
+    """
     h5py = library()
     node = group.file if name.startswith("/") else group
-    for part in filter(None, name.split("/")):
+    for part in (part for part in name.split("/") if part not in ("", ".")):
         link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
         if link is None:
             return None
-        if (child := node.get(part)) is None:
-            here = f"{node.file.filename}: {node.name.rstrip('/')}/{part}"
-            if not isinstance(link, h5py.ExternalLink):
-                if isinstance(link, h5py.SoftLink) and link.path != name:
-                    find(node, link.path)
-                raise ValueError(f"{here} is damaged, or links to something that is absent")
-            with opened(_source(node.file, link.filename, here)):
+        here = f"{node.file.filename}: {node.name.rstrip('/')}/{part}"
+        if depth > MOST_LINKS:
+            raise ValueError(f"{here} links back to itself")
+        if isinstance(link, h5py.ExternalLink):
+            with _naming(path := locate(node.file, link.filename, here, "HDF5_EXT_PREFIX")):
+                node = find(h5py.File(path, "r"), link.path, depth + 1)
+            if node is None:
                 raise ValueError(f"{here} links to {link.path} in {link.filename}, which does not hold it")
-        node = child
+        elif (node := find(node, link.path, depth + 1) if isinstance(link, h5py.SoftLink) else node.get(part)) is None:
+            raise ValueError(f"{here} is damaged, or links to something that is absent")
     return node
 
 
-def _source(root: h5py.File, name: str, here: str) -> Path:
-    own = Path(root.filename)
+def locate(root: h5py.File, name: str, here: str, prefix_variable: str) -> Path:
+    """A file that another names: as it is named, beside the other, or where the library's variable says."""
+    own = Path(root.filename).absolute()
     if name == ".":
         return own
-    for path in (own.parent / name, own.parent / Path(name).name, Path(name)):
-        if path.is_file():
-            return path
-    raise FileNotFoundError(f"{here} needs the file {name}, which is missing")
-
-
-def _check_stored(dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
-    """The files that hold a dataset's values, all of which must be there."""
-    here = f"{dataset.file.filename}: {dataset.name}"
-    files = [Path(dataset.file.filename).absolute()]
-    if dataset.is_virtual:
-        for source in dataset.virtual_sources():
-            if "%b" in source.file_name + source.dset_name:  # The dataset grows by what is there.
-                continue
-            with opened(_source(dataset.file, source.file_name, here)) as root:
-                part = find(root, source.dset_name)
-                if not isinstance(part, library().Dataset) or depth > 8:
-                    raise ValueError(f"{here} needs {source.dset_name} in {source.file_name}, which does not hold it")
-                if not _covers(part.shape, source):
-                    raise ValueError(f"{here} needs more of {source.dset_name} than {source.file_name} holds")
-                files += _check_stored(part, depth + 1)
-    elif dataset.external:
-        for name, offset, size in dataset.external:
-            files.append(_source(dataset.file, name, here).absolute())
-            if files[-1].stat().st_size < offset + min(size, dataset.nbytes):
-                raise ValueError(f"{here} is stored in {name}, which is truncated")
-    elif dataset.chunks:
-        expected = math.prod(math.ceil(n / chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-        if (written := dataset.id.get_num_chunks()) < expected:
-            raise ValueError(f"{here} is incomplete: only {written} of its {expected} chunks were written")
-    elif dataset.size and not dataset.id.get_storage_size():
-        raise ValueError(f"{here} was never written")
-    return files
-
-
-def _covers(shape: tuple[int, ...], source: Any) -> bool:
-    h5s = library().h5s
-    try:
-        if source.src_space.get_select_type() == h5s.SEL_ALL:
-            return math.prod(shape) >= source.vspace.get_select_npoints()
-        return all(last < n for last, n in zip(source.src_space.get_select_bounds()[1], shape, strict=True))
-    except (RuntimeError, ValueError):  # An unlimited selection has no bounds.
-        return True
-
-
-class Frames(Permuted):
-    """A dataset of frames. `axes` overrides its attribute, and `default` stands in for it."""
-
-    def __init__(self, group: h5py.Group, name: str, axes: str | None = None, default: str | None = None) -> None:
-        dataset = find(group, name)
-        where = f"{group.file.filename}: {group.name.rstrip('/')}/{name.lstrip('/')}"
-        if not isinstance(dataset, library().Dataset) or dataset.shape is None:
-            raise ValueError(f"{where} is not a dataset")
-        super().__init__(dataset.shape, dataset.dtype, axes or text(dataset.attrs.get("axes")) or default, where)
-        self.files = tuple(dict.fromkeys([*_check_stored(dataset), Path(group.file.filename).absolute()]))
-        self.name = dataset.name
-        if dataset.chunks:
-            self.grain = self.arrange(dataset.chunks)[1:3]
-
-    def select(self, index: tuple[slice, ...]) -> NDArray[Any]:
-        with opened(self.files[0]) as root:
-            return root[self.name][index]
-
-    def read_into(self, out: NDArray[Any], frames: slice, rows: slice) -> None:
-        if self.places != [1, 2, 3] or not out.size or out.dtype != self.dtype:
-            return super().read_into(out, frames, rows)
-        with opened(self.files[0]) as root:
-            root[self.name].read_direct(out[0], np.s_[frames, rows])
-
-
-def angles(dataset: h5py.Dataset | None, unit: str | None) -> Floats | None:
-    if dataset is None:
-        return None
-    where = f"{dataset.file.filename}: {dataset.name}"
-    if not isinstance(dataset, library().Dataset) or dataset.dtype.kind not in "iuf" or dataset.size > 10**7:
-        raise ValueError(f"{where}: expected a list of angles")
-    _check_stored(dataset)
-    return as_radians(np.ravel(dataset[()]), unit or text(dataset.attrs.get("units", dataset.attrs.get("unit"))), where)
+    # A file that was moved, or that Windows wrote, still names its old folder.
+    stated = PureWindowsPath(name)
+    relative = stated.name if stated.anchor else name
+    prefixes = os.environ.get(prefix_variable, "").replace("${ORIGIN}", str(own.parent)).split(os.pathsep)
+    folders = [*map(Path, filter(None, prefixes)), own.resolve().parent, own.parent]
+    for path in [*([Path(name)] if stated.anchor else []), *(folder / relative for folder in folders)]:
+        if path.is_file() and (relative == name or path == Path(name) or not path.samefile(own)):
+            return existing(path).absolute()
+    if not Path(name).is_file():
+        raise FileNotFoundError(f"{here} needs the source file {name}, which is missing")
+    warn([f"{own} needs the source file {name}, which is not beside it. That of the working directory is read."])
+    return existing(name).absolute()
 
 
 def list_stacks(root: h5py.File) -> list[str]:
@@ -276,7 +216,8 @@ def small_items(group: h5py.Group, prefix: str) -> dict[str, Any]:
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, library().Dataset) and node.shape is not None and node.size <= _SMALL and node.ndim < 3:
-            keep(prefix + name, node[()])
+            if not (node.is_virtual or node.external):
+                keep(prefix + name, node[()])
             for attribute, value in node.attrs.items() if prefix + name in items else ():
                 keep(f"{prefix}{name}@{attribute}", value)
 

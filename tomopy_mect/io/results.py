@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._checks import Floats
 from ..decomposition import Status
 from ..physics import ForwardModel
-from . import exchange, hdf5
+from . import datasets, exchange, hdf5
 from .files import PathLike, existing
 from .forms import Stacks, TiffFolder
 from .systems import as_hdf5
@@ -83,13 +83,13 @@ def open_result(path: PathLike) -> ResultFile:
         return ResultFile(
             file,
             content,
-            Bins([hdf5.Frames(group, "data", "theta:y:x") for group in groups], "stacks"),
+            Bins([datasets.Frames(group, "data", "theta:y:x") for group in groups], "stacks"),
             [str(hdf5.text(group["name"])) for group in groups],
             [str(hdf5.text(group["data"].attrs["units"])) for group in groups],
             as_hdf5.load(root[exchange.SYSTEM]),
-            hdf5.angles(groups[0].get("theta"), None),
+            datasets.angles(groups[0].get("theta"), None),
             float(root.attrs["pixel_size"]) if content == "images" else None,
-            {name: hdf5.Frames(root, f"quality/{name}") for name in _QUALITY if f"quality/{name}" in root},
+            {name: datasets.Frames(root, f"quality/{name}") for name in _QUALITY if f"quality/{name}" in root},
             {
                 k: v
                 for k, v in hdf5.small_items(root, "").items()
@@ -125,12 +125,12 @@ def _lay_out(
     root: h5py.File, units: Mapping[str, str], shape: tuple[int, ...], system: ForwardModel, **attributes: Any
 ) -> list[h5py.Dataset]:
     as_hdf5.store(root.create_group(exchange.SYSTEM), system)
-    datasets = []
+    reserved = []
     for index, (name, unit) in enumerate(units.items()):
         group = root[exchange.group_name(index)]
         group["name"] = group.attrs["name"] = name
-        datasets.append(exchange.reserve(group, "data", shape, np.float32, units=unit, description=name, **attributes))
-    return datasets
+        reserved.append(exchange.reserve(group, "data", shape, np.float32, units=unit, description=name, **attributes))
+    return reserved
 
 
 def quality_names(system: ForwardModel) -> list[str]:
@@ -144,13 +144,13 @@ def lay_out_sinograms(
     """Returns the datasets to fill: each basis, the status, and with more bins than bases the deviance."""
     basis = system.basis
     exchange.stamp(root, "sinograms", len(basis), ["quality"])
-    datasets = _lay_out(root, dict(zip(basis.names, basis.units, strict=True)), shape, system, axes="theta:y:x")
-    for dataset in datasets:
+    reserved = _lay_out(root, dict(zip(basis.names, basis.units, strict=True)), shape, system, axes="theta:y:x")
+    for dataset in reserved:
         exchange.write_theta(dataset.parent, theta)
     for name in quality_names(system):
-        datasets.append(exchange.reserve(root["quality"], name, shape, _QUALITY[name], axes="theta:y:x"))
+        reserved.append(exchange.reserve(root["quality"], name, shape, _QUALITY[name], axes="theta:y:x"))
     root["quality/status"].attrs.update(flag_masks=[int(s) for s in Status], flag_meanings=" ".join(Status.__members__))
-    return datasets
+    return reserved
 
 
 def lay_out_images(

@@ -199,7 +199,7 @@ class Summed(Volume):
             for channel in block[start:stop]:
                 total += channel
             if self.dtype.kind != "f":
-                total[_marked(block[start:stop]).any(axis=0)] = np.iinfo(self.dtype).max
+                total[is_marked(block[start:stop]).any(axis=0)] = np.iinfo(self.dtype).max
         return out
 
 
@@ -217,11 +217,11 @@ class Resampled(Volume):
         out = np.zeros_like(self.allocate(frames, rows))
         for side, weights in zip(self.sides, self.weights[:, frames, None, None], strict=True):
             block = side.read(frames, rows)
-            out += weights * np.where(weights > 0, np.where(_marked(block), np.nan, block), 0)
+            out += weights * np.where(weights > 0, np.where(is_marked(block), np.nan, block), 0)
         return out
 
 
-def _marked(block: NDArray[Any]) -> NDArray[np.bool_]:
+def is_marked(block: NDArray[Any]) -> NDArray[np.bool_]:
     if block.dtype.kind == "f":
         return np.zeros(block.shape, bool)
     top = block >= np.iinfo(block.dtype).max - 1

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...reconstruction.angles import looks_like_degrees
-from .. import exchange, hdf5
+from .. import datasets, exchange, hdf5
 from ..volumes import InMemory
 from .contents import StoredScan
 
@@ -94,6 +94,6 @@ def _exchange_angles(path: Path, rank: int, unit: str | None) -> tuple[Any, bool
         groups = exchange.groups(root)
         if rank >= len(groups) or hdf5.find(groups[rank], "data") is None:
             return None, False
-        if hdf5.Frames(groups[rank], "data").places != [1, 2, 3]:
+        if datasets.Frames(groups[rank], "data").places != [1, 2, 3]:
             raise ValueError(f"{path} is not theta:y:x, and dxchange would cut the wrong axis: leave out reader")
-        return hdf5.angles(hdf5.find(groups[rank], "theta"), unit), True
+        return datasets.angles(hdf5.find(groups[rank], "theta"), unit), True

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import hdf5
+from .. import datasets, hdf5
 from ..volumes import Picked, Series
 from .contents import StoredScan
 
@@ -67,7 +67,7 @@ def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: s
     name = next((n for n in (beside + "data", base + "data/data") if hdf5.find(entry, n) is not None), None)
     if name is None:
         raise ValueError(f"{where} has no data beside it: pass dataset")
-    frames = hdf5.Frames(entry, name, axes or ("theta:y:x" if entry[name].ndim == 3 else None))
+    frames = datasets.Frames(entry, name, axes or ("theta:y:x" if entry[name].ndim == 3 else None))
     key = np.ravel(hdf5.find(entry, key_path)[()])
     if key.shape != frames.shape[1:2] or not np.isin(key, (-1, *range(4))).all() or _PROJECTION not in key:
         raise ValueError(
@@ -77,7 +77,7 @@ def _read_tomo(entry: h5py.Group, key_path: str, axes: str | None, theta_unit: s
     control = hdf5.find(entry, beside + "image_key_control")
     if control is not None and control.shape == key.shape:
         key = np.where(control[()] == -1, _INVALID, key)
-    theta = hdf5.angles(_first(entry, tuple(base + name for name in _ANGLES)), theta_unit)
+    theta = datasets.angles(_first(entry, tuple(base + name for name in _ANGLES)), theta_unit)
     if theta is not None and len(theta) == len(key):
         theta = theta[key == _PROJECTION]
     flat_at = None if _FLAT not in key else np.cumsum(key == _PROJECTION)[key == _FLAT] - 0.5
@@ -97,8 +97,8 @@ def _read_dectris(entry: h5py.Group, theta_unit: str | None) -> StoredScan:
     if not names:
         raise ValueError(f"{where} names channels, but holds no data")
     axes = "theta:bin:y:x" if hdf5.find(data, names[0]).ndim == 4 else "theta:y:x"
-    frames = Series([hdf5.Frames(data, name, axes) for name in names])
-    theta = hdf5.angles(_first(entry, _ANGLES), theta_unit)
+    frames = Series([datasets.Frames(data, name, axes) for name in names])
+    theta = datasets.angles(_first(entry, _ANGLES), theta_unit)
     theta = None if theta is None or (len(theta) > 1 and not np.ptp(theta)) else theta
 
     channels = (hdf5.text(data.get("channel")) or "").split(":")

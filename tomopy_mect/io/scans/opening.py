@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from ..._checks import Floats, as_finite
 from ...reconstruction.angles import is_full_turn, refuse_degrees
 from ...reconstruction.geometry import view_taps
-from .. import exchange, hdf5
+from .. import datasets, exchange, hdf5
 from ..files import PathLike, Paths, as_paths, existing, replacing
 from ..forms import MANIFEST
 from ..partial import journal_of
-from ..tables.columns import as_radians, read_angles
+from ..tables.columns import read_angles
+from ..units import as_radians
 from ..volumes import ALL, Bins, Npy, Picked, Resampled, Summed, Volume
 from . import dxchange_bridge, exported, nexus, tiff
 from .contents import Scan, StoredScan
@@ -184,8 +185,8 @@ def _open_one(
             flat, dark = (_named(root, name, axes) for name in (flat_dataset, dark_dataset))
             if theta_dataset is not None and hdf5.find(root, theta_dataset) is None:
                 raise ValueError(f"{file} has no dataset {theta_dataset}")
-            theta = hdf5.angles(hdf5.find(root, theta_dataset), theta_unit) if theta_dataset else None
-            return [StoredScan("HDF5", hdf5.Frames(root, dataset, axes), flat, dark, theta)]
+            theta = datasets.angles(hdf5.find(root, theta_dataset), theta_unit) if theta_dataset else None
+            return [StoredScan("HDF5", datasets.Frames(root, dataset, axes), flat, dark, theta)]
         if flat_dataset or dark_dataset or theta_dataset:
             raise ValueError(
                 "flat_dataset, dark_dataset and theta_dataset go with dataset, which names the projections"

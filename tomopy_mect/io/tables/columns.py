@@ -1,7 +1,6 @@
 """Tables over energy (weights, attenuation) and lists of angles."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from ..._checks import MAX_ENERGY, Floats
 from ...physics import Basis
 from ..files import PathLike
+from ..units import as_radians
 from .text import read_table
 
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
@@ -139,28 +139,3 @@ def read_angles(path: PathLike, unit: str | None = None, decimal: str | None = N
         r"(?i)(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", " ".join([names[place], *table.preamble[-2:]])
     )
     return as_radians(values[:, place], unit or (stated[0] if stated else None), str(table.path))
-
-
-def as_radians(angles: Floats, unit: str | None, where: str) -> Floats:
-    """Without a unit, angles are degrees, unless they span just π or 2π."""
-    theta = np.asarray(angles, np.float64)
-    if not np.isfinite(theta).all():
-        raise ValueError(f"{where}: expected finite angles, got NaN or infinite ones")
-    word = (unit or "").strip().lower()
-    if word.startswith(("deg", "°")):
-        return np.radians(theta)
-    if word.startswith("rad"):
-        return theta
-    if word:
-        raise ValueError(f"{where}: expected angles in degrees or radians, got the unit {unit!r}")
-    if theta.size < 2 or not 0 < np.ptp(theta) < 6.5:
-        return np.radians(theta)
-    spans = np.ptp(theta) * np.array([[1], [theta.size / (theta.size - 1)]])
-    if (np.abs(spans / [np.pi, 2 * np.pi] - 1) < 0.02).any():
-        return theta
-    warnings.warn(
-        f"{where}: the angles have no unit and span only {np.ptp(theta):.3g}. They are taken as degrees: "
-        "pass theta_unit to settle it.",
-        stacklevel=2,
-    )
-    return np.radians(theta)
