@@ -34,7 +34,7 @@ def demo(output: str, overwrite: bool) -> None:
 def info(source: list[str], **reading: Any) -> None:
     """Say what a file holds, and how it is understood."""
     for label, text in describe(source, _reading(reading)):
-        print(f"{label:13}{text}")
+        print(f"{label:12} {text}")
 
 
 def check(
@@ -72,14 +72,15 @@ def decompose(source: list[str], system: str, output: str, **options: Any) -> No
     print(f"Wrote {output}")
 
 
-def recon(source: str, output: str, pixel_size_mm: float, fan_mm: Any = None, **options: Any) -> None:
+def recon(source: str, output: str, pixel_size_mm: Any = None, fan_mm: Any = None, **options: Any) -> None:
     """Turn sinograms into images and maps."""
     if options.get("algorithm") == "astra":
         options["algorithm"] = import_tomopy("astra").astra
     if options.get("pad", True) is not True:
         options["pad"] /= 10
     fan = (fan_mm[0] / 10, fan_mm[1] / 10) if fan_mm else None
-    pipeline.recon_file(source, output, pixel_size=pixel_size_mm / 10, fan=fan, progress=True, **options)
+    pixel_size = None if pixel_size_mm is None else pixel_size_mm / 10
+    pipeline.recon_file(source, output, pixel_size=pixel_size, fan=fan, progress=True, **options)
     print(f"Wrote {output}")
 
 

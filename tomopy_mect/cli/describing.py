@@ -11,6 +11,7 @@ from .._checks import Floats
 from .._findings import Finding
 from ..calibration import Calibration
 from ..io import read_spectrum, read_system
+from ..io.exchange import STATED
 from ..io.results import ResultFile, content_of, findings_in, open_result
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
@@ -19,11 +20,11 @@ from ..reporting.page import tally_of
 
 Rows = Iterator[tuple[str, str]]
 
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".spk", ".spc", ".spec")
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".spk", ".spc", ".spec", ".mca")
 
 
 def describe(paths: list[str], reading: dict[str, Any]) -> Rows:
-    if len(paths) == 1 and "reader" not in reading:
+    if len(paths) == 1 and not {"reader", "shape"} & set(reading) and Path(paths[0]).exists():
         suffix = Path(paths[0]).suffix.lower()
         content = content_of(paths[0])
         if content == "system" or suffix == ".toml":
@@ -49,6 +50,16 @@ def _angles(theta: Floats | None) -> str:
     return f"{len(theta)}, from {np.degrees(theta[0]):g}° to {np.degrees(theta[-1]):g}°"
 
 
+def _lengths(cm: dict[str, Any]) -> Rows:
+    if cm["pixel_size"]:
+        yield "pixel size", f"{10 * cm['pixel_size']:g} mm"
+    if cm["source_to_axis"] and cm["source_to_detector"]:
+        yield (
+            "distances",
+            f"{10 * cm['source_to_axis']:g} mm to the axis, {10 * cm['source_to_detector']:g} to the detector",
+        )
+
+
 def _scan(scan: StoredScan) -> Rows:
     files = "1 file" if len(scan.files) == 1 else f"{len(scan.files)} files"
     yield "format", f"a scan in {scan.format}, from {files}"
@@ -58,8 +69,11 @@ def _scan(scan: StoredScan) -> Rows:
         yield name, "none" if part is None else f"{part.dtype} {part.shape} as {axes}"
     yield "angles", _angles(scan.theta)
     yield ("bins", f"{scan.proj.shape[0]}, {'cumulative thresholds' if scan.cumulative else 'taken as separate'}")
-    if scan.thresholds is not None:
-        yield "thresholds", ", ".join(f"{keV:g}" for keV in scan.thresholds) + " keV"
+    for name, (_, unit) in STATED.items():
+        if (values := getattr(scan, name)) is not None:
+            ranges = (" to ".join(f"{end:g}" for end in np.unique([own.min(), own.max()])) for own in values)
+            yield name.replace("_", " "), f"{', '.join(ranges)} {unit}"
+    yield from _lengths(scan.stated)
     if scan.mask is not None:
         yield "masked", f"{np.count_nonzero(scan.mask.any(axis=0))} pixels"
     yield "metadata", f"{sum('@' not in key for key in scan.metadata)} items"
@@ -84,9 +98,8 @@ def _result(result: ResultFile) -> Rows:
     axes = "(basis, theta, y, x)" if result.content == "sinograms" else "(image, y, n, n)"
     yield "format", f"{result.content} {result.volume.shape} as {axes}"
     yield ("contents", ", ".join(f"{name} [{unit}]" for name, unit in zip(result.names, result.units, strict=True)))
-    if result.pixel_size is not None:
-        yield "pixel size", f"{10 * result.pixel_size:g} mm"
-    else:
+    yield from _lengths(result.lengths)
+    if result.content == "sinograms":
         yield "angles", _angles(result.theta)
         yield from (("rays", text) for text in list(map(str, tally_of(result).findings())) or ["none is flagged"])
     yield from (("finding", text) for text in findings_in(result))

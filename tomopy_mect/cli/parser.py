@@ -96,9 +96,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     for name, what in (("", "projections"), ("flat-", "flat fields"), ("dark-", "dark fields"), ("theta-", "angles")):
         add(f"--{name}dataset", metavar="PATH", help=f"the {what} within any HDF5 file")
     add("--axes", help="the order of the axes, like theta:bin:y:x")
-    add("--entry", help="the NeXus entry, where there are several")
+    add("--entry", help="the NeXus entry, where there are several; or A,B with one for each bin")
+    add("--shape", type=_words, metavar="ROWS,COLUMNS", help="of raw frames")
+    add("--dtype", help="of raw frames, like uint16 or '>f4'")
+    add("--header", type=int, metavar="BYTES", help="to skip at the start of a raw file")
     add("--channels", nargs="+", type=start_and_stop, metavar="START:STOP", help="sum ranges of channels into bins")
-    add("--interleaved", type=int, metavar="K", help="the frames cycle through K spectra")
+    add("--interleaved", type=int, metavar="K", help="the frames cycle through K spectra or thresholds")
     add("--align-angles", action="store_true", help="interpolate all bins onto the first one's angles")
     add("--reader", help="one of dxchange's readers, like aps_32id")
     add("--reader-option", dest="reader_options", action="append", type=_pair(_literal), metavar="KEY=VALUE")
@@ -132,7 +135,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--upper", nargs="+", type=float, metavar="A", help="the greatest coefficients")
     parser.add_argument("--scan", nargs="+", metavar="FILE", help="also hold this scan against the system")
     parser.add_argument("--memory", metavar="SIZE", help="the budget for reading it, like 2GB (default: 512MB)")
-    _geometry(parser, required=False)
+    _geometry(parser)
     _estimating(parser)
     _reading(parser)
 
@@ -169,9 +172,9 @@ def _estimating(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=("tuned", "safeguarded"))
 
 
-def _geometry(parser: argparse.ArgumentParser, *, required: bool) -> None:
+def _geometry(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("geometry").add_argument
-    add("--pixel-size-mm", type=float, required=required, metavar="MM", help="at the detector")
+    add("--pixel-size-mm", type=float, metavar="MM", help="at the detector (default: what the scan states)")
     add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
     add("--curved", action="store_true", help="the fan's detector is an arc")
     add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
@@ -182,7 +185,7 @@ def _recon(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", help="a file from decompose")
     _output(parser, "the HDF5 file, or the TIFF folder, of images")
     _format(parser)
-    _geometry(parser, required=True)
+    _geometry(parser)
     add = parser.add_argument_group("the images").add_argument
     add("--width", type=int, metavar="N", help="their side in pixels (default: all that the detector sees)")
     add("--pad", nargs="?", type=float, const=True, metavar="DIAMETER_MM", help="the object is wider than the detector")

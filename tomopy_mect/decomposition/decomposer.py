@@ -25,7 +25,7 @@ from .solvers.cascade import Cascade, cascade_for
 from .status import Status, Tally, flag
 
 _ESTIMATING = frozenset(field.name for field in dataclasses.fields(Method))
-OPTIONS = _ESTIMATING | {field.name for field in dataclasses.fields(Acquisition)}
+OPTIONS = _ESTIMATING | {field.name for field in dataclasses.fields(Acquisition)} - {"implied"}
 
 
 def sort_options(options: dict[str, Any]) -> tuple[Acquisition, Method]:

@@ -17,13 +17,15 @@ from .counts.inspection import mended
 from .counts.layout import ALL
 from .counts.recording import record_array
 from .counts.shifts import measure
+from .counts.statements import check_statements, with_statements
 from .decomposer import Decomposer, sort_options
 from .estimates import Estimate, reshaped
 from .lazy import decompose_lazily, is_dask
+from .scan import Scan
 
 
 def decompose(
-    proj: ArrayLike,
+    proj: ArrayLike | Scan,
     system: ForwardModel,
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
@@ -55,8 +57,9 @@ def decompose(
 
     Parameters
     ----------
-    proj : (M, ...) array_like
-        Counts, of any integer or float type. A Dask array gives a Dask array, lazily.
+    proj : (M, ...) array_like or Scan
+        Counts, of any integer or float type. A Dask array gives a Dask array, lazily. A `Scan` brings its flat and
+        dark, and all that its file states.
     system : System or Calibration
     flat, dark : (M, frames, y, x), (M, y, x) or (M,) array_like, optional
         With a flat, it sets each pixel's air counts, and the system gives only each bin's spectral shape.
@@ -119,7 +122,7 @@ def decompose(
 
 
 def estimate(
-    proj: ArrayLike,
+    proj: ArrayLike | Scan,
     system: ForwardModel,
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
@@ -160,7 +163,7 @@ def estimate(
 
 
 def _estimate(
-    proj: ArrayLike,
+    proj: ArrayLike | Scan,
     system: ForwardModel,
     ncore: int | None,
     out: NDArray[np.float32] | None,
@@ -169,12 +172,24 @@ def _estimate(
 ) -> Estimate:
     acquisition, method = sort_options(options)
     decomposer = Decomposer.of(system, method)
+    if isinstance(proj, Scan):
+        warn(check_statements(acquisition, proj, system.spectra))
+    proj, acquisition = _unpacked(proj, acquisition)
     recording = record_array(np.asanyarray(proj) if is_dask(proj) else proj, acquisition, system)
     recording = mended(recording, acquisition.shifts, [(ALL, ALL)])
     sino = _output(out, (len(system.basis), *recording.rays), proj)
     views = slice(0, recording.proj.shape[1])
     result = decomposer.run_and_tell(Band(recording), views, ncore, sino.reshape(len(sino), sino[0].size), details)
     return dataclasses.replace(reshaped(result, recording.rays) if details else result, sino=sino)
+
+
+def _unpacked(proj: ArrayLike | Scan, given: Acquisition) -> tuple[ArrayLike, Acquisition]:
+    if not isinstance(proj, Scan):
+        return proj, given
+    if given.bin_axis:
+        raise ValueError("a Scan has its bins along the first axis: leave out bin_axis")
+    own = {name: getattr(proj, name) for name in ("flat", "dark") if getattr(given, name) is None}
+    return proj.proj, with_statements(dataclasses.replace(given, **own), proj, own_flat="flat" in own)
 
 
 def _output(out: NDArray[np.float32] | None, shape: tuple[int, ...], proj: ArrayLike) -> NDArray[np.float32]:
@@ -192,7 +207,7 @@ def _output(out: NDArray[np.float32] | None, shape: tuple[int, ...], proj: Array
 
 
 def find_shifts(
-    proj: ArrayLike,
+    proj: ArrayLike | Scan,
     system: ForwardModel,
     flat: ArrayLike | None = None,
     dark: ArrayLike | None = None,
@@ -213,7 +228,7 @@ def find_shifts(
         In rows and columns, for `decompose`'s `shifts`. Along an axis in which the object has no edge, or that has
         under 16 pixels, the shift is 0.
     """
-    given = Acquisition(flat, dark, air_counts, bin_axis, cumulative, mask, sentinel)
+    proj, given = _unpacked(proj, Acquisition(flat, dark, air_counts, bin_axis, cumulative, mask, sentinel))
     found = measure(record_array(np.asanyarray(proj), given, as_model(system)), ALL, ALL)
     if (unknown := np.flatnonzero(np.isinf(found.errors).all(axis=1))).size:
         warn([f"Bin {unknown[0]} and bin 0 show no clear edge in common, so the shift is unknown and given as 0."])

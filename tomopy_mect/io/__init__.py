@@ -1,7 +1,7 @@
 """File formats."""
 
+from ..decomposition.scan import Scan
 from .results import Result, read_result
-from .scans.contents import Scan
 from .scans.opening import read_scan, write_scan
 from .systems.opening import read_system, write_system
 from .tables.spectra import read_spectrum

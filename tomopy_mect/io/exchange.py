@@ -1,26 +1,36 @@
-"""Data Exchange: reading any layout of it, and the layout that we write, with one group for each bin."""
+"""Data Exchange: its groups, and the layout that we write, with one group for each bin."""
 
 from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._checks import Floats
 from .._version import __version__
-from . import datasets, hdf5
+from ..decomposition.scan import LENGTHS
+from . import hdf5
 from .files import FORMAT_VERSION
 from .scans.contents import StoredScan
-from .volumes import Volume
 
 if TYPE_CHECKING:
     import h5py
 
 SYSTEM = "process/system"
 DATASETS = {"proj": "data", "flat": "data_white", "dark": "data_dark"}
+# What a scan states of each bin: its dataset in the bin's group, and its unit.
+STATED = {
+    "thresholds": ("threshold", "keV"),
+    "energy": ("beam_energy", "keV"),
+    "saturation": ("saturation", "counts"),
+    "exposure": ("exposure", "s"),
+    "flat_exposure": ("exposure_white", "s"),
+    "monitor": ("monitor", "a.u."),
+    "flat_monitor": ("monitor_white", "a.u."),
+}
 _AXES = {"data": "theta:y:x", "data_white": "theta_white:y:x", "data_dark": "theta_dark:y:x"}
 
 
@@ -41,65 +51,9 @@ def groups(root: h5py.File) -> list[h5py.Group]:
     return [hdf5.find(root, names[index]) for index in sorted(names)]
 
 
-def read(root: h5py.File, axes: str | None, theta_unit: str | None) -> Iterator[StoredScan]:
-    """One source for each exchange group."""
-    content = hdf5.text(root.attrs.get("tomopy_mect", "scan"))
-    if content != "scan":
-        raise ValueError(f"{root.filename} holds {content}, not a scan")
-    metadata = {k: v for k, v in hdf5.small_items(root, "").items() if not is_structure(k)}
-    for group in groups(root):
-        proj = datasets.Frames(group, "data", axes)
-        own = ":".join(("bin", "theta", "y", "x")[place] for place in proj.places)
-        flat = field(group, "data_white", own)
-        theta = datasets.angles(hdf5.find(group, "theta"), theta_unit)
-        yield StoredScan(
-            "Data Exchange",
-            proj,
-            flat,
-            field(group, "data_dark", own),
-            theta,
-            bool(root.attrs.get("cumulative", False)),
-            np.atleast_1d(group["threshold"][()]) if "threshold" in group else None,
-            group["mask"][()].astype(bool) if "mask" in group else None,
-            metadata,
-            flat_at=None if flat is None else _flat_times(group, flat.shape[1], proj.shape[1], theta, theta_unit),
-        )
-
-
-def _flat_times(group: h5py.Group, count: int, views: int, theta: Floats | None, unit: str | None) -> Floats | None:
-    """The view of each flat frame: as we write it, from the standard's theta_white, or from APS tomoscan's mode."""
-    if "flat_at" in group:
-        return group["flat_at"][()]
-    white = hdf5.find(group, "theta_white")
-    if theta is not None and len(theta) == views and getattr(white, "shape", None) == (count,) and np.ptp(white[()]):
-        angles = datasets.angles(white, unit or hdf5.text(group["theta"].attrs.get("units")) or "degrees")
-        sense = np.sign(theta[-1] - theta[0])
-        if angles is not None and (sense * np.diff(theta) > 0).all():
-            return np.interp(sense * angles, sense * theta, np.arange(views))
-    mode = hdf5.text(hdf5.find(group, "/process/acquisition/flat_fields/flat_field_mode"))
-    return np.repeat([-0.5, views - 0.5], count // 2) if mode == "Both" and count % 2 == 0 else None
-
-
 def is_structure(key: str) -> bool:
-    return bool(
-        re.match(
-            r"implements|process/(system|convert)/|exchange_?\d*/(data|theta|threshold|mask|flat_at)(_white|_dark)?(@|$)",
-            key,
-        )
-    )
-
-
-def field(group: h5py.Group, name: str, axes: str, *, required: bool = False) -> Volume | None:
-    """Flat or dark frames. Without axes of their own they lie as the projections do, perhaps as one frame."""
-    dataset = hdf5.find(group, name)
-    if dataset is None and required:
-        raise ValueError(f"{group.file.filename} has no dataset {name}")
-    if dataset is None or not getattr(dataset, "size", 1):
-        return None
-    one_frame = ":".join(axis for axis in axes.split(":") if axis != "theta")
-    return datasets.Frames(
-        group, name, default=axes if getattr(dataset, "ndim", 0) > one_frame.count(":") + 1 else one_frame
-    )
+    own = "|".join(["data", "theta", "mask", "flat_at", *(name for name, _ in STATED.values())])
+    return bool(re.match(rf"implements|process/(system|convert)/|exchange_?\d*/({own})(_white|_dark)?(@|$)", key))
 
 
 def stamp(root: h5py.File, content: str, count: int, extra: Sequence[str] = ()) -> None:
@@ -148,6 +102,15 @@ def write_theta(group: h5py.Group, theta: Floats | None) -> None:
         group["theta"].attrs["units"] = "degrees"
 
 
+def write_lengths(root: h5py.File, scan: StoredScan) -> None:
+    root.attrs.update({name: cm for name in LENGTHS if (cm := getattr(scan, name)) is not None})
+
+
+def lengths(root: h5py.File) -> dict[str, Any]:
+    """Of a file that we wrote, in cm."""
+    return {name: float(root.attrs[name]) if name in root.attrs else None for name in LENGTHS}
+
+
 def write_metadata(root: h5py.File, metadata: Mapping[str, Any]) -> None:
     """Each item at its own path, unless the file has something there already."""
     kept = {key: value for key, value in metadata.items() if "@" not in key and key not in root}
@@ -166,13 +129,15 @@ def lay_out_scan(root: h5py.File, source: StoredScan) -> list[h5py.Dataset]:
     bins = source.proj.shape[0]
     stamp(root, "scan", bins)
     root.attrs["cumulative"] = source.cumulative
+    write_lengths(root, source)
     own = [root[group_name(m)] for m in range(bins)]
     for m, group in enumerate(own):
         group.attrs["name"] = f"bin {m}"
         write_theta(group, source.theta)
-        if source.thresholds is not None:
-            group["threshold"] = source.thresholds[m]
-            group["threshold"].attrs["units"] = "keV"
+        for field, (name, unit) in STATED.items():
+            if (values := getattr(source, field)) is not None:
+                group[name] = values[m]
+                group[name].attrs["units"] = unit
         if source.flat_at is not None:
             group["flat_at"] = source.flat_at
         if source.mask is not None:

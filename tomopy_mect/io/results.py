@@ -39,7 +39,7 @@ class Result:
     system: ForwardModel
     theta: Floats | None
     pixel_size: float | None
-    """Of the images, in cm."""
+    """In cm: of the images, or for sinograms the detector's, if their scan stated it."""
     status: NDArray[np.uint16] | None
     deviance: NDArray[np.float32] | None
 
@@ -58,9 +58,14 @@ class ResultFile:
     units: list[str]
     system: ForwardModel
     theta: Floats | None
-    pixel_size: float | None
+    lengths: dict[str, Any]
+    """The pixel size and the distances, as `Scan` has them."""
     quality: dict[str, Volume]
     metadata: dict[str, Any]
+
+    @property
+    def pixel_size(self) -> float | None:
+        return self.lengths["pixel_size"]
 
 
 def content_of(path: PathLike) -> str | None:
@@ -88,7 +93,7 @@ def open_result(path: PathLike) -> ResultFile:
             [str(hdf5.text(group["data"].attrs["units"])) for group in groups],
             as_hdf5.load(root[exchange.SYSTEM]),
             datasets.angles(groups[0].get("theta"), None),
-            float(root.attrs["pixel_size"]) if content == "images" else None,
+            exchange.lengths(root),
             {name: datasets.Frames(root, f"quality/{name}") for name in _QUALITY if f"quality/{name}" in root},
             {
                 k: v

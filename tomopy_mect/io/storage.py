@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import hdf5
-from .volumes import is_marked
+from .volumes import is_marked, mark_of
 
 if TYPE_CHECKING:
     import h5py
@@ -101,7 +101,7 @@ class _Virtual(Plain):
         self.limits = np.reshape(limits, (-1, len(self.shape), 2))
         self.fill = np.asarray(dataset.fillvalue, self.dtype)
         if not is_marked(self.fill):
-            self.fill = np.asarray(np.nan if self.dtype.kind == "f" else np.iinfo(self.dtype).max, self.dtype)
+            self.fill = np.asarray(mark_of(self.dtype), self.dtype)
         pieces = self.mappings[0].source.chunks if self.mappings else None
         self.chunks = ((1,) * len(self.shape) + pieces)[-len(self.shape) :] if pieces else None
 

@@ -155,6 +155,21 @@ class Series(Volume):
         return out
 
 
+class Rearranged(Permuted):
+    """A series of images whose axes are others than frames, rows and columns."""
+
+    def __init__(self, images: Volume, axes: str) -> None:
+        self.images = images
+        shape = images.shape if images.shape[0] > 1 else images.shape[1:]
+        super().__init__(shape, images.dtype, axes, str(images.files[0].parent))
+        self.inherit(images)
+        self.grain = self.arrange((1, *images.grain, images.shape[3])[-len(shape) :])[1:3]
+
+    def select(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        block = self.images.read(*index[-3:-1])[..., index[-1]]
+        return block[index[0] if len(index) > 3 else 0]
+
+
 class Picked(Volume):
     """Some frames and channels of a volume, in any order."""
 
@@ -179,11 +194,12 @@ class Picked(Volume):
 class Summed(Volume):
     """Ranges of channels summed into bins. A sum that holds a bad-pixel mark is marked itself."""
 
-    def __init__(self, whole: Volume, ranges: Sequence[tuple[int, int]]) -> None:
+    def __init__(self, whole: Volume, ranges: Sequence[tuple[int, int]], saturation: Any = None) -> None:
         if not ranges or not all(len(pair) == 2 and 0 <= pair[0] < pair[1] <= whole.shape[0] for pair in ranges):
             raise ValueError(f"expected channels as (start, stop) ranges within 0 to {whole.shape[0]}, got {ranges}")
         self.whole = whole
         self.ranges = ranges
+        self.saturation = saturation
         self.shape = (len(ranges), *whole.shape[1:])
         self.inherit(whole)
         self.overhead *= whole.shape[0] / len(ranges)
@@ -194,19 +210,20 @@ class Summed(Volume):
     def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
         out = self.allocate(frames, rows)
         block = self.whole.read(frames, rows)
+        bad = is_marked(block, self.saturation)
         for total, (start, stop) in zip(out, self.ranges, strict=True):
             total[:] = 0
             for channel in block[start:stop]:
                 total += channel
-            if self.dtype.kind != "f":
-                total[is_marked(block[start:stop]).any(axis=0)] = np.iinfo(self.dtype).max
+            total[bad[start:stop].any(axis=0)] = mark_of(self.dtype)
         return out
 
 
 class Resampled(Volume):
     """Frames interpolated at other angles, as float32. A bad-pixel mark becomes NaN."""
 
-    def __init__(self, whole: Volume, neighbours: NDArray[np.intp], weights: NDArray[Any]) -> None:
+    def __init__(self, whole: Volume, neighbours: NDArray[np.intp], weights: NDArray[Any], saturation: Any) -> None:
+        self.saturation = saturation
         self.sides = [Picked(whole, side) for side in neighbours]
         self.weights = weights.astype(np.float32)
         self.shape = self.sides[0].shape
@@ -217,12 +234,19 @@ class Resampled(Volume):
         out = np.zeros_like(self.allocate(frames, rows))
         for side, weights in zip(self.sides, self.weights[:, frames, None, None], strict=True):
             block = side.read(frames, rows)
-            out += weights * np.where(weights > 0, np.where(is_marked(block), np.nan, block), 0)
+            out += weights * np.where(weights > 0, np.where(is_marked(block, self.saturation), np.nan, block), 0)
         return out
 
 
-def is_marked(block: NDArray[Any]) -> NDArray[np.bool_]:
+def mark_of(dtype: np.dtype[Any]) -> float:
+    """The value of a bad pixel."""
+    return np.nan if dtype.kind == "f" else np.iinfo(dtype).max
+
+
+def is_marked(block: NDArray[Any], saturation: Any = None) -> NDArray[np.bool_]:
+    """Whether values are marked as bad, or are above their channel's saturation."""
+    bad = np.zeros(block.shape, bool) if saturation is None else (saturation < block.T).T
     if block.dtype.kind == "f":
-        return np.zeros(block.shape, bool)
-    top = block >= np.iinfo(block.dtype).max - 1
-    return top if block.dtype.kind == "u" else top | (block == -1) | (block == -2)
+        return bad
+    bad |= block >= np.iinfo(block.dtype).max - 1
+    return bad if block.dtype.kind == "u" else bad | (block == -1) | (block == -2)

@@ -10,6 +10,7 @@ from ..calibration import Calibration, calibrate
 from ..decomposition.counts.readout import Readout
 from ..io import read_system, write_system
 from ..io.files import PathLike, check_output, touched
+from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.tables.columns import read_thicknesses
 from ..io.volumes import Volume
@@ -44,8 +45,12 @@ def calibrate_files(
             raise ValueError(
                 f"{scan.files[0]} has shape {scan.proj.shape}, but {first.files[0]} has {first.proj.shape}"
             )
+        if not (scan.thresholds is None or first.thresholds is None or np.allclose(scan.thresholds, first.thresholds)):
+            raise ValueError(f"{scan.files[0]} and {first.files[0]} were taken at different thresholds")
     readout = Readout(
-        first.proj.shape[0], counts_photons=gain is None and (not system or system.spectra.counts_photons)
+        first.proj.shape[0],
+        counts_photons=gain is None and (not system or system.spectra.counts_photons),
+        saturation=first.saturation,
     )
     counts = (
         readout.valid(first.proj.read())[0] if len(scans) == 1 else np.stack([_mean(s.proj, readout) for s in scans], 1)
@@ -55,6 +60,9 @@ def calibrate_files(
     flat, dark = (
         None if volume is None else _mean(volume, readout) for volume in (first.flat if use_flat else None, first.dark)
     )
+    if np.ptp(doses := _doses(scans, use_flat), axis=1).any():
+        offset = 0 if dark is None else dark[:, None]
+        counts = (counts - offset) * (doses[:, :1] / doses[:, 1:])[..., None, None] + offset
     if mean_pixel:
         good = np.isfinite(counts).all(axis=(0, 1)) & (True if flat is None else np.isfinite(flat).all(axis=0))
         counts = counts[..., good].mean(axis=-1, dtype=np.float64)
@@ -76,3 +84,16 @@ def calibrate_files(
 
 def _mean(volume: Volume, readout: Readout) -> Floats:
     return readout.mean_frame(volume.each_frame())
+
+
+def _doses(scans: list[StoredScan], use_flat: bool) -> Floats:
+    """`(channels, 1 + slabs)`: exposure times monitor of the flat, or else of the first slab, and of each slab."""
+    first = scans[0]
+    doses = np.ones((first.proj.shape[0], 1 + (first.proj.shape[1] if len(scans) == 1 else len(scans))))
+    for name in ("exposure", "monitor"):
+        tables = [getattr(scan, name) for scan in scans]
+        if all(table is not None for table in tables):
+            slabs = tables[0] if len(scans) == 1 else np.transpose([table.mean(axis=1) for table in tables])
+            flat = getattr(first, f"flat_{name}") if use_flat else None
+            doses *= np.column_stack([slabs[:, 0] if flat is None else flat.mean(axis=1), slabs])
+    return doses

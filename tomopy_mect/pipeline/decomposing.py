@@ -19,6 +19,7 @@ from ..decomposition.counts.band import Band
 from ..decomposition.counts.inspection import inspect_stored, mended
 from ..decomposition.counts.recording import Recording, record_frames
 from ..decomposition.counts.shifts import halo
+from ..decomposition.counts.statements import check_statements, with_statements
 from ..decomposition.decomposer import OPTIONS, Decomposer, sort_options
 from ..decomposition.estimates import reshaped
 from ..decomposition.method import Method
@@ -86,8 +87,8 @@ def decompose_file(
     progress : bool
         Show a progress bar on a terminal.
     **options
-        Those of `estimate` and of `read_scan`. A file's own mask, cumulative thresholds and times of its flats
-        are applied. `exposure`, `flat_exposure`, `flat_at` and `shifts` may each be a text file, with a row for
+        Those of `estimate` and of `read_scan`. All that the file states is applied.
+        `exposure`, `flat_exposure`, `flat_at` and `shifts` may each be a text file, with a row for
         each view, frame or bin.
     """
     with touched() as inputs:
@@ -97,7 +98,7 @@ def decompose_file(
     recording = opened.mended(blocks)
     if halo(recording.shifts):
         blocks, workers = opened.cut(memory, as_ncore(ncore), halo(recording.shifts))
-    findings = inspect_stored(recording)
+    findings = opened.findings + inspect_stored(recording)
     warn(findings)
     task = _Decompose(opened, recording, decomposer, findings)
     settings = ("decompose", opened.system, opened.options, scan_settings(opened.scan.volumes, opened.reading))
@@ -116,6 +117,8 @@ class OpenedScan:
     method: Method
     options: dict[str, Any]
     reading: dict[str, Any]
+    findings: list[Finding]
+    """Of what the scan states."""
 
     def bytes_per_ray(self) -> float:
         proj = self.scan.proj
@@ -155,10 +158,14 @@ def open_for_decomposing(source: Paths | Scan, system: ForwardModel | PathLike, 
         own["shifts"] = np.reshape(own["shifts"], (-1, 2))
     if not isinstance(system, ForwardModel):
         system = read_system(system)
-    stated = {"cumulative": scan.cumulative} | ({} if scan.flat_at is None else {"flat_at": scan.flat_at})
-    acquisition, method = sort_options(stated | own | {"flat": scan.flat, "dark": scan.dark})
-    recording = record_frames(scan.proj, acquisition, system, scan.mask)
-    return OpenedScan(scan, system, recording, method, stated | own, reading)
+    if not own.get("cumulative", True):
+        scan = dataclasses.replace(scan, cumulative=False)
+    given, method = sort_options(own | {"flat": scan.flat, "dark": scan.dark})
+    acquisition = with_statements(given, scan, own_flat=True)
+    recording = record_frames(scan.proj, acquisition, system)
+    findings = list(check_statements(given, scan, system.spectra))
+    used = {name: getattr(acquisition, name) for name in ("cumulative", "flat_at")}
+    return OpenedScan(scan, system, recording, method, own | used, reading, findings)
 
 
 @dataclass(frozen=True)
@@ -173,6 +180,7 @@ class _Decompose:
     def structure(self, root: Any) -> list[Any]:
         scan = self.opened.scan
         datasets = lay_out_sinograms(root, scan.proj.shape[1:], scan.theta, self.opened.system)
+        exchange.write_lengths(root, scan)
         settings = self.opened.options | {"shifts": self.recording.shifts}
         step = exchange.step_items("decompose", scan.files[:16], settings, self.findings)
         exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")} | step)

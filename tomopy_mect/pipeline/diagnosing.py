@@ -23,6 +23,7 @@ from ..physics import ForwardModel
 from ..reconstruction import FanBeam, find_center
 from ..reconstruction.angles import as_theta, within_a_turn
 from ..reconstruction.backprojection import as_centers
+from ..reconstruction.geometry import stated_geometry
 from . import chunks
 from .decomposing import OpenedScan, open_for_decomposing
 
@@ -48,8 +49,8 @@ def diagnose(
     scan : Scan, path, or a list with one path for each bin
     system : System, Calibration or path
     geometry : FanBeam or float, optional
-        A number is the pixel size in cm of a parallel beam. Without it, the centre, the sense of turning and the
-        views' totals are not tested.
+        A number is the pixel size in cm of a parallel beam. By default it is what the scan states. Without
+        any, the centre, the sense of turning and the views' totals are not tested.
     center : float or "auto", optional
         The column of the axis; the fan's own, or else the middle, by default.
     reverse : bool
@@ -75,7 +76,7 @@ def diagnose(
     """
     opened = open_for_decomposing(scan, system, options)
     recording = opened.mended(opened.cut(memory, 1)[0])
-    found = inspect_stored(recording, views=_VIEWS, thorough=True)
+    found = opened.findings + inspect_stored(recording, views=_VIEWS, thorough=True)
 
     _, views, height, columns = recording.proj.shape
     decomposer = Decomposer.of(opened.system, dataclasses.replace(opened.method, fill=True))
@@ -90,6 +91,7 @@ def diagnose(
         theta = as_theta(within_a_turn(-theta if reverse else theta), views)
     else:
         theta = None
+    geometry = stated_geometry(opened.scan.stated, columns) if geometry is None else geometry
     fan = geometry if isinstance(geometry, FanBeam) else None
     if center == "auto" and theta is not None:
         center = find_center(sino, theta, fan)

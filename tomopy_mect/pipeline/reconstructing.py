@@ -28,6 +28,7 @@ from ..reconstruction import FanBeam, find_center
 from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
 from ..reconstruction.backprojection import as_centers, field_width
 from ..reconstruction.fan import parallel_width, rebin
+from ..reconstruction.geometry import stated_geometry
 from ..reconstruction.images import reconstruct
 from . import chunks
 from .converting import check_format
@@ -47,7 +48,7 @@ def recon_file(
     source: PathLike,
     output: PathLike,
     *,
-    pixel_size: float,
+    pixel_size: float | None = None,
     fan: tuple[float, float] | None = None,
     curved: bool = False,
     center: float | str | None = None,
@@ -74,8 +75,8 @@ def recon_file(
     Parameters
     ----------
     source, output : path
-    pixel_size : float
-        The detector's, in cm.
+    pixel_size : float, optional
+        The detector's, in cm. By default it is what the scan stated, and so are a fan's distances.
     fan : (source_to_axis, source_to_detector), optional
         In cm, for a fan beam, whose detector may be `curved`.
     center : float or "auto", optional
@@ -105,24 +106,21 @@ def recon_file(
     if sino.content != "sinograms" or sino.theta is None:
         lack = "angles: decompose it with theta" if sino.content == "sinograms" else "sinograms, only images"
         raise ValueError(f"{sino.path} holds no {lack}")
-    if curved and fan is None:
-        raise ValueError("curved describes a fan beam's detector: pass fan too")
     theta = within_a_turn(-sino.theta if reverse else sino.theta)
     sino = dataclasses.replace(sino, theta=theta)
     bases, views, height, columns = sino.volume.shape
     as_theta(theta, views)
-    geometry = None if fan is None else FanBeam(*fan, pixel_size, curved=curved)
+    geometry, size, findings = _geometry(sino, pixel_size, fan, curved)
     if center == "auto":
         center = find_center(sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), theta, geometry)
     axis = float(as_centers(center, 1, columns)[0])
     field = field_width(max(axis, columns - 1 - axis), columns) if is_full_turn(theta) else columns
-    size = as_positive(pixel_size, "pixel_size")
     if geometry is not None:
         geometry = dataclasses.replace(geometry, center=axis)
         field, size = parallel_width(geometry, columns)
     options = {key: value for key, value in options.items() if value is not None}
     middle = sino.volume.read(rows=slice(height // 2, height // 2 + 1))
-    findings = inspect_row(middle, theta, geometry, axis, padded=bool(options.get("pad")))
+    findings += inspect_row(middle, theta, geometry, axis, padded=bool(options.get("pad")))
     wanted = _Maps(
         float(as_finite(denoise, "denoise", nonnegative=True)),
         tuple(map(float, np.ravel(energies))),
@@ -156,6 +154,32 @@ def recon_file(
     notes = execute(task, blocks, workers, output, task.form(format), inputs, ("recon", format, task.settings()), run)
     if effective_z and notes:
         warn(Undetermined(*np.sum(notes, axis=0).tolist()).findings(sino.system))
+
+
+def _geometry(
+    sino: ResultFile, pixel_size: float | None, fan: tuple[float, float] | None, curved: bool
+) -> tuple[FanBeam | None, float, list[Finding]]:
+    """Any fan, and the detector's pixel size. A pixel size without a fan says that the beam is parallel."""
+    stated = stated_geometry(sino.lengths, sino.volume.shape[3])
+    if stated is None and pixel_size is None:
+        raise ValueError(f"the scan of {sino.path} stated no pixel size: pass --pixel-size-mm (pixel_size=)")
+    findings = []
+    if isinstance(stated, FanBeam) and fan is None:
+        distances = stated.source_to_axis, stated.source_to_detector
+        if pixel_size is None:
+            fan = distances
+        else:
+            size = f"The scan states a fan beam that magnifies {distances[1] / distances[0]:.3g} times."
+            cause = "With a pixel size and no fan, it is reconstructed as a parallel one."
+            findings.append(Finding("fan", size, cause, "Leave out --pixel-size-mm, or pass --fan-mm."))
+    if fan is not None and pixel_size is None and not sino.lengths["source_to_axis"]:
+        raise ValueError(
+            "the scan's pixel size may be that at the axis: with a fan, pass the detector's --pixel-size-mm"
+        )
+    if curved and fan is None:
+        raise ValueError("curved describes a fan beam's detector: pass fan too")
+    given: Any = pixel_size if pixel_size is not None else stated if fan is None else sino.pixel_size
+    return None if fan is None else FanBeam(*fan, given, curved=curved), as_positive(given, "pixel_size"), findings
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,3 +80,13 @@ def view_taps(theta: Floats, wanted: Floats) -> tuple[NDArray[np.intp], Floats, 
         confidence = np.minimum(confidence, np.clip((outside / step + 1) / FADE, 0, 1))
     share = np.where(missing[before], share.round(), share)
     return order[[before, (before + 1) % len(theta)]], np.stack([1 - share, share]), confidence
+
+
+def stated_geometry(lengths: Mapping[str, Any], columns: int) -> FanBeam | float | None:
+    """From a scan's pixel size and distances: a fan, or the pixel size at the axis if that is as good as parallel."""
+    size, near, far = (lengths[name] for name in ("pixel_size", "source_to_axis", "source_to_detector"))
+    if not (size and near and far):
+        return size
+    # The columns by which the fan moves a point at the rim.
+    smear = columns / 2 * columns * size / 2 / far
+    return FanBeam(near, far, size) if smear > 1 else size * near / far

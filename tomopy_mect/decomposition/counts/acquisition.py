@@ -1,9 +1,21 @@
 """How a scan was taken and stored: the arguments of `decompose` that describe the data."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
+
+from ..._checks import Bools, Floats, Indices
+
+
+class Implied(NamedTuple):
+    """What a scan states, and no option can. `Stated` describes each field."""
+
+    mask: Bools | None = None
+    saturation: Floats | None = None
+    ladders: Indices | None = None
+    monitors: tuple[Any, Any] | None = None
+    """Of the views, and of the flat's frames."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +36,7 @@ class Acquisition:
     shifts: ArrayLike | str | None = None
     dead_time: float = 0.0
     paralyzable: bool = False
+    implied: Implied = field(default_factory=Implied)
 
     def __post_init__(self) -> None:
         if self.air_counts is not None and (self.flat is not None or self.dark is not None):

@@ -78,6 +78,7 @@ def _lines(band: Band) -> list[Indices]:
 
 def _judge(recording: Recording, samples: list[Sample], views: slice, rows: slice, thorough: bool) -> list[Finding]:
     sample = samples[0]
+    sanity.refuse_falling_thresholds(recording, sample)
     offset = margins.measure_air(recording.spectra, sample)
     counted = shares.check_shares(recording, sample, offset)
     found = list(sanity.check_scale(recording, sample, in_order=counted.in_order))

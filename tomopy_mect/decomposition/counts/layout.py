@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._checks import Bools, as_real
+from ..._checks import Bools, Floats, as_finite, as_real
 from .readout import Readout
 
 ALL = slice(None)
@@ -152,3 +152,22 @@ def blocks(data: NDArray[Any], ncore: int, *, plain: bool, whole_frames: bool) -
     for frame in range(0, frames, frame_step):
         for pixel in range(0, pixels, pixel_step):
             yield Block(slice(frame, frame + frame_step), slice(pixel, pixel + pixel_step), frame * pixels + pixel)
+
+
+def as_table(given: ArrayLike, name: str, channels: int, count: int, what: str) -> Floats:
+    """Positive numbers such as exposures: `(channels, count)`, or `(channels, 1)` if they are steady."""
+    values = as_finite(given, name)
+    if values.ndim == 1 and len(values) == channels == count > 1 and np.ptp(values):
+        raise ValueError(
+            f"{name} may be of the {count} bins or of the {count} {what}: pass shape (M, 1) or (1, {count})"
+        )
+    table = values[:, None] if values.shape == (channels,) else np.atleast_2d(values)
+    if table.ndim > 2 or not fits(table.shape, (channels, count)):
+        raise ValueError(
+            f"expected one {name}, one for each of the {channels} bins or the {count} {what}, "
+            f"or shape {(channels, count)}, got shape {values.shape}"
+        )
+    if (table <= 0).any():
+        raise ValueError(f"expected a positive number for {name}, got {table.min():g}")
+    table = table if (table != table[:, :1]).any() else table[:, :1]
+    return np.broadcast_to(table, (channels, table.shape[1]))

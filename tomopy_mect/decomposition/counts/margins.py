@@ -124,7 +124,7 @@ def tell_of_air(recording: Recording, sample: Sample, offset: Floats) -> Finding
 
 def check_drift(recording: Recording, sample: Sample) -> Iterator[Finding]:
     """Margins that the user calls air, and that look like an object."""
-    if recording.drift is None:
+    if recording.margins is None or recording.drift is None:
         return
     with np.errstate(all="ignore"):
         depth = -np.log(np.median(recording.drift[:, sample.views], axis=1))

@@ -36,6 +36,7 @@ class Readout:
     ladders: Indices | None = None
     """`(M,)`: the same number for cumulative channels that count the same beam. All do by default."""
     counters: tuple[Counter, ...] = ()
+    saturation: Floats | None = None
 
     def __post_init__(self) -> None:
         if as_finite(self.dead_time, "dead_time", nonnegative=True).ndim:
@@ -48,7 +49,15 @@ class Readout:
         together = spectra.counted_together()
         # Thresholds that were scanned one after another are one ladder, although no two were counted together.
         one_by_one = together.max() == len(together) - 1
-        if given.cumulative and spectra.exposures is None:
+        if (stated := given.implied.ladders) is not None and len(stated) == len(together):
+            if spectra.exposures is None or one_by_one:
+                together, one_by_one = stated, False
+            elif len({*zip(together, stated, strict=True)}) > together.max() + 1:
+                raise ValueError(
+                    f"the scan's thresholds are those of {stated.max() + 1} exposures, {brief(stated)}, but the "
+                    f"system counts its bins together as {brief(together)}: see System.stacked"
+                )
+        elif given.cumulative and spectra.exposures is None:
             together = np.zeros_like(together)
         groups = (np.flatnonzero(together == label) for label in range(together.max() + 1))
         return cls(
@@ -60,6 +69,7 @@ class Readout:
             counts_photons=spectra.counts_photons,
             ladders=None if one_by_one or not together.any() else together,
             counters=tuple(_counter(spectra, own, given.cumulative) for own in groups if np.any(given.dead_time)),
+            saturation=given.implied.saturation,
         )
 
     def accepts(self, channels: int) -> bool:
@@ -116,6 +126,8 @@ class Readout:
         # the same bits are −1 and −2, which no counter can have counted.
         if raw.dtype.kind != "f" and raw.max(initial=0) >= (top := np.iinfo(raw.dtype).max - 1):
             faults.append((raw >= top, Status.SATURATED))
+        if self.saturation is not None and not raw.max(initial=0) <= self.saturation.min():
+            faults.append(((self.saturation < raw.T).T, Status.SATURATED))
         if raw.dtype.kind == "i" and self.counts_photons and raw.min(initial=0) < 0:
             faults.append(((raw == -1) | (raw == -2) | (raw == np.iinfo(raw.dtype).min), Status.MASKED))
         flags = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ class Recording:
     """`(channels, 1)`: that for which the system states its air."""
     margins: tuple[int, int] | None
     drift: Floats | None = None
-    """`(M, views)`: the air in the margins, over what it should be."""
+    """`(M, views)`: the air that the margins or a monitor show, over that of the flat."""
     shifts: Floats | None = None
     """`(M, 2)`, in rows and columns."""
 
@@ -82,12 +83,12 @@ def record_array(proj: Any, given: Acquisition, system: ForwardModel) -> Recordi
     frames = {
         name: layout.held(f.reshape(*f.shape[:2], *layout.as_detector(f.shape[2:]))) for name, f in fields.items()
     }
-    masks = [given.mask, np.ma.getmaskarray(proj) if np.ma.is_masked(proj) else None]
+    masks = [given.mask, given.implied.mask, np.ma.getmaskarray(proj) if np.ma.is_masked(proj) else None]
     arranged = [layout.as_mask(mask, array.shape, axis, pixel_axes) for mask in masks if mask is not None]
     return _record(layout.held(data), rays, given, system, readout, dict(frames), arranged)
 
 
-def record_frames(proj: Frames, given: Acquisition, system: ForwardModel, own_mask: Bools | None) -> Recording:
+def record_frames(proj: Frames, given: Acquisition, system: ForwardModel) -> Recording:
     """Of a scan on disk, whose flat and dark are there too."""
     readout = Readout.of(system.spectra, given)
     channels, _, *detector = proj.shape
@@ -102,7 +103,7 @@ def record_frames(proj: Frames, given: Acquisition, system: ForwardModel, own_ma
     if given.air_counts is not None:
         counts = layout.as_field(given.air_counts, "air_counts", proj.shape, 0)
         fields["air_counts"] = layout.held(counts.reshape(*counts.shape[:2], *layout.as_detector(counts.shape[2:])))
-    masks = [layout.as_mask(mask, proj.shape, 0, 2) for mask in (given.mask, own_mask) if mask is not None]
+    masks = [layout.as_mask(mask, proj.shape, 0, 2) for mask in (given.mask, given.implied.mask) if mask is not None]
     return _record(proj, proj.shape[1:], given, system, readout, fields, masks)
 
 
@@ -116,15 +117,17 @@ def _record(
     masks: list[Bools],
 ) -> Recording:
     channels, views, _, columns = proj.shape
-    exposure = _as_exposure(given.exposure, "exposure", channels, views, "views")
+    exposure = layout.as_table(given.exposure, "exposure", channels, views, "views")
     source = next((name for name in ("flat", "air_counts") if name in fields), "system")
     count = fields[source].shape[1] if source in fields else 1
     if given.flat_exposure is not None:
-        flat_exposure = _as_exposure(given.flat_exposure, "flat_exposure", channels, count, "frames of the flat")
+        flat_exposure = layout.as_table(given.flat_exposure, "flat_exposure", channels, count, "frames of the flat")
     elif exposure.shape[1] == 1:
         flat_exposure = exposure
     else:
         raise ValueError("exposure differs from view to view: pass flat_exposure too, that of the air counts")
+    flats = _grouped(fields[source], given.flat_at, flat_exposure, views) if source in fields else None
+    monitors = given.implied.monitors if given.air_margin is None else None
     return Recording(
         proj=proj,
         rays=rays,
@@ -133,32 +136,23 @@ def _record(
         pixels=system.rows(),
         readout=readout,
         source=source,
-        flats=_grouped(fields[source], given.flat_at, flat_exposure, views) if source in fields else None,
+        flats=flats,
         dark=fields.get("dark"),
-        mask=masks[0] | masks[1] if len(masks) > 1 else next(iter(masks), None),
+        mask=functools.reduce(np.logical_or, masks) if masks else None,
         exposure=exposure,
         system_exposure=flat_exposure[:, :1],
         margins=None if given.air_margin is None else _as_margins(given.air_margin, columns),
+        drift=None if monitors is None else _monitored(*monitors, flats, readout.bins),
     )
 
 
-def _as_exposure(exposure: ArrayLike, name: str, channels: int, count: int, what: str) -> Floats:
-    """`(channels, count)`, or `(channels, 1)` if it is the same for all of these."""
-    values = as_finite(exposure, name)
-    if values.ndim == 1 and len(values) == channels == count > 1 and np.ptp(values):
-        raise ValueError(
-            f"{name} may be of the {count} bins or of the {count} {what}: pass shape (M, 1) or (1, {count})"
-        )
-    table = values[:, None] if values.shape == (channels,) else np.atleast_2d(values)
-    if table.ndim > 2 or not layout.fits(table.shape, (channels, count)):
-        raise ValueError(
-            f"expected one {name}, one for each of the {channels} bins or the {count} {what}, "
-            f"or shape {(channels, count)}, got shape {values.shape}"
-        )
-    if (table <= 0).any():
-        raise ValueError(f"expected a positive number for {name}, got {table.min():g}")
-    table = table if (table != table[:, :1]).any() else table[:, :1]
-    return np.broadcast_to(table, (channels, table.shape[1]))
+def _monitored(monitor: Floats, flat_monitor: Floats, flats: Flats | None, bins: int) -> Floats | None:
+    """The beam of each view, over that of the flat at its time."""
+    if flats is not None and flat_monitor.shape[1] > 1:
+        means = np.transpose([flat_monitor[:, own].mean(axis=1) for own in flats.groups])
+        flat_monitor = np.array([np.interp(np.arange(monitor.shape[1]), flats.at, row) for row in means])
+    drift = (monitor / flat_monitor)[:bins]
+    return None if np.allclose(drift, 1, rtol=1e-6) else drift
 
 
 def _grouped(frames: Frames, flat_at: ArrayLike | str | None, exposure: Floats, views: int) -> Flats:

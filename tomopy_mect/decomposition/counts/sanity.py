@@ -19,6 +19,8 @@ _TOO_BRIGHT = {
 }
 _WAY_IN = "Pass the raw counts with their flat, or pass transmission with air_counts=."
 _RAYS = 1024
+# This share of the rays.
+_MOSTLY = 0.9
 # Brightness over air, beyond this many σ: the first is doubtful, the second is no transmission, the third no count.
 _SIGMAS = 5
 _DOUBTFUL, _NO_TRANSMISSION, _NO_COUNT = 1.2, 1.5, 5
@@ -68,6 +70,23 @@ def check_scale(recording: Recording, sample: Sample, *, in_order: bool) -> Iter
         yield bright
     elif not in_order:
         yield from _check_order(spectra, signals / air)
+
+
+def refuse_falling_thresholds(recording: Recording, sample: Sample) -> None:
+    """A cumulative counter counts no more than the one before it."""
+    readout = recording.readout
+    if not readout.cumulative or recording.source == "air_counts":
+        return
+    values, _ = readout.valid(sample.raw.reshape(len(sample.raw), -1))
+    valid = np.isfinite(values).all(axis=0)
+    rates = values[:, valid] / recording.exposure.mean(axis=1, keepdims=True)
+    ladders = np.zeros(len(rates)) if readout.ladders is None else readout.ladders
+    for ladder in (rates[ladders == label] for label in np.unique(ladders)):
+        if len(ladder) > 1 and valid.any() and (ladder[1:] > ladder[:-1]).mean(axis=1).min() > _MOSTLY:
+            raise ValueError(
+                "each channel counts more than the one before it, so as cumulative counters their thresholds are in "
+                "falling order: give the lowest first, or leave out cumulative if they are separate bins"
+            )
 
 
 def check_dead_time(recording: Recording) -> Iterator[Finding]:

@@ -2,21 +2,26 @@
 
 import contextlib
 import difflib
+import glob
 import inspect
 import io
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from string import digits
 from typing import Any
 
 import numpy as np
 
 from ...reconstruction.angles import looks_like_degrees
 from .. import datasets, exchange, hdf5
+from ..files import TIFF_SUFFIXES, existing
 from ..volumes import InMemory
 from .contents import StoredScan
 
 Reader = str | Callable[..., Any]
+
+_FRAME_SUFFIXES = (*TIFF_SUFFIXES, ".edf", ".xrm", ".txrm", ".fits", ".spe", ".nc")
 
 
 def _import_dxchange() -> Any:
@@ -81,9 +86,11 @@ def read(path: Path, reader: Reader, options: Mapping[str, Any], rows: slice, th
     white, black = (None if stack is None else InMemory(stack[cut], None, str(path)) for stack in (flat, dark))
     theta = None if theta is None else np.asarray(theta, np.float64)
     projections = InMemory(proj[cut], None, str(path))
-    return StoredScan(
-        f"dxchange's {label}", projections, white, black, theta, other_files=(path,) if path.exists() else ()
-    )
+    # Which files a reader opens is not known, so all that it may have count as inputs.
+    for file in path.rglob("*") if path.is_dir() else path.parent.glob(glob.escape(path.stem.rstrip(digits)) + "*"):
+        if file == path or (file.is_file() and file.suffix.lower() in _FRAME_SUFFIXES):
+            existing(file)
+    return StoredScan(f"dxchange's {label}", projections, white, black, theta)
 
 
 def _exchange_angles(path: Path, rank: int, unit: str | None) -> tuple[Any, bool]:

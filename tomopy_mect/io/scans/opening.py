@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,20 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import Floats, as_finite
-from ...reconstruction.angles import is_full_turn, refuse_degrees
-from ...reconstruction.geometry import view_taps
+from ...decomposition.scan import Scan
+from ...reconstruction.angles import refuse_degrees
 from .. import datasets, exchange, hdf5
 from ..files import PathLike, Paths, as_paths, existing, replacing
 from ..forms import MANIFEST
 from ..partial import journal_of
 from ..tables.columns import read_angles
 from ..units import as_radians
-from ..volumes import ALL, Bins, Npy, Picked, Resampled, Summed, Volume
-from . import dxchange_bridge, exported, nexus, tiff
-from .contents import Scan, StoredScan
-
-# In radians: angles that differ by less are the same but for an encoder's jitter.
-_SAME_ANGLE = 2e-5
+from ..volumes import ALL, Npy
+from . import data_exchange, dxchange_bridge, exported, folders, joining, nexus
+from .contents import StoredScan
+from .frames import Hints
 
 
 def read_scan(
@@ -35,11 +34,12 @@ def read_scan(
     reader: dxchange_bridge.Reader | None = None,
     **options: Any,
 ) -> Scan:
-    """A scan from Data Exchange, NXtomo, a Dectris master, TIFF, `.npy` or any HDF5 file.
+    """A scan from Data Exchange, NXtomo, a Dectris master, TIFF and the others in docs/formats.md.
 
     Parameters
     ----------
     source : path, or a list with one path for each bin
+        A path may be a pattern, like "scan/proj_*.tif", for one series of files.
     proj, sino : (start, stop[, step]), optional
         The projections and the detector rows to read.
     reader : str or callable, optional
@@ -58,12 +58,15 @@ def read_scan(
         Paths within any HDF5 file.
     axes : str, optional
         The order of the axes, such as "theta:bin:y:x", where the file does not say.
-    entry : str, optional
-        The NeXus entry, where there are several.
+    entry : str or list of str, optional
+        The NeXus entry, where there are several, or one for each bin.
+    shape, dtype, header : optional
+        For raw files: `(y, x)` or more axes; a type such as "<u2"; and the bytes to skip at the start of each.
     channels : list of (start, stop), optional
         Sum each range of energy channels into a bin.
     interleaved : int, optional
-        The frames cycle through this many spectra, which become the bins. It implies `align_angles`.
+        The frames cycle through this many spectra, or thresholds, which become the bins. If their angles
+        differ, it implies `align_angles`.
     align_angles : bool
         Interpolate all bins onto the first one's angles.
     reader_options : dict, optional
@@ -117,25 +120,28 @@ def open_scan(
     **how: Any,
 ) -> StoredScan:
     """As `read_scan`, without reading the frames."""
-    parts = _open_all(source, theta_unit=theta_unit, **how)
-    if theta is not None:
-        angles, files = _angles(theta, theta_unit, decimal)
-        parts = [dataclasses.replace(p, theta=angles, other_files=p.other_files + files) for p in parts]
+    elsewhere = {f"{name}_dataset": None for name, paths in (("flat", flat), ("dark", dark)) if paths is not None}
+    own = how | elsewhere
+    if (own.get("flat_dataset") or own.get("dark_dataset")) and not own.get("dataset"):
+        raise ValueError("flat_dataset and dark_dataset go with dataset, which names the projections, or with a file")
+    parts = _open_all(source, theta_unit=theta_unit, **own)
+    angles = None if theta is None else _angles(theta, theta_unit, decimal)
+    # Angles are given for each frame, or for each cycle of interleaved frames.
+    per_cycle = bool(interleaved) and angles is not None and len(angles) != parts[0].proj.shape[1]
+    if angles is not None and not per_cycle:
+        parts = [dataclasses.replace(part, theta=angles) for part in parts]
     if interleaved is not None:
-        parts = [own for part in parts for own in _deinterleave(part, interleaved)]
-    whole = _join(_aligned(parts) if align_angles or interleaved else parts)
+        parts = [own for part in parts for own in joining.deinterleave(part, interleaved)]
+    if per_cycle:
+        parts = [dataclasses.replace(part, theta=angles) for part in parts]
+    align = align_angles or (interleaved and parts[0].theta is not None)
+    whole = joining.join(joining.aligned(parts) if align else parts)
     for name, paths in (("flat", flat), ("dark", dark)):
         if paths is not None:
-            own = {"axes": how.get("axes"), "dataset": how.get(f"{name}_dataset") or how.get("dataset")}
-            field: dict[str, Any] = {name: _field(paths, name, whole.proj.shape, interleaved, own)}
-            whole = dataclasses.replace(whole, flat_at=None if name == "flat" else whole.flat_at, **field)
-    if channels is not None:
-        if whole.cumulative:
-            raise ValueError("the channels are cumulative thresholds, which must not be summed")
-        sums: dict[str, Any] = {name: Summed(volume, channels) for name, volume in whole.volumes.items()}
-        mask = None if whole.mask is None else np.array([whole.mask[a:b].any(axis=0) for a, b in channels])
-        whole = dataclasses.replace(whole, thresholds=None, mask=mask, **sums)
-    return whole
+            fields = [field for path in as_paths(paths) for field in _open_field(path, name, whole.proj.shape, how)]
+            stacked = isinstance(fields[0].proj, Npy)
+            whole = joining.with_field(whole, name, joining.join(fields), stacked=stacked, interleaved=interleaved)
+    return whole if channels is None else joining.summed(whole, channels)
 
 
 def _as_slice(cut: Sequence[int] | None, name: str) -> slice:
@@ -156,147 +162,107 @@ def _open_one(
     *,
     theta_unit: str | None = None,
     axes: str | None = None,
-    entry: str | None = None,
+    entry: str | Sequence[str] | None = None,
     dataset: str | None = None,
     flat_dataset: str | None = None,
     dark_dataset: str | None = None,
     theta_dataset: str | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: Any = None,
+    header: int = 0,
     reader: dxchange_bridge.Reader | None = None,
     reader_options: Mapping[str, Any] | None = None,
     reader_rows: slice = ALL,
+    for_fields: bool = False,
 ) -> list[StoredScan]:
     if reader is not None:
         # Some readers take the stem of a series, which is no file.
         stem = Path(path) if Path(path).parent.is_dir() and not Path(path).suffix else existing(path)
         return [dxchange_bridge.read(stem, reader, reader_options or {}, reader_rows, theta_unit)]
+    hints = Hints(axes, shape, dtype, header)
+    if matches := folders.matching(path):
+        return folders.read_series(matches, hints)
     file = existing(path)
     if (file / MANIFEST).exists():
         return [exported.read(file)]
     if file.is_dir() and journal_of(file).exists():
         raise ValueError(f"{file} is an unfinished output: run its command again with --resume")
-    if file.is_dir() or file.suffix.lower() in tiff.SUFFIXES:
-        return tiff.read(file)
+    if file.is_dir():
+        return folders.read(file, hints, for_fields=for_fields)
     if file.suffix.lower() == ".npy":
         return [StoredScan("NumPy", Npy(file, axes))]
     if not hdf5.is_hdf5(file):
-        raise ValueError(f"{file} is not HDF5, TIFF or .npy, or it is unfinished. For another format, pass reader.")
+        return [hints.open(file)]
     with hdf5.opened(file) as root:
+        theta = None
+        if theta_dataset is not None and (theta := datasets.angles(hdf5.find(root, theta_dataset), theta_unit)) is None:
+            raise ValueError(f"{file} has no dataset {theta_dataset}")
         if dataset is not None:
-            flat, dark = (_named(root, name, axes) for name in (flat_dataset, dark_dataset))
-            if theta_dataset is not None and hdf5.find(root, theta_dataset) is None:
-                raise ValueError(f"{file} has no dataset {theta_dataset}")
-            theta = datasets.angles(hdf5.find(root, theta_dataset), theta_unit) if theta_dataset else None
-            return [StoredScan("HDF5", datasets.Frames(root, dataset, axes), flat, dark, theta)]
-        if flat_dataset or dark_dataset or theta_dataset:
-            raise ValueError(
-                "flat_dataset, dark_dataset and theta_dataset go with dataset, which names the projections"
+            flat, dark = (
+                None if name is None else data_exchange.field(root, name, axes or "theta:y:x", required=True)
+                for name in (flat_dataset, dark_dataset)
             )
+            return [StoredScan("HDF5", datasets.Frames(root, dataset, axes), flat, dark, theta)]
         if "tomopy_mect" in root.attrs or exchange.groups(root):
-            return list(exchange.read(root, axes, theta_unit))
-        if (found := nexus.read(root, axes, theta_unit, entry)) is not None:
-            return [found]
-        stacks = ", ".join(hdf5.list_stacks(root)[:8]) or "no stacks"
-        raise ValueError(f"{file} is not Data Exchange, NXtomo or Dectris: pass dataset. It has {stacks}.")
+            found = list(data_exchange.read(root, axes, theta_unit, theta))
+        else:
+            entries = entry.split(",") if isinstance(entry, str) else entry or ()
+            found = nexus.read(root, entries, axes, theta_unit, theta, for_fields=for_fields)
+        if not found:
+            stacks = ", ".join(hdf5.list_stacks(root)[:8]) or "no stacks"
+            raise ValueError(f"{file} is not Data Exchange, NXtomo or Dectris: pass dataset. It has {stacks}.")
+        return found
 
 
-def _named(root: Any, name: str | None, axes: str | None) -> Volume | None:
-    return None if name is None else exchange.field(root, name, axes or "theta:y:x", required=True)
-
-
-def _angles(theta: Any, unit: str | None, decimal: str | None) -> tuple[Floats, tuple[Path, ...]]:
+def _angles(theta: Any, unit: str | None, decimal: str | None) -> Floats:
     if not isinstance(theta, str | Path):
         given = as_finite(theta, "theta")
         if unit is None:
             refuse_degrees(given)
-        return as_radians(given, unit or "radians", "theta"), ()
+        return as_radians(given, unit or "radians", "theta")
     file = existing(theta)
     if file.suffix.lower() == ".npy":
-        return as_radians(as_finite(np.load(file), "theta").ravel(), unit, str(file)), (file,)
+        return as_radians(as_finite(np.load(file), "theta").ravel(), unit, str(file))
     angles = _open_one(file, theta_unit=unit)[0].theta if hdf5.is_hdf5(file) else read_angles(file, unit, decimal)
     if angles is None:
         raise ValueError(f"{file} holds no angles")
-    return angles, (file,)
+    return angles
 
 
-def _field(paths: Paths, name: str, shape: tuple[int, ...], interleaved: int | None, how: dict[str, Any]) -> Volume:
-    """Another file's own flat or dark field, or else all of its frames."""
-    volumes = [getattr(part, name) or part.proj for part in _open_all(paths, theta_unit="degrees", **how)]
-    whole: Volume = Bins(volumes, f"{name} fields")
-    if whole.shape[0] == 1 < shape[0]:
-        if interleaved:
-            return Bins(_dealt(whole, interleaved, f"{name} frames"), name)
-        if name == "dark" and whole.shape[1] != shape[0]:
-            return Picked(whole, channels=[0] * shape[0])
-        if isinstance(volumes[0], Npy) and whole.shape[1] == shape[0]:  # (M, y, x)
-            return Bins(_dealt(whole, shape[0], name), name)
-    return whole
+def _open_field(path: Any, name: str, scan_shape: tuple[int, ...], how: Mapping[str, Any]) -> list[StoredScan]:
+    """Another file's own flat or dark, or else all of its frames, as projections.
 
-
-def _dealt(volume: Volume, count: int, what: str) -> list[Volume]:
-    if count < 1 or volume.shape[1] % count:
-        raise ValueError(f"{volume.shape[1]} {what} do not divide among {count} interleaved spectra")
-    return [Picked(volume, slice(first, None, count)) for first in range(count)]
-
-
-def _deinterleave(part: StoredScan, count: int) -> list[StoredScan]:
-    projections = _dealt(part.proj, count, "projections")
-    flats = [None] * count if part.flat is None else _dealt(part.flat, count, "flat frames")
-    return [
-        dataclasses.replace(
-            part,
-            proj=proj,
-            flat=flat,
-            theta=None if part.theta is None else part.theta[i::count],
-            flat_at=None if part.flat_at is None else part.flat_at[i::count] / count,
-        )
-        for i, (proj, flat) in enumerate(zip(projections, flats, strict=True))
+    It may be laid out as the scan is, or be of another format, which the scan's options do not describe.
+    """
+    raw = {key: how[key] for key in ("dtype", "header") if key in how}
+    layouts = [
+        {"axes": how.get("axes"), "shape": how.get("shape")},
+        {"shape": scan_shape[2:] if "dtype" in raw else None},
     ]
+    places = [{"dataset": how.get("dataset"), "entry": how.get("entry")}, {}]
+    places = [{"dataset": named}] if (named := how.get(f"{name}_dataset")) else places
+    outcomes: list[Any] = []
+    for place, layout in itertools.product(places, layouts):
+        try:
+            parts = _open_one(path, theta_unit="degrees", for_fields=True, **place, **layout, **raw)
+        except ValueError as error:
+            outcomes.append(error)
+        else:
+            outcomes.insert(0, [_as_projections(part, name) for part in parts])
+            if parts[0].proj.shape[2:] == scan_shape[2:]:
+                break
+    if isinstance(outcomes[0], ValueError):
+        raise outcomes[0]
+    return outcomes[0]
 
 
-def _aligned(parts: list[StoredScan]) -> list[StoredScan]:
-    """All on the first one's angles, as far as every bin reaches."""
-    angles = [part.theta for part in parts if part.theta is not None]
-    if len(angles) < len(parts):
-        raise ValueError("angles cannot be aligned without any: pass theta")
-    theta = angles[0]
-    if not all(map(is_full_turn, angles)):
-        theta = theta[(theta >= max(map(min, angles)) - _SAME_ANGLE) & (theta <= min(map(max, angles)) + _SAME_ANGLE)]
-    if not theta.size:
-        raise ValueError("the bins have no range of angles in common")
-    return [
-        dataclasses.replace(part, theta=theta, proj=Resampled(part.proj, *view_taps(own, theta)[:2]))
-        for part, own in zip(parts, angles, strict=True)
-    ]
-
-
-def _join(parts: list[StoredScan]) -> StoredScan:
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    joined: dict[str, Any] = {"proj": Bins([part.proj for part in parts], "projections")}
-    for name in ("flat", "dark", "thresholds", "theta"):
-        lacking = [i for i, part in enumerate(parts) if getattr(part, name) is None]
-        if 0 < len(lacking) < len(parts) and not (name == "theta" and first.theta is not None):
-            raise ValueError(f"bin {lacking[0]} has no {name}, but other bins have")
-        if not lacking and name != "theta":
-            own = [getattr(part, name) for part in parts]
-            joined[name] = np.concatenate(own) if name == "thresholds" else Bins(own, f"{name} fields")
-    for i, part in enumerate(parts):
-        gap = 0 if part.theta is None or first.theta is None else np.abs(part.theta - first.theta).max()
-        if gap > _SAME_ANGLE:
-            raise ValueError(
-                f"the angles of bin {i} differ from those of bin 0 by up to {np.degrees(gap):.3g}°: "
-                "pass align_angles to interpolate them"
-            )
-    if any(part.mask is not None for part in parts):
-        blank = [np.zeros((part.proj.shape[0], *part.proj.shape[2:]), bool) for part in parts]
-        joined["mask"] = np.concatenate([b if p.mask is None else p.mask for p, b in zip(parts, blank, strict=True)])
-    # One list of times serves all bins, so they must agree to within a view.
-    times = [part.flat_at for part in parts]
-    if any(own is None for own in times) or np.ptp(np.array(times), axis=0).max() > 1:
-        joined["flat_at"] = None
-    if first.cumulative:
-        # One threshold in each of several exposures is no ladder of thresholds.
-        joined["cumulative"] = "thresholds" not in joined or bool(np.ptp(joined["thresholds"]))
-    files = tuple(file for part in parts for file in part.other_files)
-    return dataclasses.replace(first, other_files=files, **joined)
+def _as_projections(part: StoredScan, name: str) -> StoredScan:
+    own = getattr(part, name)
+    tables = part.per_frame()
+    stated: dict[str, Any] = {
+        key: None if own and name == "dark" else tables[f"flat_{key}" if own else key]
+        for key in ("exposure", "monitor")
+    }
+    if name == "flat":
+        stated |= {"thresholds": part.thresholds, "energy": part.energy, "mask": part.mask}
+    return StoredScan(part.format, own or part.proj, **stated)

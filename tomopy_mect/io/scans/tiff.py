@@ -1,9 +1,9 @@
-"""TIFF: stacks and folders."""
+"""One TIFF file: a frame, a stack, or a hyperstack from ImageJ or OME."""
 
 import contextlib
-import logging
-import re
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,129 +11,72 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..files import existing
-from ..volumes import ALL, Series, Volume
-from .contents import StoredScan
+from .planes import Planes, failing_as
 
-SUFFIXES = (".tif", ".tiff")
-_FIELDS = {"flat": r"flat|white|(?<![a-z])(ff|ref|ob)(?![a-z])", "dark": r"dark|(?<![a-z])df(?![a-z])"}
+# ImageJ stores signed 16-bit data as unsigned, with this offset.
+_SIGNED = -32768
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, **options: Any) -> Iterator[Any]:
     """tifffile only logs a broken chain of pages, and goes on with those before the break."""
     import tifffile
 
-    complaints: list[str] = []
-
-    def listen(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(listen)
-    try:
-        with tifffile.TiffFile(existing(path)) as file:
-            yield file
-        for complaint in complaints:
-            if re.search(r"page|corrupt|failed to re|missing|truncated", complaint, re.IGNORECASE):
-                raise ValueError(complaint)
-    except (FileNotFoundError, PermissionError):
-        raise
-    except Exception as error:  # Each codec has its own.
-        raise ValueError(f"{path} is truncated, damaged or no stack of grey frames: {error}") from None
-    finally:
-        logger.removeFilter(listen)
+    damage = "page|corrupt|failed to re|missing|truncated"
+    with failing_as(path, ["tifffile"], damage), tifffile.TiffFile(existing(path), **options) as file:
+        yield file
 
 
-class Stack(Volume):
-    """The frames of one file."""
+class Stack(Planes):
+    """`alone`: it is no part of a series, so the files that its OME description names belong to it."""
 
-    def __init__(self, path: Path) -> None:
-        self.files = (path.absolute(),)
-        with _opened(path) as file:
-            series = file.series[0]
-            page = file.pages.first
-            height, width = (
-                series.shape[series.axes.index(axis)] if axis in series.axes else n
-                for axis, n in zip("YX", page.shaped[2:4], strict=True)
-            )
-            stacked = [n for n, axis in zip(series.shape, series.axes, strict=True) if n > 1 and axis not in "YX"]
-            if len(stacked) > 1 or page.shaped[-1] > 1 or series.dtype.kind not in "iuf":
+    def __init__(self, path: Path, axes: str | None = None, *, alone: bool = True) -> None:
+        path = path.absolute()
+        with _opened(path, **({} if alone else {"is_ome": False})) as file:
+            series, page = file.series[0], file.pages.first
+            if page.shaped[-1] > 1 or series.dtype.kind not in "iuf":
                 raise ValueError(f"it has axes {series.axes} and shape {series.shape}")
-            # A file that was written a frame at a time has a series for each.
-            count = len(file.pages) if len(file.series) > 1 else series.size // (height * width)
-            self.shape = (1, count, height, width)
-            self.dtype = np.dtype(series.dtype)
-            self.offset = series.dataoffset if len(file.series) == 1 else None
-            self.stored = self.dtype.newbyteorder(file.byteorder)
+            stacked = {i: axis for i, axis in enumerate(series.axes) if series.shape[i] > 1 and axis not in "YX"}
+            sizes = [series.shape[i] for i in stacked]
+            pages = list(series.pages) if file.is_ome else []
+            if len(file.series) > 1:  # A file that was written a frame at a time has a series for each.
+                stacked, sizes, pages = {}, [len(file.pages)], []
+            if None in pages:
+                raise ValueError("some of its planes are missing")
+            self.pages = [(existing(own.parent.filehandle.path), own.index) for own in pages]
             # dxchange writes three frames as the planes of one RGB page.
-            self.paged = len(file.pages) == count
+            self.paged = bool(pages) or len(file.pages) == math.prod(sizes)
+            self.offset = series.dataoffset if len(file.series) == 1 and len(dict(self.pages)) < 2 else None
+            self.stored = np.dtype(series.dtype).newbyteorder(file.byteorder)
             if self.offset and self.offset + series.nbytes > path.stat().st_size:
                 raise ValueError("its frames end beyond the file")
-        self.grain = (1, 1 if self.offset else self.shape[2])
-
-    def read(self, frames: slice = ALL, rows: slice = ALL) -> NDArray[Any]:
-        out = self.allocate(frames, rows)
-        wanted = zip(out[0], range(self.shape[1])[frames], strict=True)
+            scale = file.imagej_metadata or {}
+            self.signed = series.dtype == np.uint16 and (scale.get("c0"), scale.get("c1")) == (_SIGNED, 1)
+            plane = zip("YX", page.shaped[2:4], strict=True)
+            shape = (
+                *(sizes or [1]),
+                *(series.shape[series.axes.index(a)] if a in series.axes else n for a, n in plane),
+            )
+        if axes is None and len(stacked) == 2 and "C" in stacked.values():
+            axes = ":".join([*("bin" if axis == "C" else "theta" for axis in stacked.values()), "y", "x"])
+        if axes is not None and shape[0] == 1 and axes.replace(",", ":").count(":") == 1:
+            shape = shape[1:]
+        self.files = tuple(dict.fromkeys([path, *dict(self.pages)]))
+        super().__init__(shape, np.dtype(np.int16) if self.signed else self.stored, axes, str(path))
         if self.offset:
-            for frame, index in wanted:
-                start = self.offset + index * self.shape[2] * self.shape[3] * self.dtype.itemsize
-                frame[:] = np.memmap(self.files[0], self.stored, "r", start, self.shape[2:])[rows]
-            return out
-        with _opened(self.files[0]) as file:
-            for frame, index in wanted:
-                frame[:] = (file.pages[index].asarray() if self.paged else file.asarray()[index])[rows]
-        return out
+            self.grain = (1, 1)
 
+    def planes(self, numbers: Sequence[int]) -> Iterator[NDArray[Any]]:
+        stored = self._stored(numbers)
+        return (plane.astype(np.int32) + _SIGNED for plane in stored) if self.signed else stored
 
-def natural_key(path: Path) -> list[Any]:
-    return [int(part) if i % 2 else part.lower() for i, part in enumerate(re.split(r"(\d+)", path.name))]
-
-
-def _listed(folder: Path) -> list[Path]:
-    return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=natural_key)
-
-
-def read(path: Path) -> list[StoredScan]:
-    """A stack, a folder of frames with any flats and darks among them, or a folder of such folders."""
-    if path.is_file():
-        return [StoredScan("TIFF", Stack(path))]
-    files = [file for file in _listed(path) if file.suffix.lower() in SUFFIXES]
-    if files:
-        return [_read_folder(files)]
-    folders = [folder for folder in _listed(path) if folder.is_dir()]
-    contents = [[file for file in _listed(folder) if file.suffix.lower() in SUFFIXES] for folder in folders]
-    if not any(contents):
-        raise ValueError(f"{path} holds no TIFF files, and no folders of them")
-    if any(re.search("|".join(_FIELDS.values()), folder.name.lower()) for folder in folders):
-        raise ValueError(f"{path} has folders of flats or darks: name the projections' folders, and pass flat and dark")
-    return [_read_folder(files) for files in contents if files]
-
-
-def _read_folder(files: list[Path]) -> StoredScan:
-    fields = {name: [f for f in files if re.search(pattern, f.stem.lower())] for name, pattern in _FIELDS.items()}
-    fields = {name: own if len(own) < len(files) else [] for name, own in fields.items()}
-    frames = [file for file in files if not any(file in own for own in fields.values())]
-    if not frames:
-        raise ValueError(f"{files[0].parent} holds flats and darks, but no projections")
-    _check_series(frames)
-    flat, dark = (Series([Stack(file) for file in own]) if own else None for own in fields.values())
-    return StoredScan("TIFF", Series([Stack(file) for file in frames]), flat, dark)
-
-
-def _check_series(files: list[Path]) -> None:
-    keys = [natural_key(file) for file in files]
-    folder = files[0].parent
-    for file, key in zip(files, keys, strict=True):
-        if key[:-1:2] != keys[0][:-1:2]:
-            raise ValueError(f"{folder} mixes series, such as {files[0].name} and {file.name}: keep one in a folder")
-    counters = np.array([key[1::2] for key in keys], dtype=object).T
-    varying = [counter for counter in counters if len(set(counter)) > 1]
-    if not varying:
-        return
-    if len(set(varying[0])) < len(files):
-        raise ValueError(f"{folder} mixes series: two numbers vary in its names. Keep one bin in a folder.")
-    steps = np.diff(varying[0])
-    for i in np.flatnonzero(steps != steps.min()):
-        missing = varying[0][i] + steps.min()
-        raise FileNotFoundError(f"{folder} has a gap: number {missing} is missing after {files[i].name}")
+    def _stored(self, numbers: Sequence[int]) -> Iterator[NDArray[Any]]:
+        shape = self.whole[-2:]
+        if self.offset:
+            size = math.prod(shape) * self.stored.itemsize
+            yield from (np.memmap(self.files[0], self.stored, "r", self.offset + n * size, shape) for n in numbers)
+            return
+        places = [self.pages[n] if self.pages else (self.files[0], n) for n in numbers]
+        for path, own in itertools.groupby(places, key=lambda place: place[0]):
+            with _opened(path, is_ome=False) as file:
+                yield from (file.pages[n].asarray() if self.paged else file.asarray()[n] for _, n in own)
