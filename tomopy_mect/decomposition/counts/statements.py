@@ -61,7 +61,7 @@ def check_statements(given: Acquisition, scan: Stated, spectra: BinSpectra) -> I
     if lines and scan.energy is not None and len(scan.energy) == len(spectra.weights):
         yield from _check_lines(scan.energy, spectra.energies[spectra.weights.argmax(axis=1)])
     if not lines and scan.thresholds is not None and spectra.counts_photons and not spectra.shared:
-        yield from _check_thresholds(scan.thresholds, spectra)
+        yield from _check_thresholds(scan.thresholds, scan.ladders, spectra)
 
 
 def _check_lines(stated: Floats, lines: Floats) -> Iterator[Finding]:
@@ -71,8 +71,8 @@ def _check_lines(stated: Floats, lines: Floats) -> Iterator[Finding]:
         yield Finding("energy", size, "The bins are in another order, or of another set-up.", "Correct the system.")
 
 
-def _check_thresholds(stated: Floats, spectra: BinSpectra) -> Iterator[Finding]:
-    together = spectra.counted_together()
+def _check_thresholds(stated: Floats, ladders: Any, spectra: BinSpectra) -> Iterator[Finding]:
+    together = spectra.counted_together() if ladders is None else ladders[: len(spectra.weights)]
     for m, keV in enumerate(stated[: len(together)]):
         ladder = np.flatnonzero(together == together[m])
         lit = spectra.weights[ladder].sum(axis=0) > 1e-4 * spectra.weights[ladder].sum(axis=0).max()

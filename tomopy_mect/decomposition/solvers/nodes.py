@@ -19,6 +19,7 @@ _NEGLIGIBLE = 1e-20
 _EDGE_RISE, _EDGE_FLOOR = 1.1, 1e-3
 # exp of this is still a float64 when it is squared.
 _BRIGHTEST = 300
+_MOST_VALUES = 1 << 21
 
 
 class Nodes(NamedTuple):
@@ -31,19 +32,24 @@ def attenuated(values: Floats, objects: Floats) -> Floats:
     return np.exp(np.minimum(-values.T @ objects, _BRIGHTEST))
 
 
+def summed(weights: Floats, values: Floats, objects: Floats) -> Floats:
+    """`weights` `(..., K)` times `attenuated`, in bounded memory."""
+    parts = np.array_split(objects, 1 + objects.shape[1] * values.shape[1] // _MOST_VALUES, axis=1)
+    return np.concatenate([weights @ attenuated(values, part) for part in parts], axis=-1)
+
+
 def choose_nodes(
     energies: Floats, weights: Floats, values: Floats, objects: Floats, tolerance: float, share: float
 ) -> list[Nodes]:
     """For each bin, the fewest nodes with |ΔT| / √T under `tolerance` behind `share` of `objects`, `(N, S)`."""
-    passed = attenuated(values, objects)
     chosen = []
     for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True):
-        exact = [row[span] @ passed[span] for span in spans]
+        exact = [summed(row[span], values[:, span], objects) for span in spans]
         allowed = tolerance * np.sqrt(sum(exact) / len(spans))
         rules = []
         for span, target in zip(spans, exact, strict=True):
             for rule in _gauss_rules(1 / energies[span], row[span], values[:, span]):
-                error = rule.weights @ attenuated(rule.values, objects) - target
+                error = summed(rule.weights, rule.values, objects) - target
                 if np.mean(np.abs(error) <= allowed) >= share:
                     break
             rules.append(rule)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ...physics import ForwardModel
-from .nodes import attenuated, fixed_nodes, joined
+from .nodes import fixed_nodes, joined, summed
 from .safeguarded_kernel import Grid
 
 # For each bin and stretch between edges: enough for a start, and for a ray that has hardly any counts.
@@ -91,9 +91,10 @@ class NormalizedSystem:
 
     def transmission(self, objects: Floats) -> tuple[Floats, Floats]:
         """Each bin's transmission `(M, S)` and slopes `(S, M, N)`, behind coefficients `(N, S)`."""
-        passed = attenuated(self.values, objects)
-        total = np.maximum(self.weights @ passed, _DARKEST)
-        return total, np.stack([self.weights * row @ passed / total for row in self.values]).T
+        terms = np.array([self.weights * row for row in (1, *self.values)])
+        total, *moments = summed(terms, self.values, objects)
+        total = np.maximum(total, _DARKEST)
+        return total, np.stack([moment / total for moment in moments]).T
 
 
 def _grid(weights: Floats, mu: Floats, values: Floats) -> Grid:
