@@ -149,6 +149,9 @@ def assert_same_scan(found, expected):
         assert (a is None) == (b is None), name
         if a is not None:
             np.testing.assert_array_equal(a, b, strict=True)
+    for name in ("energy", "saturation", "exposure", "flat_exposure", "monitor", "flat_monitor", "pixel_size"):
+        if getattr(expected, name) is not None:
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), err_msg=name)
     assert found.cumulative == expected.cumulative
     assert (found.theta is None) == (expected.theta is None)
     if expected.theta is not None:

@@ -17,13 +17,16 @@ from support import assert_same_scan, write_hdf5
 @given(
     st.tuples(*[st.integers(1, 4)] * 4),
     st.sampled_from(["uint8", "uint16", "int16", "uint32", "int64", "float32", "float64"]),
-    st.lists(st.booleans(), min_size=6, max_size=6),
+    st.lists(st.booleans(), min_size=12, max_size=12),
 )
 def test_any_scan_survives_any_format(tmp_path_factory, shape, dtype, present):
     rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("scan")
     proj = rng.uniform(0, 250, shape).astype(dtype)
     parts = {"flat": proj[:, :3], "dark": proj[:, 0].astype("f4"), "theta": rng.uniform(-3, 3, shape[1])}
     parts |= {"cumulative": True, "thresholds": np.sort(rng.random(shape[0])), "mask": proj[:, 0] > 99}
+    parts |= {name: 1 + rng.random(shape[:2]) for name in ("exposure", "monitor")}
+    parts |= {"energy": 30, "saturation": 200 + np.arange(shape[0]), "pixel_size": 0.1}
+    parts |= {"flat_exposure": 1 + rng.random(parts["flat"].shape[:2])} if present[0] else {}
     metadata = {"measurement/sample/name": "µ <b>", "measurement/gap": 1.5, "measurement/gap@units": "mm"}
     scan = mect.Scan(proj, **dict(itertools.compress(parts.items(), present)), metadata=metadata)
     mect.write_scan(folder / "first.h5", scan)

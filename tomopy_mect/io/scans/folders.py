@@ -18,7 +18,7 @@ from .frames import Hints
 _NUMBER = re.compile(r"([+-]?\d+(?:\.\d+)?)")
 _FLAT, _DARK = r"flat|white|bright|(?<![a-z])(ff|ob|io|i0)(?![a-z])", r"dark|(?<![a-z])(df|di)(?![a-z])"
 # A reference is a flat, unless its name says that it is dark.
-_REFERENCE = r"(?<![a-z])ref(erence)?s?(?![a-z])"
+_REFERENCE = r"(?<![a-z])ref(erence|hst)?s?(?![a-z])"
 _STRAY = r"preview|thumb|overview|scout|snap|(?<![a-z])(prev|pp|arc|spr)(?![a-z])|(?<!\d)(180|360)(?!\d)"
 _BIN = r"(?<![a-z])(bin|energy|th|thr|thl|threshold|ch|channel|counter)[ _-]*$"
 _VOLTAGE = r"[ _]*(kev|kvp?)(?![a-z])"
