@@ -213,7 +213,9 @@ def absorption_edges(material: Material) -> list[float]:
 
 @functools.cache
 def _element_edges(symbol: str) -> list[float]:
-    return [edge.energy / 1000 for name, edge in _xraydb().xray_edges(symbol).items() if name[0] in "KL"]
+    """From 1 keV on, so that a sample below one is still within the reliable part of the tables."""
+    edges = (edge.energy / 1000 for name, edge in _xraydb().xray_edges(symbol).items() if name[0] in "KL")
+    return [keV for keV in edges if keV >= 1]
 
 
 def material_name(material: Material) -> str:
@@ -223,6 +225,8 @@ def material_name(material: Material) -> str:
     if not isinstance(material, Mapping) or not material:
         raise ValueError(f"expected a name, a formula or {{material: mass fraction}}, got {brief(material)}")
     shares = as_finite(list(material.values()), "mass fractions", nonnegative=True)
+    if shares.ndim != 1:
+        raise ValueError(f"expected one mass fraction for each material, got {brief(material)}")
     return "+".join(f"{name}:{float(share)!r}" for name, share in zip(material, shares, strict=True))
 
 

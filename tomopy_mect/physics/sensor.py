@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats, as_finite, as_grid, as_real, brief, refuse_other_units, rising
 from .materials import Material, attenuation, material_name
-from .spectrum import Samples, cut_at
+from .spectrum import Samples, Spectrum, cut_at
 
 ResponseAxes: TypeAlias = Literal["detected:incident", "incident:detected"]
 Layer: TypeAlias = tuple[Material, float] | tuple[Material, float, float]
 
 _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _POINTS_PER_SAMPLE = 16
+# A response may leave out this share of the counts.
+_UNCOVERED = 1e-3
 
 
 def as_edges(edges: ArrayLike) -> Floats:
@@ -82,6 +84,22 @@ def response_bins(
         )
     detected_samples = cut_at(grid)
     return blurred_bins(detected_samples, edges, resolution) @ matrix[detected_samples.owner]
+
+
+def resampled(bins: Floats, incident: Floats, spectrum: Spectrum) -> Floats:
+    """Sensitivities at the `incident` energies, on a spectrum's own. They must cover all that is counted of it."""
+    if incident.ndim != 1 or len(incident) < 2 or (np.diff(incident) <= 0).any():
+        raise ValueError(f"expected rising incident_energies, got {brief(incident)}")
+    energies = spectrum.energies
+    found = np.array([np.interp(energies, incident, row) for row in bins])
+    low, high = incident[[0, -1]] + np.diff(incident)[[0, -1]] * [-1, 1]
+    counted = found.sum(axis=0) * spectrum.photons
+    if (share := counted[(energies < low) | (energies > high)].sum()) > _UNCOVERED * counted.sum():
+        raise ValueError(
+            f"the response covers {incident[0]:g} to {incident[-1]:g} keV, and {share / counted.sum():.1%} of the "
+            "counts would come from photons outside that"
+        )
+    return found
 
 
 def _guess_axes(matrix: Floats, incident: int) -> ResponseAxes:

@@ -147,6 +147,7 @@ class System(ForwardModel):
         response: ArrayLike | None = None,
         response_axes: sensor.ResponseAxes | None = None,
         detected_energies: ArrayLike | None = None,
+        incident_energies: ArrayLike | None = None,
     ) -> System:
         """A photon-counting detector with separate bins.
 
@@ -164,7 +165,9 @@ class System(ForwardModel):
         response_axes : {"detected:incident", "incident:detected"}, optional
             Needed only where neither the shape nor the low-energy tail tells.
         detected_energies : array_like, optional
-            The response's detected axis in keV. By default it continues the spectrum's grid.
+            The response's detected axis in keV. By default it continues the incident one.
+        incident_energies : array_like, optional
+            Its incident axis, if that is not the spectrum's grid. Each bin's sensitivity is then interpolated.
 
         Returns
         -------
@@ -184,7 +187,11 @@ class System(ForwardModel):
         if response is None:
             bins = sensor.blurred_bins(samples, limits, fwhm)
         else:
-            whole = sensor.response_bins(spectrum.energies, limits, response, response_axes, detected_energies, fwhm)
+            incident = (
+                spectrum.energies if incident_energies is None else as_finite(incident_energies, "incident_energies")
+            )
+            whole = sensor.response_bins(incident, limits, response, response_axes, detected_energies, fwhm)
+            whole = whole if incident_energies is None else sensor.resampled(whole, incident, spectrum)
             bins = whole[:, samples.owner]
         weights = trimmed(bins * photons)
         for m in np.flatnonzero(~weights.any(axis=1)):

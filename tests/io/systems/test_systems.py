@@ -148,3 +148,12 @@ def test_hdf5_holds_what_toml_cannot(tmp_path, tube):
         root.attrs["format_version"] += 1
     with pytest.raises(ValueError, match="upgrade"):
         mect.read_system(tmp_path / "model.h5")
+
+
+@pytest.mark.parametrize(
+    "text", ['source = "tube.csv"', "[source]\nkvp = 80\n[[detector]]\nedges = [20, 80]", "basis = [{ Al = [1, 2] }]"]
+)
+def test_a_mistaken_system_file_is_named(tmp_path, text):
+    (tmp_path / "bad.toml").write_text(text)
+    with pytest.raises(ValueError, match=r"bad\.toml: expected"):
+        mect.read_system(tmp_path / "bad.toml")

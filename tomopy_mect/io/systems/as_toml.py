@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
-from ..._checks import Floats, as_energies, as_finite, brief
+from ..._checks import as_energies, as_finite, brief
 from ...physics import Basis, Spectrum, System, tube_spectrum
 from ...physics.basis import Table, tables_of
 from ..files import FORMAT_VERSION, check_version, existing
 from ..tables.columns import read_basis, read_energy_table, read_profile
+from ..tables.responses import read_response
 from ..tables.spectra import read_spectrum
-from ..tables.text import read_table, read_text
+from ..tables.text import read_text
 
 _NUMBER = (int, float)
 _TEXT_OPTIONS = {"energy_unit": str, "decimal": str}
@@ -57,6 +57,7 @@ _KEYS: dict[str, dict[str, Any]] = {
         "resolution": _NUMBER,
         "response": str,
         "response_axes": str,
+        **_TEXT_OPTIONS,
         "windows": list,
         "layers_mm": list,
         "gain": _NUMBER,
@@ -64,7 +65,7 @@ _KEYS: dict[str, dict[str, Any]] = {
 }
 _TABLES = [name for name in _KEYS if name != "function"]
 _DETECTORS = {
-    "counting": {"edges", "resolution", "response", "response_axes"},
+    "counting": {"edges", "resolution", "response", "response_axes", *_TEXT_OPTIONS},
     "windows": {"windows"},
     "integrating": {"layers_mm", "gain"},
     "cix": set(),
@@ -243,22 +244,10 @@ def _detector(detector: dict[str, Any], spectrum: Spectrum, basis: Basis, folder
         return System.integrating(spectrum, basis, layers=layers, gain=detector.get("gain", 1.0))
     if "edges" not in detector:
         raise ValueError("expected edges in [detector]")
-    options = {key: detector.get(key) for key in ("resolution", "response_axes")}
-    response = _response(_beside(folder, detector["response"])) if "response" in detector else None
-    return System.binned(spectrum, detector["edges"], basis, response=response, **options)
-
-
-def _response(path: Path) -> Floats:
-    if path.suffix.lower() not in (".npy", ".mat"):
-        return read_table(path).values
-    try:
-        contents = {"": np.load(path)} if path.suffix.lower() == ".npy" else scipy.io.loadmat(path)
-    except Exception as error:  # Both fail in many ways on a damaged file.
-        raise ValueError(f"{path} cannot be read: {error}") from None
-    matrices = [value for value in contents.values() if np.ndim(value) == 2 and min(value.shape) > 1]
-    if len(matrices) != 1:
-        raise ValueError(f"expected one matrix in {path}, got {len(matrices)}")
-    return matrices[0]
+    response = {"response_axes": detector.get("response_axes")}
+    if "response" in detector:
+        response = read_response(_beside(folder, detector["response"]), spectrum.energies, detector)
+    return System.binned(spectrum, detector["edges"], basis, resolution=detector.get("resolution"), **response)
 
 
 def as_toml(system: System) -> str:

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import MAX_ENERGY, Floats
+from ..._checks import MAX_ENERGIES, MAX_ENERGY, Floats
 from ...physics import Basis
 from ..files import PathLike
-from ..units import as_radians
+from ..units import as_radians, factor, split_label, stated_factor
+from .amptek import read_amptek
 from .text import read_table
 
-_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
-# Not "19.3 keV" in a title, and not the "/keV" or "keV^-1" of a density.
-_UNIT = re.compile(r"(?i)(?<![a-z\d/*])(?<!\d )(?<!per )([km]?ev)(?![a-z^])")
+_CHANNEL = re.compile(r"(?i)^\W*(ch|chn|chan|channels?|kanal|canal|adc|adu|dac|thl|bins?)(?![a-z])")
+# An analyser has a power of two of channels, and at least so many.
+_FEWEST_CHANNELS = 256
 _ENERGY = re.compile(r"(?i)^\W*((photon[ _]?)?energ|e\b|e_|[km]?ev\b)")
 
 
@@ -25,15 +26,25 @@ class EnergyTable(NamedTuple):
     columns: Floats  # (C, K)
     names: tuple[str, ...]  # (C,)
     preamble: tuple[str, ...]
+    notes: tuple[str, ...]
     keV_per_unit: float
 
 
 def read_energy_table(path: PathLike, energy_unit: str | None, decimal: str | None) -> EnergyTable:
     """A column, or a row, of energies and the values beside it."""
-    table = read_table(path, decimal=decimal)
+    table = read_amptek(path) or read_table(path, decimal=decimal, most_rows=MAX_ENERGIES)
     values, names = table.values, list(table.names)
+    remarks = table.preamble + table.notes
     if not any(names) and values.shape[1] > len(values) and _monotonic(values[0]):
         values, names = values.T, [""] * len(values)
+    counters = [i for i, name in enumerate(names) if _counts_channels(name, values[:, i], remarks)]
+    if counters and any(map(_ENERGY.search, names)):
+        values, names = np.delete(values, counters, axis=1), [n for i, n in enumerate(names) if i not in counters]
+    elif counters and energy_unit is None:
+        raise ValueError(
+            f"{table.path} has channel numbers, which are not keV: add a column of energies from the analyser's "
+            "calibration. If they are energies, pass energy_unit."
+        )
     if values.shape[1] < 2:
         raise ValueError(f"{table.path}: expected a column of energies and at least one of values, got one column")
     labelled = [i for i, name in enumerate(names) if _ENERGY.search(name)]
@@ -43,10 +54,12 @@ def read_energy_table(path: PathLike, energy_unit: str | None, decimal: str | No
     place = (labelled or rising)[0]
     values = values[::-1] if values[0, place] > values[-1, place] else values
     values = values[np.argsort(values[:, place], kind="stable")]
-    factor = _energy_factor(table.path, values[:, place], energy_unit, [names.pop(place), *table.preamble[:-4:-1]])
+    scale = energy_factor(table.path, values[:, place], energy_unit, names.pop(place), remarks)
     # Rounded, so that 0.0305 MeV is the very same number as 30.5 keV.
-    energies = values[:, place] if factor == 1 else (values[:, place] * factor).round(9)
-    return EnergyTable(table.path, energies, np.delete(values, place, axis=1).T, tuple(names), table.preamble, factor)
+    energies = values[:, place] if scale == 1 else (values[:, place] * scale).round(9)
+    return EnergyTable(
+        table.path, energies, np.delete(values, place, axis=1).T, tuple(names), table.preamble, table.notes, scale
+    )
 
 
 def _monotonic(values: Floats) -> bool:
@@ -54,13 +67,23 @@ def _monotonic(values: Floats) -> bool:
     return bool(((steps >= 0).all() or (steps <= 0).all()) and np.count_nonzero(steps) >= len(steps) / 2)
 
 
-def _energy_factor(path: Path, energies: Floats, unit: str | None, labels: list[str]) -> float:
+def _counts_channels(label: str, values: Floats, remarks: Sequence[str]) -> bool:
+    if not np.array_equal(values, np.round(values[0]) + np.arange(len(values))) or re.search(r"(?i)ev\b", label):
+        return False
+    if label:
+        return bool(_CHANNEL.search(label)) and (values[0] < 2 or "bin" not in label.lower())
+    unsaid = not any(re.search(r"(?i)ev\b", line) for line in remarks)
+    return unsaid and values[0] < 2 and len(values) >= _FEWEST_CHANNELS and len(values).bit_count() == 1
+
+
+def energy_factor(path: Path, energies: Floats, unit: str | None, label: str, remarks: Sequence[str]) -> float:
+    """What turns them into keV: from the user's `unit`, from the file's, or from their size."""
     if unit is not None:
-        if unit.lower() not in _KEV:
+        if (given := factor("energy", unit)) is None:
             raise ValueError(f"expected energy_unit 'eV', 'keV' or 'MeV', got {unit!r}")
-        return _KEV[unit.lower()]
-    if stated := next(filter(None, map(_UNIT.search, labels)), None):
-        return _KEV[stated[1].lower()]
+        return given
+    if stated := stated_factor("energy", label, remarks, str(path)):
+        return stated
     low, high = energies[energies > 0].min(initial=np.inf), energies.max()
     if high < 1 or (high > MAX_ENERGY and (low >= 100 or high > 25_000)):
         return 1e3 if high < 1 else 1e-3
@@ -72,10 +95,14 @@ def _energy_factor(path: Path, energies: Floats, unit: str | None, labels: list[
 def read_basis(path: PathLike, energy_unit: str | None, decimal: str | None, units: str | list[str] | None) -> Basis:
     """Each column of an attenuation table as a basis function, but for NIST's energy absorption."""
     table = read_energy_table(path, energy_unit, decimal)
-    wanted = [i for i, name in enumerate(table.names) if not re.search(r"(?i)(mu|μ)_?en", name)]
+    wanted = [i for i, name in enumerate(table.names) if not re.search(r"(?i)(mu|μ|^u|^m)[_ ]?en(?![a-z])", name)]
     names = [table.names[i] or f"{table.path.stem}_{i}" for i in wanted] if len(wanted) > 1 else [table.path.stem]
     if units is None:
-        units = "g/cm^2" if re.search(r"cm\^?2 ?/ ?g", " ".join(table.names + table.preamble)) else "a.u."
+        units = (
+            "g/cm^2"
+            if re.search(r"cm\^?2 ?(/ ?g|g\^?-1)", " ".join(table.names + table.preamble + table.notes))
+            else "a.u."
+        )
     within = table.energies <= MAX_ENERGY
     return Basis.from_table(table.energies[within], table.columns[wanted][:, within], names, units=units)
 
@@ -83,8 +110,8 @@ def read_basis(path: PathLike, energy_unit: str | None, decimal: str | None, uni
 def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: str | None) -> tuple[list[str], Floats]:
     """Materials and `(N, slabs)` cm, from a column for each material labelled like "Al_mm" or "PMMA (cm)"."""
     table = read_table(path, decimal=decimal)
-    labels = [re.fullmatch(r"(?i)(.*?)(?:[ _]*[\[(]?(?<![A-Za-z])(cm|mm)[\])]?)?", name) for name in table.names]
-    names = [label[1] for label in labels if label]
+    labels = [split_label("length", name) for name in table.names]
+    names = [re.sub(r"(?i)[ _]*thickness[ _]*", "", name) for name, _ in labels]
     given = [name.lower() for name in materials or names]
     own = [name.lower() for name in names]
     if given != own and sorted(given) == sorted(own):
@@ -93,14 +120,25 @@ def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: s
         raise ValueError(
             f"{table.path} has {len(names)} columns: label each with its material, or pass as many materials"
         )
-    cm_per_unit = [[0.1 if label and (label[2] or "").lower() == "mm" else 1.0] for label in labels]
-    return list(materials or names), table.values.T * cm_per_unit
+    remarks = [line for line in table.preamble + table.notes if not _is_label_row(line, table.names)]
+    sizes = [stated_factor("length", name, remarks, str(table.path)) for name in table.names]
+    if None in sizes and set(sizes) - {None, 1.0}:
+        raise ValueError(f"{table.path} states a unit for some of its columns only: label each, like Al_mm")
+    for label in (name for name in names if re.search(r"[\[(].*/.*[\])]|[ _]m?g_?/?cm", name)):
+        raise ValueError(f"{table.path}: expected thicknesses in a unit of length, got the label {label!r}")
+    return list(materials or names), table.values.T * [[size or 1.0] for size in sizes]
+
+
+def _is_label_row(line: str, labels: Sequence[str]) -> bool:
+    return all(label and label.split()[0] in line for label in labels) and len(line) < sum(map(len, labels)) + 8 * len(
+        labels
+    )
 
 
 def read_profile(path: PathLike, decimal: str | None) -> Floats:
     """A bow-tie's mm at each detector column, from a list; or `(y, x)` from a table of three or more columns."""
     table = read_table(path, decimal=decimal, single_column=True)
-    if re.search(r"(?i)(?<![a-z])(cm|[uµμ]m)(?![a-z])", " ".join(table.names + table.preamble)):
+    if stated_factor("length", table.names[-1], table.preamble + table.notes, str(table.path)) not in (None, 0.1):
         raise ValueError(f"{table.path} states another unit than the mm that thickness_mm expects")
     values = read_numbers(path, decimal)
     if values.shape[1:] == (2,):
@@ -135,7 +173,9 @@ def read_angles(path: PathLike, unit: str | None = None, decimal: str | None = N
     if len(labelled) != 1 and values.shape[1] > 1 and not indexed:
         raise ValueError(f"{table.path} has {values.shape[1]} columns: label just one of them 'theta' or 'angle'")
     place = labelled[0] if len(labelled) == 1 else -1
-    stated = re.search(
-        r"(?i)(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])|°", " ".join([names[place], *table.preamble[-2:]])
-    )
-    return as_radians(values[:, place], unit or (stated[0] if stated else None), str(table.path))
+    where = str(table.path)
+    if unit is None and (scale := stated_factor("angle", names[place], table.preamble + table.notes, where)):
+        return as_radians(values[:, place] * scale, "radians", where)
+    if unit is None and (other := re.search(r"[\[(](.+)[\])]", names[place])):
+        raise ValueError(f"{where}: the angles' unit {other[1]!r} is not known: pass theta_unit")
+    return as_radians(values[:, place], unit, where)

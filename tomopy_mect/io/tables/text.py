@@ -1,7 +1,9 @@
 """Tables of numbers as people save them: any usual encoding, separator, decimal mark and clutter."""
 
 import codecs
+import contextlib
 import csv
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -15,6 +17,9 @@ from ..._checks import Floats
 from ..files import PathLike, existing
 
 MAX_TEXT_BYTES = 32 << 20
+MAX_ROWS = 500_000
+# Titles and notes that a table of the most rows may have too.
+_SPARE_LINES = 1000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +33,10 @@ _LABEL = re.compile(r"(?i)energy|ev\b|^e\b|total|sum|mean|average|max|min")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?°?")
 # Either a number with three decimals, or one with a thousands separator.
 _GROUP_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# NIST writes an edge's name before its row, and for a compound the element's number too.
+_EDGE = re.compile(r"(?m)^[ \t]*(\d{1,3}[ \t,;]+)?(K|[LMN][1-7])(?=[ \t,;]+\d[.,]\d+[eE])")
+# Nikon numbers its rows, as in "12: 3.5".
+_NUMBERED = re.compile(r"(?m)^( *\d+| *Proj[a-z]*):[ \t]+")
 _MOST_SETTINGS = 4
 _SEPARATORS = ("\t", ";", "|", " ", ",")
 
@@ -62,6 +71,9 @@ class Table:
     """A label for each column, or empty strings."""
     preamble: tuple[str, ...]
     """The lines above the numbers, comments and labels included."""
+    notes: tuple[str, ...] = ()
+    """The comments among the numbers, and the lines below them."""
+    decimal: str = "."
 
 
 class _Line(NamedTuple):
@@ -71,31 +83,61 @@ class _Line(NamedTuple):
     numeric: tuple[int, ...]
 
 
-def read_table(path: PathLike, *, decimal: str | None = None, single_column: bool = False) -> Table:
-    """The one block of numbers in a file. Labels at the start of rows make those rows the columns."""
+def read_table(
+    path: PathLike,
+    *,
+    decimal: str | None = None,
+    single_column: bool = False,
+    matrix: bool = False,
+    most_rows: int = MAX_ROWS,
+) -> Table:
+    """The one block of numbers in a file. Labels at the start of rows make those rows the columns.
+
+    A `matrix` is never turned, and may have a line of numbers above it as its labels.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"expected decimal '.' or ',', got {decimal!r}")
     file = existing(path)
     text = unicodedata.normalize("NFKC", read_text(file)).translate(
         {0x2212: "-", 0x2013: "-", 0x2019: "'", 0x200B: None}
     )
-    raw = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    _check_size(file, text, most_rows)
+    text = _NUMBERED.sub(r"\1 ", _EDGE.sub(lambda edge: re.sub(r"[^\t,;]", " ", edge[0]), text))
+    raw = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"_=')]
     separator = _choose_separator(file, [line for _, line in raw if not _COMMENT.match(line)], decimal, single_column)
     lines = [_split(number, line, separator) for number, line in raw]
-    rows, above = _find_block(file, lines)
+    rows, above = _find_block(file, lines, matrix)
     columns = rows[0].numeric
     cells = [[row.cells[column] for column in columns] for row in rows]
     mark = decimal or _choose_decimal(file, [cell for row in cells for cell in row], separator)
     values = np.array([[_parse(file, row.number, c, mark) for c in own] for row, own in zip(rows, cells, strict=True)])
 
     preamble = tuple(line.text for line in above)
+    notes = tuple(line.text for line in lines[len(above) :] if line.numeric != columns)
+    notes += tuple(dict.fromkeys(row.text.partition(" # ")[2] for row in rows if " # " in row.text))
+    if matrix:
+        return Table(file, values, ("",) * len(columns), preamble, notes, mark)
     if len(columns) > max(len(rows), 2) and columns[0] > 0 and all(row.cells[0] for row in rows):
-        return Table(file, values.T, tuple(" ".join(row.cells[: columns[0]]) for row in rows), preamble)
+        return Table(file, values.T, tuple(" ".join(row.cells[: columns[0]]) for row in rows), preamble, notes)
+    # A column of text beside the numbers may be their unit.
+    notes += tuple(cell for i, cell in enumerate(rows[0].cells) if i not in columns and cell)
     names = _labels(above, columns, len(rows[0].cells), separator)
     counting = len(columns) > 1 and any(np.array_equal(values[:, 0], first + np.arange(len(rows))) for first in (0, 1))
-    if counting and any(names) and names[0].lower() in ("", "index", "#", "no", "no.", "n", "row", "id", "channel"):
+    if counting and any(names) and names[0].lower() in ("", "index", "#", "no", "no.", "n", "row", "id"):
         values, names = values[:, 1:], names[1:]
-    return Table(file, values, names, preamble)
+    return Table(file, values, names, preamble, notes)
+
+
+def _check_size(file: Path, text: str, most_rows: int) -> None:
+    """Before any memory is spent on it. A table may have rows for columns, in which a decimal comma counts twice."""
+    limit = most_rows + _SPARE_LINES
+
+    def exceeds(pattern: str, part: str, count: int) -> bool:
+        return any(itertools.islice(re.finditer(pattern, part), count, None))
+
+    long_lines = (line[0] for line in re.finditer(rf"(?m)^.{{{2 * limit},}}", text))
+    if exceeds(r"(?m)^.*\S", text, limit) or any(exceeds(r"\d[\d.eE+-]*", line, 2 * limit) for line in long_lines):
+        raise ValueError(f"{file} has more than {most_rows} rows, which is the limit")
 
 
 def _split(number: int, text: str, separator: str) -> _Line:
@@ -104,7 +146,6 @@ def _split(number: int, text: str, separator: str) -> _Line:
     body = re.split(r"\s#\s", text)[0]
     if separator == " ":
         cells = [cell.strip('"') for cell in body.split()]
-        # NIST writes an edge's name before its row.
         cells = cells[1:] if re.fullmatch(r"K|[LMN][1-7]", cells[0]) else cells
     elif '"' in body and len(body) < csv.field_size_limit():
         cells = next(csv.reader([body], delimiter=separator, skipinitialspace=True))
@@ -116,7 +157,8 @@ def _split(number: int, text: str, separator: str) -> _Line:
 
 def _choose_separator(file: Path, lines: list[str], decimal: str | None, single_column: bool) -> str:
     """The first that cuts most lines into several numbers. The comma comes last, being also a decimal mark."""
-    sample = lines[len(lines) // 4 :: max(1, len(lines) // 50)]
+    numbered = [line for line in lines if re.search(r"\d", line)]
+    sample = numbered[len(numbered) // 4 :: max(1, len(numbered) // 50)]
     for separator in _SEPARATORS[: -1 if decimal == "," else None]:
         split = [_split(0, line, separator) for line in sample]
         if separator == " " and any(cell.endswith(",") for line in split if line.numeric for cell in line.cells):
@@ -144,7 +186,7 @@ def _comma_is_decimal(file: Path, lines: list[str]) -> bool:
     return True
 
 
-def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line]]:
+def _find_block(file: Path, lines: list[_Line], matrix: bool) -> tuple[list[_Line], list[_Line]]:
     """The rows of numbers and the lines above them. A damaged row is an error, never skipped."""
     shapes = Counter(line.numeric for line in lines if line.numeric)
     if not shapes:
@@ -159,8 +201,11 @@ def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line
     ]
     if headers and sum(i < headers[-1] for i in block) <= _MOST_SETTINGS:
         block = [i for i in block if i > headers[-1]]
+    block = block[1:] if _counts_rows([lines[i] for i in block]) else block
     first, last = block[0], block[-1]
-    counted = first > 0 and lines[first - 1].text.strip(",; \t") == str(len(block))
+    counted = first > 0 and re.match(
+        rf"{len(block)}(?![\d.])([,; \t]+\D|[,; \t]*({len(shape)}|1)?$)", lines[first - 1].text
+    )
 
     width = len(lines[first].cells)
 
@@ -170,7 +215,9 @@ def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line
             return False
         if first < i < last:
             return True
-        if counted or i < first - 1:
+        if counted or i < first - 1 or (i > last and _is_note(line, lines[i - 1] if i > last + 1 else None, width)):
+            return False
+        if matrix and i < first and _rises([line.cells[column] for column in line.numeric]):
             return False
         if shape[0] in line.numeric:
             return i > last or all(len(cell) < 30 for cell in line.cells)
@@ -189,6 +236,34 @@ def _find_block(file: Path, lines: list[_Line]) -> tuple[list[_Line], list[_Line
     return [lines[i] for i in block], lines[:first]
 
 
+def _counts_rows(rows: list[_Line]) -> bool:
+    """Whether the first only says how many rows and columns follow, and does not fit in with them."""
+    if len(rows) < 4 or len(rows[0].numeric) != 2:
+        return False
+    count, columns = (rows[0].cells[i] for i in rows[0].numeric)
+    if count != str(len(rows) - 1) or columns not in ("1", "2"):
+        return False
+    firsts = [re.sub(r"[^\d.eE+-]", "", row.cells[row.numeric[0]].replace(",", ".")) for row in rows[:3]]
+    with contextlib.suppress(ValueError):
+        first, usual = np.diff(np.array(firsts, float))
+        return not np.isclose(first, usual, rtol=0.5)
+    return False
+
+
+def _rises(cells: list[str]) -> bool:
+    try:
+        return len(cells) > 2 and bool((np.diff([float(cell.replace(",", ".")) for cell in cells]) > 0).all())
+    except ValueError:
+        return False
+
+
+def _is_note(line: _Line, before: _Line | None, width: int) -> bool:
+    """Of a line below the table, and any other before it there. A row that is spoilt has its number of cells."""
+    words = [cell for cell in line.cells if re.search(r"[^\W\d]{2}", cell) and not _NO_NUMBER.fullmatch(cell)]
+    is_key = line.cells[0] in words and not re.search(r"\d", line.cells[0])
+    return bool(words) and (before is not None or is_key or len(line.cells) > width or len(words[0].split()) > 2)
+
+
 def _labels(above: list[_Line], columns: tuple[int, ...], width: int, separator: str) -> tuple[str, ...]:
     """From the last line above the numbers that has a cell for each column, with a row of units if there is one."""
     found: list[list[str]] = []
@@ -197,9 +272,11 @@ def _labels(above: list[_Line], columns: tuple[int, ...], width: int, separator:
         ways = [line.cells] if line.cells else [_split(0, text, separator).cells] if text.strip() else []
         ways += [re.split(pattern, text.strip()) for pattern in (r"\s{2,}|\t", r",\s*", r"\s+(?![\[(])")]
         cells = next((c for c in ways if len(c) in (width, columns[-1] + 1) and re.search(r"[^\W\d]", text)), None)
+        if cells is None and columns[0] > 0 and len(spaced := re.split(r"\s{2,}", text.strip())) == len(columns):
+            cells = [""] * columns[0] + spaced if columns[-1] - columns[0] < len(columns) else None
         if cells is not None:
             found.insert(0, [cells[column].strip() for column in columns])
-            if not re.fullmatch(r"(?i)[\[(]?([km]?ev|deg|rad|[cm]m)[\])]?", found[0][0]):
+            if not re.fullmatch(r"(?i)[\[(]?([km]?ev|deg(rees?)?|[mμu]?rad|[cmμu]m|in(ch)?)[\])]?", found[0][0]):
                 break
     return tuple(" ".join(parts).strip() for parts in zip(*found, strict=True)) if found else ("",) * len(columns)
 
