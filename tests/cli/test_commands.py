@@ -109,7 +109,7 @@ def test_slabs_calibrate_a_scan(run, paper, flags):
         ("decompose scan.h5 --system s.toml -o o.h5 --memory lots", "like '2GB'"),
         ("decompose scan.h5 --system s.toml -o o.h5 --channels 0:1 1:3", "the scan has 2 bins"),
         ("recon scan.h5 -o o.h5 --pixel-size-mm 1", "holds scan"),
-        ("recon scan.h5 -o o.h5", "--pixel-size-mm"),
+        ("recon scan.h5 -o o.h5", "holds scan"),
         ("check s.toml --objects-cm unobtainium=2", "unknown material"),
         ("simulate -o o.h5 --views 0", "two different angles"),
     ],

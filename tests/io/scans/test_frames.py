@@ -44,6 +44,23 @@ def test_a_hyperstacks_channels_are_its_bins(kind, axes, compression):
     assert_reads("a.tif", FRAMES)
 
 
+def test_an_ome_set_is_read_whole_and_its_missing_file_is_named():
+    planes = "".join(
+        f'<TiffData FirstC="{m}" PlaneCount="6"><UUID FileName="{m}.ome.tif">urn:uuid:{m}</UUID></TiffData>'
+        for m in (0, 1)
+    )
+    for m in (0, 1):
+        sizes = 'DimensionOrder="XYZCT" Type="uint16" SizeX="16" SizeY="8" SizeZ="6" SizeC="2" SizeT="1"'
+        xml = f'<?xml version="1.0"?><OME UUID="urn:uuid:{m}"><Image><Pixels {sizes}>{planes}</Pixels></Image></OME>'
+        tifffile.imwrite(f"{m}.ome.tif", FRAMES[m], description=xml, metadata=None)
+    assert_reads("0.ome.tif", FRAMES)
+    with pytest.raises(ValueError, match="never overwritten"):
+        mect.convert_file("0.ome.tif", "1.ome.tif", overwrite=True)
+    Path("1.ome.tif").unlink()
+    with pytest.raises(ValueError, match="missing|failed to read"):
+        mect.read_scan("0.ome.tif")
+
+
 def test_a_hyperstack_without_channels_needs_its_axes_named():
     tifffile.imwrite("a.tif", FRAMES, imagej=True, metadata={"axes": "TZYX"})
     with pytest.raises(ValueError, match="pass axes"):

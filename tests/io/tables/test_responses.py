@@ -1,5 +1,6 @@
 """A response's own axes. The detector keeps 70% of each photon in a peak, and spreads the rest below it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -75,3 +76,13 @@ def test_labels_that_only_count_are_no_energies():
 def test_a_response_that_ends_below_the_spectrum_is_refused():
     with pytest.raises(ValueError, match="covers 1 to 50 keV, and 3.\\..% of the counts"):
         system(text(TALL[:, :50], DETECTED, INCIDENT[:50]))
+
+
+@pytest.mark.parametrize(
+    ("labels", "cell", "spoilt"), [((), "^", "about "), ((DETECTED, INCIDENT), ",1,", ",#DIV/0!,")]
+)
+def test_a_damaged_first_line_is_not_taken_for_a_title(labels, cell, spoilt):
+    path = Path(text(TALL, *labels, corner="keV"))
+    path.write_text(re.sub(cell, spoilt, path.read_text(), count=1))
+    with pytest.raises(ValueError, match="damaged|line 1"):
+        system(path)

@@ -144,6 +144,12 @@ def test_a_list_of_angles_reads_the_same_however_it_was_saved(saved, content):
     np.testing.assert_allclose(np.degrees(read_angles(saved(content))), [0, 45.5, 91, 136.5])
 
 
+@pytest.mark.parametrize("content", ["frame,angle\n1,\n2,\n3,\n", "angle (steps)\n0\n100\n200\n"])
+def test_what_is_no_angle_is_refused(saved, content):
+    with pytest.raises(ValueError, match="no angles beside|'steps' is not known"):
+        read_angles(saved(content))
+
+
 def test_thicknesses_take_their_materials_and_units_from_the_labels(saved):
     names, cm = read_thicknesses(saved("Al_mm;soft tissue (cm)\n0;1,5\n10;0\n5;2\n"), None, None)
     assert names == ["Al", "soft tissue"]
@@ -155,6 +161,7 @@ def test_thicknesses_take_their_materials_and_units_from_the_labels(saved):
     [
         "Thickness (mm),\nAl,PMMA\n{}",
         "Al,PMMA\nmm,mm\n{}",
+        "Al_mm,PMMA_mm\nmm,mm\n{}",
         "Al / mm,PMMA in mm\n{}",
         "Al thickness [mm],PMMA thickness [mm]\n{}",
         "Al,PMMA\n{}\nAll values are in millimetres",

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ..._checks import MAX_BINS, MAX_ENERGIES
 from ...calibration import Calibration
 from ...calibration.correction import SlabCorrection
 from ...calibration.polynomial import Polynomial
 from ...physics import Basis, ForwardModel, System
 from ...physics.basis import tables_of
 from ...physics.model import PixelFilter
+from .. import datasets
 
 if TYPE_CHECKING:
     import h5py
@@ -44,8 +46,8 @@ def load(group: h5py.Group) -> System | Calibration:
         correction = SlabCorrection(reference, group["level"][()], tuple(corrections), group["slabs"][()])
         return Calibration(basis, group["error"][()], correction)
     return System(
-        group["energies"][()],
-        group["weights"][()],
+        datasets.values(group["energies"], MAX_ENERGIES),
+        datasets.values(group["weights"], MAX_ENERGIES * MAX_BINS),
         basis,
         gain=group["gain"][()],
         shared=group["shared"][()],

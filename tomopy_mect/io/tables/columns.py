@@ -17,6 +17,7 @@ from .text import read_table
 _CHANNEL = re.compile(r"(?i)^\W*(ch|chn|chan|channels?|kanal|canal|adc|adu|dac|thl|bins?)(?![a-z])")
 # An analyser has a power of two of channels, and at least so many.
 _FEWEST_CHANNELS = 256
+_COUNTER = r"(?i)views?|frames?|bins?|proj(ection)?s?|index|#"
 _ENERGY = re.compile(r"(?i)^\W*((photon[ _]?)?energ|e\b|e_|[km]?ev\b)")
 
 
@@ -100,7 +101,7 @@ def read_basis(path: PathLike, energy_unit: str | None, decimal: str | None, uni
     if units is None:
         units = (
             "g/cm^2"
-            if re.search(r"cm\^?2 ?(/ ?g|g\^?-1)", " ".join(table.names + table.preamble + table.notes))
+            if re.search(r"(?i)cm\^?2 ?(/ ?g|g\^?-1)", " ".join(table.names + table.preamble + table.notes))
             else "a.u."
         )
     within = table.energies <= MAX_ENERGY
@@ -110,8 +111,9 @@ def read_basis(path: PathLike, energy_unit: str | None, decimal: str | None, uni
 def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: str | None) -> tuple[list[str], Floats]:
     """Materials and `(N, slabs)` cm, from a column for each material labelled like "Al_mm" or "PMMA (cm)"."""
     table = read_table(path, decimal=decimal)
-    labels = [split_label("length", name) for name in table.names]
-    names = [re.sub(r"(?i)[ _]*thickness[ _]*", "", name) for name, _ in labels]
+    # A row of units may repeat what the labels say.
+    bare = (split_label("length", split_label("length", name)[0])[0] for name in table.names)
+    names = [re.sub(r"(?i)[ _]*thickness[ _]*", "", name) for name in bare]
     given = [name.lower() for name in materials or names]
     own = [name.lower() for name in names]
     if given != own and sorted(given) == sorted(own):
@@ -150,7 +152,7 @@ def read_numbers(path: PathLike, decimal: str | None) -> Floats:
     """A list or a table, without a column that only counts its rows. Of two labelled as axes, y comes before x."""
     table = read_table(path, decimal=decimal, single_column=True)
     values, names = table.values, list(table.names)
-    labelled = [i for i, name in enumerate(names) if re.fullmatch(r"(?i)views?|frames?|bins?|index|#", name)]
+    labelled = [i for i, name in enumerate(names) if re.fullmatch(_COUNTER, name)]
     counter = values[:, (place := labelled[0] if labelled else 0)]
     if len(values) > (1 if labelled else 2) and counter[0] in (0, 1) and (np.diff(counter) == 1).all():
         if values.shape[1] > 1:
@@ -173,6 +175,8 @@ def read_angles(path: PathLike, unit: str | None = None, decimal: str | None = N
     if len(labelled) != 1 and values.shape[1] > 1 and not indexed:
         raise ValueError(f"{table.path} has {values.shape[1]} columns: label just one of them 'theta' or 'angle'")
     place = labelled[0] if len(labelled) == 1 else -1
+    if re.fullmatch(_COUNTER, names[place]) and (np.diff(values[:, place]) == 1).all():
+        raise ValueError(f"{table.path} has no angles beside its column {names[place]!r}")
     where = str(table.path)
     if unit is None and (scale := stated_factor("angle", names[place], table.preamble + table.notes, where)):
         return as_radians(values[:, place] * scale, "radians", where)

@@ -120,9 +120,11 @@ def _read_text(path: Path, options: dict[str, Any]) -> tuple[Floats, list[_Axis]
     table = read_table(path, decimal=options.get("decimal"), matrix=True)
     matrix, remarks = table.values, table.preamble + table.notes
     above = table.preamble[-1] if table.preamble else ""
-    number = rf"(?<![\d.])\d+(?:{re.escape(table.decimal)}\d*)?(?:[eE][+-]?\d+)?"
+    number = rf"(?<![\d./])\d+(?:{re.escape(table.decimal)}\d*)?(?:[eE][+-]?\d+)?"
     top = np.array([text.replace(",", ".") for text in re.findall(number, above)], float)
-    if len(top) not in (matrix.shape[1], matrix.shape[1] - 1) or not _is_axis(top, np.zeros(1)):
+    if len(top) not in (matrix.shape[1], matrix.shape[1] - 1) or not _is_axis(top[1:], matrix[:, 1:]):
+        if len(top) >= max(matrix.shape[1] - 2, 4):
+            raise ValueError(f"{path}: the line above the matrix is a damaged row, or damaged energies: {above[:60]!r}")
         top = np.empty(0)
         if min(matrix.shape) > 3 and _is_axis(matrix[0, 1:], matrix[1:, 1:]):
             top, matrix = matrix[0], matrix[1:]
