@@ -158,3 +158,13 @@ def test_resume_keeps_no_stale_result(change):
         angles["theta"][0] = 1
     with pytest.raises(FileExistsError, match="--overwrite"):
         mect.convert_file(**second, output="out.h5", resume=True)
+
+
+def test_resume_tells_apart_lists_that_differ_only_in_their_folder():
+    for folder, step in (("a", 10), ("b", 20)):
+        Path(folder).mkdir()
+        np.savetxt(f"{folder}/angles.txt", step * np.arange(6))
+        os.utime(f"{folder}/angles.txt", (0, 0))
+    mect.convert_file("scan.h5", "out.h5", theta="a/angles.txt", resume=True)
+    with pytest.raises(FileExistsError, match="--overwrite"):
+        mect.convert_file("scan.h5", "out.h5", theta="b/angles.txt", resume=True)

@@ -161,6 +161,7 @@ def test_thicknesses_take_their_materials_and_units_from_the_labels(saved):
     [
         "Thickness (mm),\nAl,PMMA\n{}",
         "Al,PMMA\nmm,mm\n{}",
+        "Measured with a cm rule\nUnit: mm\nAl,PMMA\n{}",
         "Al_mm,PMMA_mm\nmm,mm\n{}",
         "Al / mm,PMMA in mm\n{}",
         "Al thickness [mm],PMMA thickness [mm]\n{}",
