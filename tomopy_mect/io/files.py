@@ -96,7 +96,6 @@ def check_output(path: PathLike, inputs: Iterable[PathLike], *, overwrite: bool,
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary file, which takes the place of `path` only once it is whole."""
     target = destination(path).absolute()
-    refuse_tiff_name(target)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield temporary

@@ -20,7 +20,7 @@ SPELLINGS = {
         "mils?|thou": 2.54e-3,
         "[aå]|angstroms?": 1e-8,
     },
-    "energy": {"ev": 1e-3, "kev": 1.0, "mev": 1e3},
+    "energy": {"ev|electron ?volts?": 1e-3, "kev|kiloelectron ?volts?": 1.0, "mev": 1e3},
     "time": {"s|secs?|seconds?": 1.0, "ms|msecs?|milliseconds?": 1e-3, "[uµμ]s|microseconds?": 1e-6, "min": 60.0},
     "angle": {
         "°|deg(?:r|s|rees?)?": np.pi / 180,
@@ -63,7 +63,7 @@ def stated_factor(kind: str, label: str, remarks: Iterable[str], where: str) -> 
 
 def split_label(kind: str, label: str) -> tuple[str, float | None]:
     """A label like "Al_mm", "Al [mm]", "Al/mm" or "Al in mm", as what it names and its unit's size."""
-    match = re.fullmatch(r"(.*?)(?:\s*[\[(]\s*([^\[(]+?)\s*[\])]|(?:\s+in\s+|[ _/,]+)([^\W\d_]+|°))\s*", label)
+    match = re.fullmatch(r"(.*?)(?:\s*[\[(]\s*([^\[(]+?)\s*[\])]|(?:\s+in\s+|[ _/,-]+)([^\W\d_]+|°))\s*", label)
     size = match and factor(kind, match[2] or match[3])
     return (match[1], size) if match and size else (label, None)
 
@@ -72,6 +72,7 @@ def _mentions(kind: str, line: str) -> list[str]:
     """Not the unit of a number, as in "19.3 keV", nor of a rate or an area, nor a word like "in" that may be none."""
     words = "|".join(SPELLINGS[kind])
     line = re.sub(rf"(?i)(?<![^\W\d])\d[\d.]*\s*[\[(]?(?:{words})(?![^\W\d])", "", line)
+    line = re.sub(rf"(?i)((?:{_ABOUT[kind]})\w*|\b[et]) ?/", r"\1 ", line)
     found = re.finditer(rf"(?i)(?<![^\W_])(?<![/*])(?<!per )(?:{words})(?![^\W_]|[\^/]|\s?-\d)", line)
     bracketed = re.findall(r"[\[(](\w+)[\])]", line)
     return [m[0] for m in found if m[0].lower() not in _ALSO_WORDS or m[0] in bracketed]

@@ -113,9 +113,13 @@ def test_signed_angles_in_names_give_the_order_and_theta(pattern):
     np.testing.assert_allclose(np.degrees(mect.read_scan("scan").theta), degrees)
 
 
-@pytest.mark.parametrize("stray", ["preview.tif", "rock_180.0deg.tif", "rock_arc.tif", "rock_pp1.tif"])
+@pytest.mark.parametrize("stray", ["preview.tif", "rock_180.0deg.tif", "rock_180.tif", "rock_arc.tif", "rock_pp1.tif"])
 def test_a_stray_image_is_left_out(stray):
     assert_reads(folder(series("rock_{:04d}.tif", first=1) | {stray: np.zeros((3, 5), "u1")}), ONE)
+
+
+def test_a_dot_before_the_counter_is_no_decimal_point():
+    assert_reads(folder(series("v1.{}.tif", first=7)), ONE)
 
 
 def test_an_unknown_image_is_told_of_and_a_second_series_is_refused():

@@ -25,6 +25,8 @@ FORMS = {
     "energy second": "photons,energy\n" + "".join(f"{p},{e}\n" for e, p in ROWS),
     "bin edges": "low,high,photons\n" + "".join(f"{e - 0.5},{e + 0.5},{p}\n" for e, p in ROWS),
     "a count of rows and columns": "4 2\n" + "".join(f"{e} {p}\n" for e, p in ROWS),
+    "two counts": "4\n1\n" + "".join(f"{e} {p}\n" for e, p in ROWS) + "\n120 kVp\n",
+    "a note of numbers": "".join(f"{e} {p}\n" for e, p in ROWS) + "\n120 kVp\n",
     "a count in words": "4 bins\n" + "".join(f"{e} {p}\n" for e, p in ROWS),
     "notes below": CLEAN + "kVp,120\n2.5 mm of aluminium in front\n2026,March\n",
     "the unit far above": "Energies in eV\n"
@@ -88,6 +90,7 @@ def test_an_ambiguous_spectrum_names_the_option_that_settles_it(saved, content, 
         (b"1" * (33 << 20), "limit"),
         (b"1,1\n" * 2_400_000, "more than 100000 rows"),
         (b"1," * 2_400_000, "more than 100000 rows"),
+        ("MCA channel #,Counts\n20,5\n21,6\n22,4\n", "channel numbers"),
         ("Ch,Counts\n20,5\n21,6\n22,4\n", "channel numbers"),
         ("".join(f"{i} {i % 7}\n" for i in range(512)), "channel numbers"),
         ("<<PMCA SPECTRUM>>\n<<DATA>>\n1\n2\n<<END>>", "no calibration"),
@@ -95,7 +98,7 @@ def test_an_ambiguous_spectrum_names_the_option_that_settles_it(saved, content, 
         ("# energy: eV\n# energy: keV\n20 1\n21 2\n", "both eV and keV"),
         ("Energy (nm),photons\n20,1\n21,2\n", "a unit of energy"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_a_damaged_row_is_named_and_never_skipped(saved, content, message):
     with pytest.raises(ValueError, match=message):
@@ -161,6 +164,8 @@ def test_thicknesses_take_their_materials_and_units_from_the_labels(saved):
     [
         "Thickness (mm),\nAl,PMMA\n{}",
         "Al,PMMA\nmm,mm\n{}",
+        "Al,PMMA\nmillimetres,millimetres\n{}",
+        "# thickness/mm\nAl,PMMA\n{}",
         "Measured with a cm rule\nUnit: mm\nAl,PMMA\n{}",
         "Al_mm,PMMA_mm\nmm,mm\n{}",
         "Al / mm,PMMA in mm\n{}",
@@ -179,7 +184,14 @@ def test_a_unit_of_thickness_counts_wherever_it_stands(saved, content):
 
 @pytest.mark.parametrize(
     ("head", "message"),
-    [("Al_mm,PMMA", "some of its columns"), ("mm or cm\nAl,PMMA", "both mm and cm"), ("Al (g/cm2),PMMA", "of length")],
+    [
+        ("Al_mm,PMMA", "some of its columns"),
+        ("mm or cm\nAl,PMMA", "both mm and cm"),
+        ("Al (g/cm2),PMMA", "of length"),
+        ("Thickness (ft)\nAl,PMMA", "of length"),
+        ("in g/cm2\nAl,PMMA", "of length"),
+        ("Al,PMMA,unit\n1,1,mm\n2,1,cm", "both mm and cm"),
+    ],
 )
 def test_an_unclear_unit_of_thickness_is_an_error(saved, head, message):
     with pytest.raises(ValueError, match=message):

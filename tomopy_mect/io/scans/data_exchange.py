@@ -100,7 +100,9 @@ def _flat_times(
 
 
 def _as_we_state(root: h5py.File, group: h5py.Group) -> dict[str, Any]:
-    stated = {name: group[own][()][None] for name, (own, _) in exchange.STATED.items() if own in group}
+    # In version 1, the other names can only be a source's own metadata.
+    names = exchange.STATED if root.attrs["format_version"] > 1 else {"thresholds": exchange.STATED["thresholds"]}
+    stated = {name: group[own][()][None] for name, (own, _) in names.items() if own in group}
     return stated | exchange.lengths(root)
 
 

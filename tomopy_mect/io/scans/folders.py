@@ -100,13 +100,11 @@ def _read_folder(files: list[Path], hints: Hints, for_fields: bool) -> list[Stor
 
 def _sort_out(files: list[Path], for_fields: bool) -> dict[str, list[Path]]:
     """The projections, and any flats and darks. A word that all names share, like the sample's, says nothing."""
-    series = defaultdict(list)
-    for name in map(_Name.of, files):
-        series[name.words].append(name.path)
+    series = _alike(files)
     shared = re.sub(r"[a-z\d]+$", "", os.path.commonprefix([file.stem.lower() for file in files]))  # noqa: RUF071
-    longest = max(series.values(), key=len)
+    longest = max(series, key=len)
     roles, others = defaultdict(list), []
-    for own in series.values():
+    for own in series:
         role = _role(own[0], shared, whole_words=own is longest) if len(series) > 1 else None
         roles[role].extend(own) if role else others.append(own)
     if not others:
@@ -125,6 +123,20 @@ def _sort_out(files: list[Path], for_fields: bool) -> dict[str, list[Path]]:
             [f"{files[0].parent}: left out {', '.join(unknown)}, as no part of the series. If it is a flat, pass flat."]
         )
     return {"proj": main, **roles}
+
+
+def _alike(files: list[Path]) -> list[list[Path]]:
+    """By the words in their names. A lone frame at 180° may differ from the 180th only by its leading zeros."""
+    series = defaultdict(list)
+    for name in map(_Name.of, files):
+        series[name.words].append(name.path)
+    found = list(series.values())
+    for own in series.values():
+        shortest, *rest = sorted(own, key=lambda file: len(file.stem))
+        padded = len({len(file.stem) for file in rest}) == 1 and len(rest[0].stem) > len(shortest.stem)
+        if padded and re.search(r"(?<!\d)(180|360)$", shortest.stem):
+            found.append([own.pop(own.index(shortest))])
+    return found
 
 
 def _role(file: Path, shared: str, *, whole_words: bool) -> str | None:
@@ -160,7 +172,11 @@ def read_series(files: list[Path], hints: Hints) -> list[StoredScan]:
 
 def _varying(names: list[_Name]) -> dict[int, Any]:
     """Each number that differs between the names. A minus before all of them is a hyphen."""
-    columns = np.array([name.numbers for name in names], float).T
+    columns = []
+    for texts in zip(*(name.numbers for name in names), strict=True):
+        wholes, _, fractions = zip(*(text.partition(".") for text in texts), strict=True)
+        # In "v1.9" and "v1.10" the dot only comes before the counter.
+        columns.append(np.array(fractions if len(set(wholes)) == 1 and all(fractions) else texts, float))
     signed = {i: np.abs(c) if np.signbit(c).all() else c for i, c in enumerate(columns)}
     return {i: column for i, column in signed.items() if np.ptp(column)}
 

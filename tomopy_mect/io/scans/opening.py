@@ -15,7 +15,7 @@ from ..._checks import Floats, as_finite
 from ...decomposition.scan import Scan
 from ...reconstruction.angles import refuse_degrees
 from .. import datasets, exchange, hdf5
-from ..files import PathLike, Paths, as_paths, existing, replacing
+from ..files import PathLike, Paths, as_paths, existing, refuse_tiff_name, replacing
 from ..forms import MANIFEST
 from ..partial import journal_of
 from ..tables.columns import read_angles
@@ -99,6 +99,7 @@ def write_scan(path: PathLike, scan: Scan) -> None:
         raise ValueError(f"expected a Scan, got {type(scan).__name__}")
     if scan.theta is not None:
         refuse_degrees(scan.theta)
+    refuse_tiff_name(Path(path))
     source = StoredScan.of(scan)
     with replacing(path) as temporary, hdf5.created(temporary) as root:
         stacks = (stack for volume in source.volumes.values() for stack in volume.read())

@@ -14,7 +14,7 @@ from ..units import as_radians, factor, split_label, stated_factor
 from .amptek import read_amptek
 from .text import read_table
 
-_CHANNEL = re.compile(r"(?i)^\W*(ch|chn|chan|channels?|kanal|canal|adc|adu|dac|thl|bins?)(?![a-z])")
+_CHANNEL = re.compile(r"(?i)(?<![a-z])(ch|chn|chan|channels?|kanal|canal|adc|adu|dac|thl|bins?)(?![a-z])")
 # An analyser has a power of two of channels, and at least so many.
 _FEWEST_CHANNELS = 256
 _COUNTER = r"(?i)views?|frames?|bins?|proj(ection)?s?|index|#"
@@ -74,7 +74,8 @@ def _counts_channels(label: str, values: Floats, remarks: Sequence[str]) -> bool
     if label:
         return bool(_CHANNEL.search(label)) and (values[0] < 2 or "bin" not in label.lower())
     unsaid = not any(re.search(r"(?i)ev\b", line) for line in remarks)
-    return unsaid and values[0] < 2 and len(values) >= _FEWEST_CHANNELS and len(values).bit_count() == 1
+    whole = values[0] < 2 and len(values) >= _FEWEST_CHANNELS and len(values).bit_count() == 1
+    return unsaid and (whole or any(re.search(r"(?i)channel", line) for line in remarks))
 
 
 def energy_factor(path: Path, energies: Floats, unit: str | None, label: str, remarks: Sequence[str]) -> float:
@@ -126,8 +127,10 @@ def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: s
     sizes = [stated_factor("length", name, remarks, str(table.path)) for name in table.names]
     if None in sizes and set(sizes) - {None, 1.0}:
         raise ValueError(f"{table.path} states a unit for some of its columns only: label each, like Al_mm")
-    for label in (name for name in names if re.search(r"[\[(].*/.*[\])]|[ _]m?g_?/?cm", name)):
-        raise ValueError(f"{table.path}: expected thicknesses in a unit of length, got the label {label!r}")
+    unknown = r"(?i)(?<![a-z])[mk]?g[ _/]?c?m|thick\w*\s*[\[(].+[\])]"
+    for text in (text for text in [*names, *(remarks if None in sizes else ())] if re.search(unknown, text)):
+        if not re.search(r"(?i)dens|cm\^?-?3", text):
+            raise ValueError(f"{table.path}: expected thicknesses in a known unit of length, got {text!r}")
     return list(materials or names), table.values.T * [[size or 1.0] for size in sizes]
 
 

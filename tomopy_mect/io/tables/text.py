@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ..files import PathLike, existing
+from ..units import SPELLINGS, factor
 
 MAX_TEXT_BYTES = 32 << 20
 MAX_ROWS = 500_000
@@ -120,7 +121,7 @@ def read_table(
     if len(columns) > max(len(rows), 2) and columns[0] > 0 and all(row.cells[0] for row in rows):
         return Table(file, values.T, tuple(" ".join(row.cells[: columns[0]]) for row in rows), preamble, notes)
     # A column of text beside the numbers may be their unit.
-    notes += tuple(cell for i, cell in enumerate(rows[0].cells) if i not in columns and cell)
+    notes += tuple(dict.fromkeys(cell for row in rows for cell in row.cells[columns[0] :] if cell[:1].isalpha()))
     names = _labels(above, columns, len(rows[0].cells), separator)
     counting = len(columns) > 1 and any(np.array_equal(values[:, 0], first + np.arange(len(rows))) for first in (0, 1))
     if counting and any(names) and names[0].lower() in ("", "index", "#", "no", "no.", "n", "row", "id"):
@@ -203,9 +204,7 @@ def _find_block(file: Path, lines: list[_Line], matrix: bool) -> tuple[list[_Lin
         block = [i for i in block if i > headers[-1]]
     block = block[1:] if _counts_rows([lines[i] for i in block]) else block
     first, last = block[0], block[-1]
-    counted = first > 0 and re.match(
-        rf"{len(block)}(?![\d.])([,; \t]+\D|[,; \t]*({len(shape)}|1)?$)", lines[first - 1].text
-    )
+    counted = any(_states_count(line.text, len(block), len(shape)) for line in lines[max(first - 2, 0) : first])
 
     width = len(lines[first].cells)
 
@@ -215,7 +214,8 @@ def _find_block(file: Path, lines: list[_Line], matrix: bool) -> tuple[list[_Lin
             return False
         if first < i < last:
             return True
-        if counted or i < first - 1 or (i > last and _is_note(line, lines[i - 1] if i > last + 1 else None, width)):
+        apart = line.number > lines[last].number + 1
+        if counted or i < first - 1 or (i > last and _is_note(line, apart, width)):
             return False
         if matrix and i < first and _rises([line.cells[column] for column in line.numeric]):
             return False
@@ -234,6 +234,12 @@ def _find_block(file: Path, lines: list[_Line], matrix: bool) -> tuple[list[_Lin
     for i in filter(damaged, range(len(lines))):
         raise ValueError(f"{file}, line {lines[i].number}: expected {len(shape)} numbers, got {lines[i].text[:60]!r}")
     return [lines[i] for i in block], lines[:first]
+
+
+def _states_count(text: str, rows: int, columns: int) -> bool:
+    """As "120", "120 bins" or "120 2" do, and "120 0.5 119.5" if no row has that many numbers."""
+    cells = re.split(r"[,; \t]+", text.strip(",; \t"))
+    return cells[0] == str(rows) and (len(cells) != columns or not cells[-1][:1].isdigit() or cells[-1] in ("1", "2"))
 
 
 def _counts_rows(rows: list[_Line]) -> bool:
@@ -257,11 +263,11 @@ def _rises(cells: list[str]) -> bool:
         return False
 
 
-def _is_note(line: _Line, before: _Line | None, width: int) -> bool:
-    """Of a line below the table, and any other before it there. A row that is spoilt has its number of cells."""
+def _is_note(line: _Line, apart: bool, width: int) -> bool:
+    """Of a line below the table, perhaps `apart` from it. A row that is spoilt has its number of cells."""
     words = [cell for cell in line.cells if re.search(r"[^\W\d]{2}", cell) and not _NO_NUMBER.fullmatch(cell)]
     is_key = line.cells[0] in words and not re.search(r"\d", line.cells[0])
-    return bool(words) and (before is not None or is_key or len(line.cells) > width or len(words[0].split()) > 2)
+    return bool(words) and (apart or is_key or len(line.cells) > width or len(words[0].split()) > 2)
 
 
 def _labels(above: list[_Line], columns: tuple[int, ...], width: int, separator: str) -> tuple[str, ...]:
@@ -276,9 +282,15 @@ def _labels(above: list[_Line], columns: tuple[int, ...], width: int, separator:
             cells = [""] * columns[0] + spaced if columns[-1] - columns[0] < len(columns) else None
         if cells is not None:
             found.insert(0, [cells[column].strip() for column in columns])
-            if not re.fullmatch(r"(?i)[\[(]?([km]?ev|deg(rees?)?|[mμu]?rad|[cmμu]m|in(ch)?)[\])]?", found[0][0]):
+            if not _is_unit(found[0][0]):
                 break
     return tuple(" ".join(parts).strip() for parts in zip(*found, strict=True)) if found else ("",) * len(columns)
+
+
+def _is_unit(cell: str) -> bool:
+    """Bare "In" and "A" are an element and a name."""
+    word = cell.strip("[]() ")
+    return any(factor(kind, word) for kind in SPELLINGS) and (word != cell or word.lower() not in ("in", "a", "s"))
 
 
 def _choose_decimal(file: Path, cells: list[str], separator: str) -> str:
