@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
+from .._findings import warn
 from . import hdf5
 from .storage import Plain, storage_of
 from .units import as_radians, factor
@@ -79,19 +79,29 @@ def angles(dataset: h5py.Dataset | None, unit: str | None) -> Floats | None:
     return as_radians(values(dataset).ravel(), unit or unit_of(dataset), f"{dataset.file.filename}: {dataset.name}")
 
 
-def optional(group: h5py.Group, name: str) -> Any:
-    """A dataset of numbers that a file need not have, and may have left empty or linked to nothing."""
-    with contextlib.suppress(ValueError, FileNotFoundError):
+def optional(group: h5py.Group, name: str, *, strict: bool = False) -> Any:
+    """A dataset of numbers that a file need not have, and may have left empty.
+
+    A link that leads nowhere is told of, and with `strict` is an error.
+    """
+    try:
         found = hdf5.find(group, name)
-        if isinstance(found, hdf5.library().Dataset) and found.dtype.kind in "biuf" and not is_placeholder(found):
-            return found
-    return None
+    except (ValueError, FileNotFoundError) as error:
+        if strict:
+            raise
+        warn([f"{error}. What it states is not applied: restore it, or pass the option for it."])
+        return None
+    numeric = isinstance(found, hdf5.library().Dataset) and found.dtype.kind in "biuf"
+    return found if numeric and not is_placeholder(found) else None
 
 
-def quantity(group: h5py.Group, names: Iterable[str], kind: str, default: str | None = None) -> Floats | None:
+def quantity(
+    group: h5py.Group, names: Iterable[str], kind: str, default: str | None = None, *, strict: bool = False
+) -> Floats | None:
     """The first of these that holds something in a known unit, or in none if there is a `default`, in our own unit."""
     for name in names:
-        if (found := optional(group, name)) is not None and (scale := factor(kind, unit_of(found) or default)):
+        found = optional(group, name, strict=strict)
+        if found is not None and (scale := factor(kind, unit_of(found) or default)):
             numbers = values(found).astype(np.float64).ravel() * scale
             if np.isfinite(numbers).all() and numbers.any():
                 return numbers

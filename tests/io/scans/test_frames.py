@@ -122,6 +122,11 @@ def test_a_dot_before_the_counter_is_no_decimal_point():
     assert_reads(folder(series("v1.{}.tif", first=7)), ONE)
 
 
+def test_angles_within_one_degree_keep_their_decimals():
+    scan = mect.read_scan(folder(series("s_0.{}deg.tif", first=1)))
+    np.testing.assert_allclose(np.degrees(scan.theta), np.arange(1, 7) / 10)
+
+
 def test_an_unknown_image_is_told_of_and_a_second_series_is_refused():
     with pytest.warns(UserWarning, match="left out air.tif"):
         mect.read_scan(folder(series("rock_{}.tif") | {"air.tif": FRAMES[1, 0]}))

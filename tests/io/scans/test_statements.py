@@ -256,3 +256,20 @@ def test_slabs_are_brought_to_the_exposure_of_their_flat():
     assert main(["calibrate", "slabs.h5", "--thicknesses", "slabs.csv", "--mean-pixel", "-o", "cal.h5"]) == 0
     found = mect.decompose(support.behind(SYSTEM, {"Al": 0.4, "PMMA": 2.0}), mect.read_system("cal.h5"), SYSTEM.air)
     assert found == pytest.approx([0.4 * 2.7, 2 * 1.19], rel=0.01)
+
+
+def test_what_a_file_states_through_a_broken_link_is_never_dropped_in_silence():
+    gone = h5py.ExternalLink("gone.h5", "data")
+    with pytest.raises(FileNotFoundError, match="gone.h5"):
+        mect.read_scan(eiger("p", [5], [20], pixel_mask=gone))
+    with pytest.raises(ValueError, match="does not fit the frames"):
+        mect.read_scan(eiger("p", [5], [20], pixel_mask=np.zeros((3, 3))))
+    with pytest.raises(FileNotFoundError, match="gone.h5"):
+        mect.read_scan(tomoscan(0, extra={"exchange_1/data": frames(np.ones(30)), "exchange_1/data_white": gone}))
+    with pytest.warns(UserWarning, match="control/data needs the source file gone.h5.*not applied"):
+        mect.read_scan(write_hdf5("a.nx", nxtomo(0) | {"entry/control/data": gone}))
+
+
+def test_a_group_that_may_be_a_bin_without_its_flat_is_told_of():
+    with pytest.warns(UserWarning, match="/exchange_1 has no flat, and is left out"):
+        assert len(mect.read_scan(tomoscan(0, extra={"exchange_1/data": frames(np.ones(30))})).proj) == 1

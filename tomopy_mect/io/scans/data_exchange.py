@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._checks import Floats
+from ..._findings import warn
 from .. import datasets, exchange, hdf5
 from ..datasets import one, quantity
 from ..volumes import InMemory, Volume
@@ -33,7 +34,7 @@ def read(root: h5py.File, axes: str | None, theta_unit: str | None, theta: Float
         own = ":".join(("bin", "theta", "y", "x")[place] for place in proj.places)
         flat, dark = (field(group, name, own) for name in ("data_white", "data_dark"))
         angles = _angles(root, group, proj.shape[1], theta_unit) if theta is None else theta
-        mask = datasets.optional(group, "mask")
+        mask = datasets.optional(group, "mask", strict=True)
         scan = StoredScan(
             "Data Exchange",
             proj,
@@ -41,7 +42,7 @@ def read(root: h5py.File, axes: str | None, theta_unit: str | None, theta: Float
             dark,
             angles,
             cumulative=bool(root.attrs.get("cumulative", False)),
-            thresholds=None if ours else quantity(group, ["threshold"], "energy", "keV"),
+            thresholds=None if ours else quantity(group, ["threshold"], "energy", "keV", strict=True),
             mask=None if mask is None else datasets.values(mask, proj.shape[0] * proj.shape[2] * proj.shape[3]) != 0,
             metadata=metadata,
             flat_at=None
@@ -69,7 +70,10 @@ def _is_bin(group: h5py.Group, first: h5py.Group) -> bool:
     own, raw = (hdf5.find(each, "data") for each in (group, first))
     if not hasattr(own, "dtype") or not hasattr(raw, "dtype") or own.ndim != raw.ndim:
         return False
-    has_flat, needs_flat = (datasets.optional(each, "data_white") is not None for each in (group, first))
+    has_flat, needs_flat = (datasets.optional(each, "data_white", strict=True) is not None for each in (group, first))
+    if needs_flat and not has_flat and (own.shape, own.dtype) == (raw.shape, raw.dtype):
+        doubt = f"{group.file.filename}: {group.name} has no flat, and is left out as derived data."
+        warn([f"{doubt} If it is a bin, give it a data_white."])
     return has_flat or not (needs_flat or (own.dtype.kind == "f" and raw.dtype.kind != "f"))
 
 

@@ -22,6 +22,7 @@ _REFERENCE = r"(?<![a-z])ref(erence|hst)?s?(?![a-z])"
 _STRAY = r"preview|thumb|overview|scout|snap|(?<![a-z])(prev|pp|arc|spr)(?![a-z])|(?<!\d)(180|360)(?!\d)"
 _BIN = r"(?<![a-z])(bin|energy|th|thr|thl|threshold|ch|channel|counter)[ _-]*$"
 _VOLTAGE = r"[ _]*(kev|kvp?)(?![a-z])"
+_DEGREES = r"[ _]*(deg|°)"
 _PART = r"(?<![a-z])(part|proj[a-z]*|frames?|block|seg[a-z]*)[ _-]*$"
 # A folder may have so many images beside a series that is this many times as long.
 _MOST_STRAYS, _LONGER = 4, 3
@@ -173,10 +174,11 @@ def read_series(files: list[Path], hints: Hints) -> list[StoredScan]:
 def _varying(names: list[_Name]) -> dict[int, Any]:
     """Each number that differs between the names. A minus before all of them is a hyphen."""
     columns = []
-    for texts in zip(*(name.numbers for name in names), strict=True):
+    for texts, after in zip(zip(*(name.numbers for name in names), strict=True), names[0].words[1:], strict=True):
         wholes, _, fractions = zip(*(text.partition(".") for text in texts), strict=True)
         # In "v1.9" and "v1.10" the dot only comes before the counter.
-        columns.append(np.array(fractions if len(set(wholes)) == 1 and all(fractions) else texts, float))
+        counts = len(set(wholes)) == 1 and all(fractions) and not re.match(_DEGREES, after)
+        columns.append(np.array(fractions if counts else texts, float))
     signed = {i: np.abs(c) if np.signbit(c).all() else c for i, c in enumerate(columns)}
     return {i: column for i, column in signed.items() if np.ptp(column)}
 
@@ -206,7 +208,7 @@ def _in_order(names: list[_Name], hints: Hints) -> StoredScan:
         missing = counter[order[i]] + steps.min()
         raise FileNotFoundError(f"{folder} has a gap: number {missing:.10g} is missing after {files[i].name}")
     scan = _joined(files, hints)
-    angles = [column for i, column in varying.items() if re.match(r"[ _]*(deg|°)", names[0].words[i + 1])]
+    angles = [column for i, column in varying.items() if re.match(_DEGREES, names[0].words[i + 1])]
     if scan.theta is None and len(angles) == 1 and scan.proj.shape[1] == len(files):
         return dataclasses.replace(scan, theta=np.radians(angles[0][order]))
     return scan

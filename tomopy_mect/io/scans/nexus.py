@@ -83,13 +83,16 @@ def _set_up(entry: h5py.Group, base: str, detector: str) -> dict[str, Any]:
     return found | ({"source_to_axis": source, "source_to_detector": source + behind} if source and behind else {})
 
 
-def _mask(entry: h5py.Group, names: Sequence[str], frames: Volume) -> Any:
+def _mask(entry: h5py.Group, names: Sequence[str], frames: Volume, *, strict: bool) -> Any:
     """NeXus keeps the lower 16 bits for pixels to reject, and the upper ones for remarks."""
-    found = next((mask for name in names if (mask := datasets.optional(entry, name)) is not None), None)
-    if found is None:
+    masks = (datasets.optional(entry, name, strict=strict) for name in names)
+    if (found := next((mask for mask in masks if mask is not None), None)) is None:
         return None
     if found.shape != frames.shape[2:]:
-        warn([f"{entry.file.filename}: the mask {found.shape} does not fit the frames, and is not applied: pass mask."])
+        misfit = f"{entry.file.filename}: the mask {found.shape} does not fit the frames"
+        if strict:
+            raise ValueError(f"{misfit} {frames.shape[2:]}")
+        warn([f"{misfit}, and is not applied: pass mask."])
         return None
     return datasets.values(found, found.size).astype(np.int64) & 0xFFFF != 0
 
@@ -136,7 +139,7 @@ def _read_tomo(
     if theta is None and not for_fields:
         theta = _angles(entry, base, len(key), theta_unit)
 
-    stated = _set_up(entry, base, beside) | {"mask": _mask(entry, [beside + "pixel_mask"], frames)}
+    stated = _set_up(entry, base, beside) | {"mask": _mask(entry, [beside + "pixel_mask"], frames, strict=False)}
     seconds = _per_frame(entry, beside + "count_time", shown | white, "time")
     monitor = _per_frame(entry, base + "control/data", shown | white, None)
     # A monitor may count through the exposure, or show a rate as the ring current does: the steadier reading is it.
@@ -210,10 +213,12 @@ def _read_dectris(entry: h5py.Group, theta_unit: str | None, theta: Floats | Non
         raise ValueError(f"{where} holds only a difference channel, and no threshold of its own")
     detector = "instrument/detector/"
     groups = [detector + (channels[i] and f"{channels[i]}_channel/") for i in measured]
-    keV = [one(quantity(entry, [group + "threshold_energy"], "energy", "eV")) for group in groups]
+    keV = [one(quantity(entry, [group + "threshold_energy"], "energy", "eV", strict=True)) for group in groups]
     order = np.arange(len(keV)) if None in keV else np.argsort(np.array(keV))
     places = ("pixel_mask", "detectorSpecific/pixel_mask")
-    masks = [_mask(entry, [g + name for g in (group, detector) for name in places], frames) for group in groups]
+    masks = [
+        _mask(entry, [g + name for g in (group, detector) for name in places], frames, strict=True) for group in groups
+    ]
 
     stated = _set_up(entry, "", detector)
     photons = one(quantity(entry, [detector + "detectorSpecific/photon_energy"], "energy", "eV"))
