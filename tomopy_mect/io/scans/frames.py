@@ -49,7 +49,8 @@ class Hints(NamedTuple):
         if suffix == ".mib":
             return _merlin(path)
         if suffix in (".txrm", ".xrm"):
-            return _zeiss(path)
+            with _compound_file(path) as file:
+                return _zeiss(path, file)
         if self.shape is None or self.dtype is None:
             raise ValueError(
                 f"{path} is not HDF5, TIFF, .npy or another known format, or it is unfinished. For raw frames, pass "
@@ -158,48 +159,48 @@ def _merlin(path: Path) -> StoredScan:
     )
 
 
+@contextlib.contextmanager
+def _compound_file(path: Path) -> Iterator[Any]:
+    olefile = _library("olefile", "olefile")
+    with failing_as(path), olefile.OleFileIO(str(path), olefile.DEFECT_INCORRECT) as file:
+        yield file
+
+
+def _stream(file: Any, name: str, dtype: str, *, required: bool = False) -> NDArray[Any]:
+    """Empty if the file lacks it."""
+    return np.frombuffer(file.openstream(name).read() if required or file.exists(name) else b"", dtype)
+
+
 class _Zeiss(Planes):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, file: Any) -> None:
         self.files = (path.absolute(),)
         count, height, width, kind = (
-            int(self.values(f"ImageInfo/{name}", "<u4", required=True)[0])
+            int(_stream(file, f"ImageInfo/{name}", "<u4", required=True)[0])
             for name in ("NoOfImages", "ImageHeight", "ImageWidth", "DataType")
         )
         if kind not in _ZEISS_TYPES:
-            raise ValueError(f"{path} has frames of Zeiss's type {kind}, and only 5 and 10 are known")
+            raise ValueError(f"its frames are of Zeiss's type {kind}, and only 5 and 10 are known")
         self.stored = _ZEISS_TYPES[kind]
         super().__init__((count, height, width), np.dtype(self.stored), None, str(path))
-        with self._opened() as file:
-            for n in (n for n in range(count) if not file.exists(self._name(n))):
-                raise ValueError(f"frame {n} of {count} is missing")
-
-    @contextlib.contextmanager
-    def _opened(self) -> Iterator[Any]:
-        olefile = _library("olefile", "olefile")
-        with failing_as(self.files[0]), olefile.OleFileIO(str(self.files[0]), olefile.DEFECT_INCORRECT) as file:
-            yield file
+        for n in (n for n in range(count) if not file.exists(self._name(n))):
+            raise ValueError(f"frame {n} of {count} is missing")
 
     @staticmethod
     def _name(number: int) -> str:
         return f"ImageData{number // _ZEISS_FRAMES + 1}/Image{number + 1}"
 
-    def values(self, name: str, dtype: str, *, required: bool = False) -> NDArray[Any]:
-        """Empty if the file lacks them."""
-        with self._opened() as file:
-            return np.frombuffer(file.openstream(name).read() if required or file.exists(name) else b"", dtype)
-
     def planes(self, numbers: Sequence[int]) -> Iterator[NDArray[Any]]:
-        with self._opened() as file:
+        with _compound_file(self.files[0]) as file:
             for n in numbers:
-                yield np.frombuffer(file.openstream(self._name(n)).read(), self.stored).reshape(self.shape[2:])
+                yield _stream(file, self._name(n), self.stored, required=True).reshape(self.shape[2:])
 
 
-def _zeiss(path: Path) -> StoredScan:
+def _zeiss(path: Path, file: Any) -> StoredScan:
     """Its pixel size is that at the axis, in µm, and its distances are in mm from the axis."""
-    frames = _Zeiss(path)
+    frames = _Zeiss(path, file)
     count = frames.shape[1]
     angles, seconds, size, source, detector = (
-        frames.values(f"ImageInfo/{name}", "<f4")[:count].astype(np.float64)
+        _stream(file, f"ImageInfo/{name}", "<f4")[:count].astype(np.float64)
         for name in ("Angles", "ExpTimes", "PixelSize", "StoRADistance", "DtoRADistance")
     )
     stated: dict[str, Any] = {"exposure": seconds[None] if len(seconds) == count and seconds.all() else None}
@@ -208,9 +209,9 @@ def _zeiss(path: Path) -> StoredScan:
         near, far = abs(source[0]) / 10, (abs(source[0]) + abs(detector[0])) / 10
         stated |= {"pixel_size": 1e-4 * size[0] * far / near, "source_to_axis": near, "source_to_detector": far}
     flat = None
-    if kinds := [_ZEISS_TYPES[kind] for kind in frames.values("ReferenceData/DataType", "<u4") if kind in _ZEISS_TYPES]:
-        reference = frames.values("ReferenceData/Image", kinds[0])
+    if kinds := [_ZEISS_TYPES[kind] for kind in _stream(file, "ReferenceData/DataType", "<u4") if kind in _ZEISS_TYPES]:
+        reference = _stream(file, "ReferenceData/Image", kinds[0])
         flat = InMemory(reference.reshape(1, 1, *frames.shape[2:])) if reference.size else None
-    if flat and (time := frames.values("ReferenceData/ExpTime", "<f4")).any():
+    if flat and (time := _stream(file, "ReferenceData/ExpTime", "<f4")).any():
         stated["flat_exposure"] = float(time[0])
     return StoredScan("Zeiss", frames, flat, None, np.radians(angles) if len(angles) == count else None, **stated)
