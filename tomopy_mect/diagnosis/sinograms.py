@@ -11,7 +11,7 @@ from .._checks import Floats
 from .._findings import Finding
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import is_full_turn
-from ..reconstruction.edges import Profile, guide_weights
+from ..reconstruction.edges import MEDIAN_SIZE, Profile, guide_weights
 from ..reconstruction.fan import rebin
 from ..reconstruction.inspection import check_opposites, check_width, inspect_fan, inspect_parallel
 
@@ -19,7 +19,6 @@ from ..reconstruction.inspection import check_opposites, check_width, inspect_fa
 _NEIGHBOURS = 9
 _LEAST_CHANGE = 0.03
 _SIGMAS = 8
-_MEDIAN_SIZE = 0.6745
 
 
 def inspect_row(row: NDArray[Any], theta: Floats, fan: FanBeam | None, center: float, *, padded: bool) -> list[Finding]:
@@ -63,7 +62,7 @@ def diagnose_row(
 
 def _spread(values: Floats) -> float:
     """The σ of a sequence about its smooth course."""
-    return float(np.median(np.abs(np.diff(values, 2))) / _MEDIAN_SIZE / np.sqrt(6))
+    return float(np.median(np.abs(np.diff(values, 2))) / MEDIAN_SIZE / np.sqrt(6))
 
 
 def _check_views(sinogram: Floats) -> Iterator[Finding]:

@@ -40,7 +40,6 @@ def existing(path: PathLike) -> Path:
 @contextlib.contextmanager
 def touched() -> Iterator[list[Path]]:
     """A list of the files and folders that are read within, those that only link to others too."""
-    outer = _TOUCHED.get([])
     paths: list[Path] = []
     token = _TOUCHED.set(paths)
     try:
@@ -48,7 +47,6 @@ def touched() -> Iterator[list[Path]]:
     finally:
         _TOUCHED.reset(token)
         paths[:] = dict.fromkeys(paths)
-        outer += paths
 
 
 def check_version(version: object, path: Path) -> None:

@@ -197,7 +197,7 @@ def _blocks(space: Any, whole: Selection) -> Iterator[Selection]:
 
 
 def _as_index(axes: Any) -> Any:
-    """Slices if the places are evenly spaced, since NumPy copies those ten times as fast."""
+    """Slices if the places are evenly spaced, which NumPy copies without gathering."""
     if any(len(axis) > 2 and np.ptp(np.diff(axis)) for axis in axes):
         return np.ix_(*axes)
     return tuple(slice(axis[0], axis[-1] + 1, axis[1] - axis[0] if len(axis) > 1 else 1) for axis in axes)

@@ -1,12 +1,12 @@
 """Units as files spell them, and what each is in ours: cm, keV, seconds and radians."""
 
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from .._checks import Floats
+from .._findings import warn
 
 _METRE = "met(?:er|re)s?"
 SPELLINGS = {
@@ -92,9 +92,6 @@ def as_radians(angles: Floats, unit: str | None, where: str) -> Floats:
     spans = np.ptp(theta) * np.array([[1], [theta.size / (theta.size - 1)]])
     if (np.abs(spans / [np.pi, 2 * np.pi] - 1) < 0.02).any():
         return theta
-    warnings.warn(
-        f"{where}: the angles have no unit and span only {np.ptp(theta):.3g}. They are taken as degrees: "
-        "pass theta_unit to settle it.",
-        stacklevel=2,
-    )
+    doubt = f"{where}: the angles have no unit and span only {np.ptp(theta):.3g}."
+    warn([f"{doubt} They are taken as degrees: pass theta_unit to settle it."])
     return np.radians(theta)

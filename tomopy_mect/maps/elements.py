@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._caching import remembered
 from .._checks import Floats, Singles, as_coefficients
 from .._findings import Finding, warn
 from ..physics import Basis, ForwardModel
@@ -152,7 +152,7 @@ def match_elements(images: ArrayLike, system: ForwardModel | Basis) -> Matched:
     return Matched(density.astype(np.float32), np.where(known, z, np.nan).astype(np.float32), matter, solid)
 
 
-@functools.lru_cache(maxsize=8)
+@remembered
 def _curve(system: ForwardModel | Basis) -> _Curve:
     sight = Sight(system)
     metric = sight.metric()

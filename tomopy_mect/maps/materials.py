@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._caching import remembered
 from .._checks import Floats, as_coefficients, as_finite
 from .._findings import Finding, warn
 from ..physics import Basis, ForwardModel
@@ -70,13 +70,14 @@ def material_maps(
     unmixing = unmix(
         system, names, None if water_cm is None else float(as_finite(water_cm, "water_cm", nonnegative=True))
     )
-    densities = unmixing.apply(as_coefficients(images, unmixing.basis.names, "images"), unit)
+    densities = unmixing.apply(as_coefficients(images, unmixing.names, "images"), unit)
     warn(unmixing.findings)
     return densities
 
 
 class Unmixing(NamedTuple):
-    basis: Basis
+    names: tuple[str, ...]
+    """Of the basis."""
     weights: Floats
     """`(materials, N)`: from basis coefficients to densities."""
     findings: tuple[Finding, ...]
@@ -87,7 +88,7 @@ class Unmixing(NamedTuple):
         return combine(self.weights.T * _UNITS[unit], images)
 
 
-@functools.lru_cache(maxsize=32)
+@remembered
 def unmix(system: ForwardModel | Basis, materials: tuple[str, ...], water_cm: float | None) -> Unmixing:
     depth = TYPICAL_ATTENUATION if water_cm is None else _depth_of(system, water_cm)
     sight = Sight(system, depth)
@@ -101,11 +102,11 @@ def unmix(system: ForwardModel | Basis, materials: tuple[str, ...], water_cm: fl
         raise ValueError(f"{', '.join(materials)} cannot be told apart in the basis {', '.join(basis.names)}")
     weights = np.linalg.solve(normal, columns.T @ metric)
     if sight.model is None:
-        return Unmixing(basis, weights, tuple(_check_basis(basis, materials)))
+        return Unmixing(basis.names, weights, tuple(_check_basis(basis, materials)))
     # An object of known thickness is still not as thick along every ray.
     doubt = depth * (_THICKNESS_DOUBT if water_cm is None else _THICKNESS_DOUBT / 2)
     others = [Sight(system, depth + sign * doubt) for sign in (-1, 1)]
-    return Unmixing(basis, weights, tuple(_check_drift(sight, others, materials, weights)))
+    return Unmixing(basis.names, weights, tuple(_check_drift(sight, others, materials, weights)))
 
 
 def _depth_of(system: ForwardModel | Basis, water_cm: float) -> float:

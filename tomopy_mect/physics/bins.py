@@ -42,8 +42,12 @@ class BinSpectra:
         """`exposures`, or else what is likely: all bins together, unless each is a monochromatic line."""
         if self.exposures is not None:
             return self.exposures
-        lines = self.physical and (np.count_nonzero(self.weights, axis=1) == 1).all()
-        return np.arange(len(self.weights)) if lines else np.zeros(len(self.weights), np.intp)
+        return np.arange(len(self.weights)) if self.are_lines else np.zeros(len(self.weights), np.intp)
+
+    @property
+    def are_lines(self) -> bool:
+        """Whether each bin is monochromatic."""
+        return self.physical and bool((np.count_nonzero(self.weights, axis=1) == 1).all())
 
     @property
     def counts_photons(self) -> bool:

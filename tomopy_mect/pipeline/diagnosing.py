@@ -9,10 +9,10 @@ import numpy as np
 
 from .._checks import as_positive
 from .._findings import Finding
+from .._sampling import spread
 from ..decomposition.counts.band import Band
 from ..decomposition.counts.inspection import inspect_stored
 from ..decomposition.counts.recording import Recording
-from ..decomposition.counts.sample import spread
 from ..decomposition.counts.shifts import halo
 from ..decomposition.decomposer import Decomposer
 from ..decomposition.status import Status, Tally

@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats, Singles
+from .._sampling import spread
 from .angles import is_one_sided
 
 # A guide is found from so many views.
-_VIEWS = 24
+VIEWS = 24
 # No combination counts as quieter than this share of the largest basis, or a basis that holds nothing but the
 # model's smooth error would be the best.
 _NOISE_FLOOR = 0.03
 # The median of |x| over σ, for Gaussian x.
-_MEDIAN_SIZE = 0.6745
+MEDIAN_SIZE = 0.6745
 # An edge is open if it is this many σ, and this share of the sinogram's peak, from zero.
 _SIGMAS = 6
 _OPEN = 0.02
@@ -23,13 +24,9 @@ _FARTHEST = 4
 _FITTED = 0.4
 
 
-def some_views(count: int, most: int = _VIEWS) -> NDArray[np.intp]:
-    return np.unique(np.linspace(0, count - 1, most).round().astype(np.intp))
-
-
 def guide_weights(sinograms: NDArray[Any]) -> Floats:
     """For `(N, theta, x)`: a combination with little noise and a positive mean. It is a rough `quiet_weights`."""
-    lines = sinograms[:, some_views(sinograms.shape[1])].astype(np.float64)
+    lines = sinograms[:, spread(sinograms.shape[1], VIEWS)].astype(np.float64)
     values = lines.reshape(len(lines), -1)
     if len(values) == 1 or not values.any():
         return np.full(len(values), -1.0 if values.sum() < 0 else 1.0)
@@ -53,7 +50,7 @@ class Profile(NamedTuple):
     def of(cls, sinogram: Floats) -> "Profile":
         values = sinogram.mean(axis=0)
         bends = np.sort(np.abs(values[:-4] - 2 * values[2:-2] + values[4:]))
-        return cls(values, float(bends[len(bends) // 2] / _MEDIAN_SIZE / np.sqrt(6)))
+        return cls(values, float(bends[len(bends) // 2] / MEDIAN_SIZE / np.sqrt(6)))
 
     @property
     def open_edges(self) -> NDArray[np.bool_]:

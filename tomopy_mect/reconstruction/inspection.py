@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from .._findings import Finding
+from .._sampling import spread
 from .angles import is_full_turn, turned
 from .backprojection import as_centers, check_wedge, field_width
 from .center import match_opposites
-from .edges import Profile, continuation, guide_weights, measured, sides_that_count, some_views
+from .edges import VIEWS, Profile, continuation, guide_weights, measured, sides_that_count
 from .geometry import FanBeam, fan_angles, view_taps
 
 # Fewer columns than this show nothing.
@@ -36,7 +37,7 @@ def inspect_parallel(
     """`side` is the image's, unless the user chose it. An offset detector short of a turn is an error."""
     if (wedge := check_wedge(theta)) or row.shape[2] < _NARROWEST:
         return wedge
-    views = some_views(len(theta))
+    views = spread(len(theta), VIEWS)
     if (sinogram := _guide(row[:, views])) is None:
         return []
     profile = Profile.of(sinogram)
@@ -60,7 +61,7 @@ def inspect_fan(row: NDArray[Any], theta: Floats, geometry: FanBeam) -> list[Fin
     if row.shape[2] < _NARROWEST or (sinogram := _guide(row)) is None:
         return []
     center = float(as_centers(geometry.center, 1, row.shape[2])[0])
-    _refuse_short_offset(Profile.of(sinogram[some_views(len(theta))]), theta, center)
+    _refuse_short_offset(Profile.of(sinogram[spread(len(theta), VIEWS)]), theta, center)
     return list(check_opposites(sinogram, theta, dataclasses.replace(geometry, center=center), center))
 
 
@@ -183,7 +184,7 @@ def _opposites(sinogram: Floats, theta: Floats, geometry: FanBeam | None, center
     width = sinogram.shape[1]
     columns = np.arange(0, width, max(1, width // _PAIRED_COLUMNS))
     columns = columns[np.abs(columns - center) < min(center, width - 1 - center)]
-    views = some_views(len(theta), _PAIRED_VIEWS)
+    views = spread(len(theta), _PAIRED_VIEWS)
     gamma = 0 * columns if geometry is None else fan_angles(geometry, width)[columns]
     taps, weights, confidence = view_taps(
         theta, theta[views, None] + np.pi + np.multiply.outer([-2, 2], gamma)[:, None]

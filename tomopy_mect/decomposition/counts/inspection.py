@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._checks import Indices
 from ..._findings import Finding
+from ..._sampling import spread
 from . import layout, margins, sanity, shares, shifts
 from .band import Band
 from .recording import Recording
-from .sample import Sample, spread, take
+from .sample import Sample, take
 
 # The quick tests read so many lines in so many views, and more views if that makes fewer rays than this.
 QUICK_VIEWS, _LINES = 12, 2

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from ..._checks import Floats, Indices
 from .band import Band
 
-# Its multiples spread a sample evenly, whatever period the data has.
-_GOLDEN_RATIO = 0.6180339887
 # Fewer counts than this are held at it: their logarithm would be mostly noise.
 _FEWEST_COUNTS = 10.0
 
@@ -26,14 +24,6 @@ class Sample(NamedTuple):
     """`(M, lines, length)`: what the system says of these pixels."""
     depth: Floats
     """−ln transmission, and NaN where a bin is left out."""
-
-
-def spread(count: int, most: int, *, evenly: bool = True) -> Indices:
-    """Up to `most` of `count` places, rising: evenly with both ends, or else in no period."""
-    if count <= most:
-        return np.arange(count)
-    places = np.linspace(0, count - 1, most).round() if evenly else np.sort(np.arange(most) * _GOLDEN_RATIO % 1) * count
-    return places.astype(np.intp)
 
 
 def take(band: Band, stored: NDArray[Any], views: Indices, pixels: Indices) -> Sample:

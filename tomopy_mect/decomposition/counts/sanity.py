@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._checks import Floats
 from ..._findings import Finding
+from ..._sampling import spread
 from ...physics.bins import BinSpectra
 from .beam import LEAST_FLUX
 from .recording import Recording
-from .sample import Sample, spread
+from .sample import Sample
 
 _SOURCES = {"system": "the system", "flat": "the flat", "air_counts": "air_counts"}
 _TOO_BRIGHT = {

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._checks import Floats, as_finite, brief
 from ..._findings import Finding
+from ..._sampling import spread
 from ..status import Status, flag
 from .band import Band
 from .beam import Rays
 from .recording import Recording
-from .sample import spread, take
+from .sample import take
 
 # Shifts are measured in so many views, of so many rows about the middle, and up to this share of either side.
 _VIEWS, _ROWS = 12, 64

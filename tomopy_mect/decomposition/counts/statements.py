@@ -57,7 +57,7 @@ def check_statements(given: Acquisition, scan: Stated, spectra: BinSpectra) -> I
         )
     if not spectra.physical:
         return
-    lines = (np.count_nonzero(spectra.weights, axis=1) == 1).all()
+    lines = spectra.are_lines
     if lines and scan.energy is not None and len(scan.energy) == len(spectra.weights):
         yield from _check_lines(scan.energy, spectra.energies[spectra.weights.argmax(axis=1)])
     if not lines and scan.thresholds is not None and spectra.counts_photons and not spectra.shared:

@@ -163,8 +163,9 @@ def read_series(files: list[Path], hints: Hints) -> list[StoredScan]:
             f"{files[0].parent} mixes series, such as {files[0].name} and {name.path.name}. " + _pattern_for(files)
         )
     counts = {hints.open(file, alone=False).proj.shape[1] for file in (files[0], files[-1])}
-    bins = _split_into_bins(names, min(counts) > 1 or len(_varying(names)) > 1)
-    parts = any(re.search(_PART, names[0].words[column]) for column in _varying(names))
+    varying = _varying(names)
+    bins = _split_into_bins(names, min(counts) > 1 or len(varying) > 1)
+    parts = any(re.search(_PART, names[0].words[column]) for column in varying)
     if len(bins) == 1 and min(counts) == max(counts) > 1 and len(files) <= _MOST_BINS and not parts:
         doubt = f"{files[0].parent}: its {len(files)} stacks are read one after another, as one bin."
         warn([f"{doubt} If each is a bin, pass one path for each; if not, end their names in part0, part1 and so on."])

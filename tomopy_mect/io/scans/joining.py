@@ -20,7 +20,7 @@ _SAME_THRESHOLD_KEV = 0.05
 _SAME_LENGTH = 0.01
 
 
-def dealt(volume: Volume, count: int, what: str) -> list[Volume]:
+def _dealt(volume: Volume, count: int, what: str) -> list[Volume]:
     if count < 1 or volume.shape[1] % count:
         raise ValueError(f"{volume.shape[1]} {what} do not divide among {count} interleaved spectra")
     return [Picked(volume, slice(first, None, count)) for first in range(count)]
@@ -28,8 +28,8 @@ def dealt(volume: Volume, count: int, what: str) -> list[Volume]:
 
 def deinterleave(part: StoredScan, count: int) -> list[StoredScan]:
     """The one threshold and energy that a file states cannot be those of all its spectra."""
-    projections = dealt(part.proj, count, "projections")
-    flats = [None] * count if part.flat is None else dealt(part.flat, count, "flat frames")
+    projections = _dealt(part.proj, count, "projections")
+    flats = [None] * count if part.flat is None else _dealt(part.flat, count, "flat frames")
     single: dict[str, Any] = {"thresholds": None, "cumulative": False} if part.proj.shape[0] == 1 < count else {}
     return [
         dataclasses.replace(

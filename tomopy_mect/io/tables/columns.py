@@ -12,7 +12,7 @@ from ...physics import Basis
 from ..files import PathLike
 from ..units import as_radians, factor, split_label, stated_factor
 from .amptek import read_amptek
-from .text import read_table
+from .text import Table, read_table
 
 _CHANNEL = re.compile(r"(?i)(?<![a-z])(ch|chn|chan|channels?|kanal|canal|adc|adu|dac|thl|bins?)(?![a-z])")
 # An analyser has a power of two of channels, and at least so many.
@@ -135,9 +135,8 @@ def read_thicknesses(path: PathLike, materials: Sequence[str] | None, decimal: s
 
 
 def _is_label_row(line: str, labels: Sequence[str]) -> bool:
-    return all(label and label.split()[0] in line for label in labels) and len(line) < sum(map(len, labels)) + 8 * len(
-        labels
-    )
+    short = len(line) < sum(len(label) + 8 for label in labels)
+    return short and all(label and label.split()[0] in line for label in labels)
 
 
 def read_profile(path: PathLike, decimal: str | None) -> Floats:
@@ -145,7 +144,7 @@ def read_profile(path: PathLike, decimal: str | None) -> Floats:
     table = read_table(path, decimal=decimal, single_column=True)
     if stated_factor("length", table.names[-1], table.preamble + table.notes, str(table.path)) not in (None, 0.1):
         raise ValueError(f"{table.path} states another unit than the mm that thickness_mm expects")
-    values = read_numbers(path, decimal)
+    values = _numbers(table)
     if values.shape[1:] == (2,):
         raise ValueError(f"{table.path} has two columns: expected one thickness for each column of the detector")
     return values
@@ -153,7 +152,10 @@ def read_profile(path: PathLike, decimal: str | None) -> Floats:
 
 def read_numbers(path: PathLike, decimal: str | None) -> Floats:
     """A list or a table, without a column that only counts its rows. Of two labelled as axes, y comes before x."""
-    table = read_table(path, decimal=decimal, single_column=True)
+    return _numbers(read_table(path, decimal=decimal, single_column=True))
+
+
+def _numbers(table: Table) -> Floats:
     values, names = table.values, list(table.names)
     labelled = [i for i, name in enumerate(names) if re.fullmatch(_COUNTER, name)]
     counter = values[:, (place := labelled[0] if labelled else 0)]
