@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tomopy_mect as mect
+from tomopy_mect.decomposition.counts.shifts import look_shifted
 
 import scenes
 import support
@@ -129,3 +130,9 @@ def test_shifted_bins_are_told_with_their_shift(make, shift, words):
     assert float(re.search(rf"shifted by (\S+) {words}.*false.*shifts='auto'", told[0])[1]) == pytest.approx(
         sum(shift), abs=0.1
     )
+
+
+def test_noise_in_many_bins_does_not_look_like_a_shift():
+    x = np.linspace(-1.1, 1.1, 256)
+    mean = 600 * np.exp(-4 * np.sqrt(np.maximum(1 - x**2, 0))) * np.ones((128, 64, 1))
+    assert not any(look_shifted(-np.log(support.noisy(mean, seed=seed).clip(0.5) / 600)) for seed in range(20))

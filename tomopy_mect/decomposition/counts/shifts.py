@@ -116,7 +116,9 @@ def look_shifted(depth: Floats) -> bool:
     bends = np.diff(edges)
     curvature = 4 * np.einsum("mlx,lx->m", bends[1:], bends[0])
     total = np.abs(skew.sum(axis=1))
-    return bool(((total > _SUSPECT * curvature) & (total > _SIGMAS / 2 * skew.std(axis=1) * np.sqrt(len(first)))).any())
+    # Among many bins, some stand out by chance.
+    noise = (_SIGMAS + np.log(len(others))) / 2 * skew.std(axis=1) * np.sqrt(len(first))
+    return bool(((total > _SUSPECT * curvature) & (total > noise)).any())
 
 
 def measure(recording: Recording, views: slice, rows: slice) -> Shifts:
