@@ -78,7 +78,8 @@ def correct(
                 for stage in stages:
                     _apply(n, stage, (pixel + r) % pixels, u, logs, changes, terms)
                 for m in range(bins):
-                    store(out, m, r, load(counts, m, r) * exp2_single(at_most(load(changes, m, 0), _LARGEST_CHANGE)))
+                    change = at_least(at_most(load(changes, m, 0), _LARGEST_CHANGE), -_LARGEST_CHANGE)
+                    store(out, m, r, load(counts, m, r) * exp2_single(change))
 
 
 @kernel
