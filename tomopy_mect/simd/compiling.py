@@ -103,7 +103,7 @@ class _CachedFiles(NamedTuple):
 
 def _kind(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
-        if argument.shape[-1] > 1 and argument.strides[-1] != argument.itemsize:
+        if argument.size and argument.shape[-1] > 1 and argument.strides[-1] != argument.itemsize:
             raise TypeError("kernels need arrays whose last axis is contiguous")
         return argument.dtype, argument.ndim
     return tuple(map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
@@ -121,8 +121,9 @@ def _numba_type(argument: Any, layout: str = "A") -> Any:
 
 @functools.cache
 def _checksum(own: Path) -> int:
-    """Of a kernel's own file, and of the pieces that it may use."""
-    return zlib.crc32(b"".join(path.read_bytes() for path in [own, *sorted(Path(__file__).parent.glob("*.py"))]))
+    """Of the files whose pieces a kernel may use: those beside it, and these."""
+    files = sorted({*own.parent.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return zlib.crc32(b"".join(path.read_bytes() for path in files))
 
 
 class _Announcer(event.Listener):
