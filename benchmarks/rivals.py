@@ -76,7 +76,8 @@ def lookup_table(system, proj, flat, size=256):
     axes = [np.linspace(a.min(), a.max(), size) for a in (logs[1], logs[0] - logs[1])]
     hard, difference = np.meshgrid(*axes, indexing="ij")
     counts = system.air[:, None, None] * np.exp([hard + difference, hard])
-    table = np.ascontiguousarray(np.moveaxis(mect.decompose(counts, system, solver="safeguarded"), 0, -1))
+    exact = mect.decompose(counts, system, solver="safeguarded", bias_correction=False)
+    table = np.ascontiguousarray(np.moveaxis(exact, 0, -1))
     low, scale = np.float32([[axis[0] for axis in axes], [1 / (axis[1] - axis[0]) for axis in axes]])
     out = np.ones_like(proj)
 

@@ -3,6 +3,7 @@
 All data comes from tabulated attenuation, and never from the basis.
 """
 
+import functools
 import sys
 import warnings
 from importlib.resources import files
@@ -17,6 +18,7 @@ KEV, DRAWS = 75.5, 100_000
 SOURCE = mect.read_spectrum(str(files("tomopy_mect") / "simulation/tube_160kVp.csv")).scaled(1e7)
 PAPER = mect.System.binned(SOURCE, [30, 75, 100, 160])
 BASIS = PAPER.basis
+exact_ml = functools.partial(mect.estimate, bias_correction=False)
 
 
 def panels(count):
@@ -63,7 +65,7 @@ def against_the_bound(material, edges, cm):
     system = mect.System.binned(SOURCE, edges)
     mean = signals_behind(system, material, cm)
     counts = np.random.default_rng(0).poisson(mean[..., None], (*mean.shape, DRAWS))
-    truth, found = mect.decompose(mean, system), mect.decompose(counts, system).astype(float)
+    truth, found = exact_ml(mean, system).sino, exact_ml(counts, system).sino.astype(float)
     sigma = np.sqrt(np.einsum("iir->ir", mect.crlb(truth, system)))
     centre, spread = found.mean(axis=2), found.std(axis=2)
     figure, axes = panels(3)
@@ -73,7 +75,7 @@ def against_the_bound(material, edges, cm):
         ax.plot(cm, centre[i], "k", linewidth=1, label="mean estimate")
         ax.set(xlabel=f"{material} (cm)", title=BASIS.names[i])
     axes[0].legend()
-    steps = mect.estimate(counts[..., :1000], system, solver="safeguarded").iterations
+    steps = exact_ml(counts[..., :1000], system, solver="safeguarded").iterations
     print(
         f"{material}: the spread is within {np.abs(spread / sigma - 1).max():.1%} of the bound, the bias within "
         f"{np.abs((centre - truth) / sigma).max():.3f} σ; the safeguarded solver takes {np.median(steps):g} "
@@ -86,7 +88,7 @@ def fan_beam(phantom, source_to_axis):
     """62° on an arc of 245 detectors. The paper gives no distances: these just cover the phantom."""
     fan = mect.FanBeam(source_to_axis, 2 * source_to_axis, 2 * source_to_axis * np.radians(62) / 245, curved=True)
     theta = np.radians(np.arange(360))
-    sino = mect.decompose(mect.simulate(phantom, PAPER, theta, fan, 245, seed=0), PAPER)
+    sino = exact_ml(mect.simulate(phantom, PAPER, theta, fan, 245, seed=0), PAPER).sino
     sino, theta, pixel_size = mect.fan_to_parallel(sino, theta, fan)
     mu = mect.monochromatic(mect.recon(sino, theta, pixel_size=pixel_size), BASIS, KEV)[0]
     true, x = phantom.image(KEV, len(mu), pixel_size), (np.arange(len(mu)) - 122) * pixel_size

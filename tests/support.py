@@ -94,6 +94,17 @@ def distance_from_optimum(system, sino, counts, air=None):
     return np.fmax(distance, np.sqrt(np.maximum(gain, 0)))
 
 
+def distance_from_float64(system, counts, **options):
+    """For each ray, how far the tuned solver's estimate is from the safeguarded one's, in the σ of its counts.
+
+    The slopes are those behind the real object that fits best: a noisy estimate's can be anything.
+    """
+    tuned, exact = (quietly(mect.decompose, counts, system, solver=s, **options) for s in ("tuned", "safeguarded"))
+    real = quietly(mect.decompose, counts, system, nonnegative=True).astype(float)
+    whitened = _whitened(system, real, np.isfinite(counts) + 1e-300)
+    return np.linalg.norm(whitened @ (tuned.astype(float) - exact).T[..., None], axis=(1, 2))
+
+
 def noisy(mean, draws=None, seed=0):
     """Poisson counts, with `draws` of each along a new last axis."""
     mean = mean if draws is None else np.multiply.outer(mean, np.ones(draws))

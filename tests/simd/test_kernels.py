@@ -43,8 +43,8 @@ def test_a_kernel_refuses_rows_that_are_not_contiguous():
 
 def test_compiled_code_is_cached_and_runs_without_vector_extensions(tmp_path):
     code = (
-        "import tomopy_mect as m; s = m.System([40, 60], [[1e6, 1e6]], m.Basis(['compton']));"
-        "print(m.decompose(s.forward([7.0]), s)[0])"
+        "import tomopy_mect as m; s = m.System([40, 60], [[1e9, 1e9]], m.Basis(['compton']));"
+        "print(*(m.decompose(s.forward([7.0]) / 100, s, s.air / 100, bias_correction=on)[0] for on in (False, True)))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}
     first, second = (
@@ -53,4 +53,37 @@ def test_compiled_code_is_cached_and_runs_without_vector_extensions(tmp_path):
     )
     assert "compiling" in first.stderr
     assert not second.stderr
-    assert float(second.stdout) == pytest.approx(7, abs=1e-4)
+    assert list(map(float, second.stdout.split())) == pytest.approx([7, 7], abs=1e-4)
+
+
+def test_small_systems_of_equations_are_solved_as_numpy_solves_them():
+    rng, n, bases = np.random.default_rng(0), 4, (0,) * 4
+    roots = rng.normal(size=(lanes.SINGLES, n, 2 * n))
+    matrices, right = roots @ roots.transpose(0, 2, 1), rng.normal(size=(n, lanes.SINGLES))
+    matrices[0, -1, -1] = -1
+
+    @inlined
+    def each(bases, given, right, out):
+        zero = lanes.load(right, 0, 0)
+        lower, inverse = lanes.matrix(bases, zero), lanes.matrix(bases, zero)
+        b, x = lanes.vector(bases, zero), lanes.vector(bases, zero)
+        for i in range(n * n):
+            lower[i] = lanes.load(given, i, 0)
+        for i in range(n):
+            b[i] = lanes.load(right, i, 0)
+        lanes.store(out, 0, 0, arithmetic.solve_symmetric(bases, lower, b, x))
+        lanes.store(out, 1, 0, arithmetic.quadratic(n, lower, x))
+        arithmetic.invert(n, lower, inverse)
+        arithmetic.multiply(n, inverse, x, b)
+        for i in range(n):
+            lanes.store(out, 2 + i, 0, b[i])
+
+    out = np.empty((2 + n, lanes.SINGLES), np.float32)
+    given = np.ascontiguousarray(np.tril(matrices).reshape(-1, n * n).T, np.float32)
+    numba.njit(lambda a, b, c, d: each(a, b, c, d))(bases, given, right.astype(np.float32), out)
+    x = np.linalg.solve(matrices, right.T[..., None])
+    form = (x[..., 0].T * right).sum(axis=0)
+    assert np.isnan(out[0, 0])
+    np.testing.assert_allclose(
+        out[:, 1:], np.vstack([form, form, np.linalg.solve(matrices, x)[..., 0].T])[:, 1:], rtol=1e-3
+    )

@@ -167,7 +167,7 @@ def _estimating(parser: argparse.ArgumentParser) -> None:
     add("--dead-time", type=float, metavar="TIME", help="in the unit of --exposure")
     add("--paralyzable", action="store_true", help="a photon within the dead time starts it anew")
     add = parser.add_argument_group("the estimate").add_argument
-    add("--bias-correction", action="store_true", help="remove the bias of low counts")
+    add("--bias-correction", action=argparse.BooleanOptionalAction, help="on by default; without it, exact ML")
     add("--nonnegative", action="store_true", help="the optimum over coefficients of 0 and more")
     add("--solver", choices=("tuned", "safeguarded"))
 

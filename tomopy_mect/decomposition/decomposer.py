@@ -95,7 +95,7 @@ class Decomposer:
         with np.errstate(all="ignore"):
             rays = band.rays(stored, slice(first_view, first_view + stored.shape[1]), block.pixels)
             if corrector is not None:
-                air, _ = rays.beam.for_kernels
+                air = rays.beam.for_kernels.air
                 rays = rays._replace(counts=corrector.correct(rays.counts, air, rays.first, rays.pixel))
             if band.recording.shifts is not None:
                 rays = shifts.undo(rays, band.recording.shifts, band.shape)

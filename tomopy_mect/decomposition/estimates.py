@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Singles
+from .._checks import Indices, Singles
 from .status import LEFT_OUT, Status, flag
 
 
@@ -40,6 +40,15 @@ def part_of(whole: Estimate, first: int, rays: int) -> Estimate:
         return Estimate(whole.sino[:, run], whole.status[run], whole.deviance[run], whole.iterations[run])
     # A square system's deviance is neither written nor read, so it is not worth clearing.
     return Estimate(whole.sino[:, run], np.zeros(rays, np.uint16), np.empty(rays, np.float32), np.empty(rays, np.uint8))
+
+
+def put(part: Estimate, whole: Estimate, index: Indices) -> None:
+    """Write `part` to these rays of `whole`."""
+    for row, values in zip(whole.sino, part.sino, strict=True):
+        row[index] = values
+    whole.status[index] = part.status
+    whole.deviance[index] = part.deviance
+    whole.iterations[index] = part.iterations
 
 
 def reshaped(whole: Estimate, shape: tuple[int, ...]) -> Estimate:

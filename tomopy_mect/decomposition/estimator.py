@@ -44,12 +44,12 @@ def decompose(
     dead_time: float = 0.0,
     paralyzable: bool = False,
     nonnegative: bool = False,
-    bias_correction: bool = False,
+    bias_correction: bool | None = None,
     solver: str = "tuned",
     ncore: int | None = None,
     out: NDArray[np.float32] | None = None,
 ) -> NDArray[np.float32]:
-    """The basis sinograms: the Poisson maximum-likelihood estimate of each ray, after Ding, Clarkson and Ashok.
+    """The basis sinograms: each ray's Poisson maximum likelihood, after Ding, Clarkson and Ashok, less its bias.
 
     Negative coefficients are right, and clipping them would bias every image. Bad rays get a finite value
     and one warning that counts them; `estimate` tells which they are. A sample of the data is tested against
@@ -94,8 +94,10 @@ def decompose(
         Whether a photon within the dead time starts it anew.
     nonnegative : bool
         The optimum over coefficients ≥ 0, for a basis of the materials that are really there.
-    bias_correction : bool
-        Remove the bias of low counts to second order, and regularize every runaway ray.
+    bias_correction : bool, optional
+        By default, unless `nonnegative`, the bias of low counts is removed and no ray runs away. Where some bias
+        remains, a warning gives its size. `False` is the paper's exact maximum likelihood. Use that for mean counts
+        without noise, which have no bias to remove.
     solver : {"tuned", "safeguarded"}
         The second is float64 on the full energy grid, and the first falls back on it.
     ncore : int, optional
@@ -141,7 +143,7 @@ def estimate(
     dead_time: float = 0.0,
     paralyzable: bool = False,
     nonnegative: bool = False,
-    bias_correction: bool = False,
+    bias_correction: bool | None = None,
     solver: str = "tuned",
     ncore: int | None = None,
     out: NDArray[np.float32] | None = None,

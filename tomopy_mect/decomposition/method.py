@@ -9,7 +9,7 @@ class Method:
 
     solver: str = "tuned"
     nonnegative: bool = False
-    bias_correction: bool = False
+    bias_correction: bool | None = None
     fill: bool = False
 
     def __post_init__(self) -> None:
@@ -17,3 +17,7 @@ class Method:
             raise ValueError(f"expected solver 'tuned' or 'safeguarded', got {self.solver!r}")
         if self.nonnegative and self.bias_correction:
             raise ValueError("a non-negative estimate is biased by design: leave out bias_correction or nonnegative")
+
+    @property
+    def debiased(self) -> bool:
+        return not self.nonnegative if self.bias_correction is None else bool(self.bias_correction)

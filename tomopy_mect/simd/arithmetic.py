@@ -6,16 +6,28 @@ from typing import Any
 import numpy as np
 
 from .compiling import inlined
-from .lanes import Vector, add_to_exponent, bits, exponent, full, mantissa, where
+from .lanes import (
+    Vector,
+    add_to_exponent,
+    bits,
+    exponent,
+    fraction,
+    full,
+    mantissa,
+    matrix,
+    rough_reciprocal,
+    some,
+    times_octaves,
+    where,
+)
 
 LN2 = float(np.log(2))
 # A float32's bits, read as an integer, are (its exponent + SINGLE_BIAS + its fraction) / SINGLE_ULP.
 SINGLE_ULP = 2.0**-23
 SINGLE_BIAS = 127.0
-# Added to a small float32 or float64, these round it, and leave the whole number in the lowest bits.
-_ROUND_SINGLE, _ROUND_DOUBLE = 1.5 * 2.0**23, 1.5 * 2.0**52
-# The least power of 2 that stays a normal float32 when it is weighted, and the greatest whose square is a float64.
-_LEAST_SINGLE_POWER = -100.0
+# Added to a small float64, this rounds it, and leaves the whole number in the lowest bits.
+_ROUND_DOUBLE = 1.5 * 2.0**52
+# The greatest power of 2 whose square is a float64.
 _MOST_DOUBLE_POWER = 400.0
 # Stands in for zero in a quotient or a logarithm, in either precision.
 _TINY = 1e-30
@@ -29,7 +41,7 @@ def _approximation(function: Callable[..., Any], degree: int, low: float, high: 
     return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef[::-1]))
 
 
-_EXP2_SINGLE = _approximation(np.exp2, 5, -0.5, 0.5)  # to 1e-7
+_EXP2_SINGLE = _approximation(np.exp2, 5, 0.0, 1.0)  # to 1e-7
 _EXP2_DOUBLE = _approximation(np.exp2, 8, -0.5, 0.5)  # to 1e-12
 _LOG2_ROUGH = _approximation(lambda m: np.log2(m) - m - (SINGLE_BIAS - 1), 5, 1.0, 2.0)  # to 3e-5
 _ATANH_TAIL = tuple(1 / n for n in range(13, 1, -2))  # (atanh x − x) / x³ in x², to 1e-11 for |x| < 0.18
@@ -57,10 +69,8 @@ def _horner(x: Vector, coefficients: tuple[float, ...]) -> Vector:
 
 @inlined
 def exp2_single(x: Vector) -> Vector:
-    """2ˣ in float32. Meaningless above x = 127, which the tuned kernels never vouch for."""
-    x = at_least(x, _LEAST_SINGLE_POWER)
-    rounded = x + _ROUND_SINGLE
-    return add_to_exponent(_horner(x - (rounded - _ROUND_SINGLE), _EXP2_SINGLE), rounded)
+    """2ˣ in float32. Meaningless beyond x = ±126."""
+    return times_octaves(_horner(fraction(x), _EXP2_SINGLE), x)
 
 
 @inlined
@@ -90,8 +100,9 @@ def poisson_deviance(count: Vector, mean: Vector) -> Vector:
     excess = count - mean
     s = excess / at_least(count + mean, _TINY)
     near = excess * s + 2.0 * count * s * s * s * _horner(s * s, _ATANH_TAIL)
-    far = count * log(at_least(count / mean, _TINY)) - excess
-    return 2.0 * where(abs(s) < _SERIES_REACH, near, far)
+    if some(~(abs(s) < _SERIES_REACH)):
+        near = where(abs(s) < _SERIES_REACH, near, count * log(at_least(count / mean, _TINY)) - excess)
+    return 2.0 * near
 
 
 @inlined
@@ -118,16 +129,14 @@ def symmetrize(n: int, matrix: Vector) -> None:
 
 
 @inlined
-def solve(n: int, matrix: Vector, x: Vector) -> Vector:
+def solve(n: int, matrix: Vector, x: Vector) -> None:
     """Gaussian elimination without pivoting: `x` is the right-hand side and becomes the solution.
 
-    It spoils `matrix`. Returns whether every pivot was positive: for a symmetric matrix, definiteness.
+    It is good to 1e-4, in float32, and leaves the pivots on the diagonal of `matrix`.
     The inner loops run over all n and test the index, since LLVM unrolls only constant bounds early.
     """
-    positive = matrix[0] > 0.0
     for k in range(n):
-        positive &= matrix[k * n + k] > 0.0
-        inverse = 1.0 / matrix[k * n + k]
+        inverse = rough_reciprocal(matrix[k * n + k])
         x[k] *= inverse
         for j in range(n):
             if j > k:
@@ -142,4 +151,75 @@ def solve(n: int, matrix: Vector, x: Vector) -> Vector:
         for j in range(n):
             if j > n - 1 - k:
                 x[n - 1 - k] -= matrix[(n - 1 - k) * n + j] * x[j]
+
+
+@inlined
+def solve_symmetric(size: tuple, lower: Vector, right: Vector, x: Vector) -> Vector:
+    """Solve M x = `right` by L D Lᵀ, from M's lower triangle. Returns xᵀ M x, and NaN unless M is definite."""
+    n = len(size)
+    work = matrix(size, right[0])
+    for i in range(n):
+        x[i] = right[i]
+        for j in range(n):
+            if j <= i:
+                work[i * n + j] = lower[i * n + j]
+    total = full(right[0], 0.0)
+    for k in range(n):
+        inverse = 1.0 / work[k * n + k]
+        total += where(inverse > 0.0, x[k] * x[k] * inverse, np.nan)
+        for i in range(n):
+            if i > k:
+                work[k * n + i] = work[i * n + k] * inverse
+                x[i] -= work[k * n + i] * x[k]
+                for j in range(n):
+                    if k < j <= i:
+                        work[i * n + j] -= work[k * n + i] * work[j * n + k]
+        x[k] *= inverse
+    for k in range(n):
+        for j in range(n):
+            if j > n - 1 - k:
+                x[n - 1 - k] -= work[(n - 1 - k) * n + j] * x[j]
+    return total
+
+
+@inlined
+def invert(n: int, lower: Vector, inverse: Vector) -> Vector:
+    """The whole inverse of a symmetric matrix, from its lower triangle, by sweeps. Returns whether it is definite."""
+    for i in range(n * n):
+        inverse[i] = lower[max(i // n, i % n) * n + min(i // n, i % n)]
+    positive = lower[0] > 0.0
+    for k in range(n):
+        positive &= inverse[k * n + k] > 0.0
+        pivot = 1.0 / inverse[k * n + k]
+        for i in range(n):
+            for j in range(n):
+                if k != j <= i != k:
+                    inverse[i * n + j] -= inverse[i * n + k] * pivot * inverse[j * n + k]
+                    inverse[j * n + i] = inverse[i * n + j]
+        for i in range(n):
+            inverse[k * n + i] = inverse[i * n + k] = inverse[i * n + k] * pivot
+        inverse[k * n + k] = -pivot
+    for i in range(n * n):
+        inverse[i] = -inverse[i]
     return positive
+
+
+@inlined
+def multiply(n: int, matrix: Vector, x: Vector, product: Vector) -> None:
+    for i in range(n):
+        product[i] = matrix[i * n] * x[0]
+        for j in range(1, n):
+            product[i] += matrix[i * n + j] * x[j]
+
+
+@inlined
+def quadratic(n: int, lower: Vector, x: Vector) -> Vector:
+    """xᵀ M x, from the lower triangle of a symmetric M."""
+    total = full(x[0], 0.0)
+    for i in range(n):
+        half = lower[i * n + i] * x[i] * 0.5
+        for j in range(n):
+            if j < i:
+                half += lower[i * n + j] * x[j]
+        total += half * x[i]
+    return total + total

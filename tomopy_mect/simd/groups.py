@@ -1,5 +1,6 @@
 """Arrays as the kernels want them: a column for each ray, in whole groups."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,3 +33,11 @@ def whole_groups(index: Indices) -> Indices:
 def columns(values: NDArray[Any], index: Indices) -> NDArray[Any]:
     """`values[:, index]` in C order. NumPy's `take` would first copy a strided array whole."""
     return np.array([row[index] for row in values])
+
+
+def aligned(shape: tuple[int, ...]) -> Singles:
+    """Room for so many groups of float32, none of which straddles a line of the cache."""
+    size = math.prod(shape) * SINGLES
+    room = np.empty(size + SINGLES, np.float32)
+    start = -room.ctypes.data // room.itemsize % SINGLES
+    return room[start : start + size].reshape(*shape, SINGLES)

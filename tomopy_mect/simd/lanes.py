@@ -9,11 +9,12 @@ Arrays are read and written along their last axis, which must be contiguous.
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 # For annotations: a value that exists only in compiled code.
@@ -21,14 +22,14 @@ Vector: TypeAlias = Any
 
 
 def _has_wide_registers() -> bool:
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
-    except RuntimeError:  # LLVM cannot ask every processor.
-        return False
+    """Whether the processor that Numba compiles for has AVX-512."""
+    features = cast(Any, config).CPU_FEATURES
+    return {"+avx512f", "+avx512dq"} <= set((get_host_cpu_features() if features is None else features).split(","))
 
 
-# Two registers at a time hide the latency of the long dependent chains in the float32 kernels.
-SINGLES = 32 if _has_wide_registers() else 16
+WIDE = _has_wide_registers()
+# One wide register, or two narrow ones. With more, a group waits longer for its slowest ray, and registers run out.
+SINGLES = 16
 DOUBLES = 8
 
 
@@ -101,11 +102,17 @@ class _Call:
         pointer = cgutils.get_item_pointer(self.context, self.builder, self.kinds[0], array, index)
         return self.builder.bitcast(pointer, item.as_pointer())
 
-    def intrinsic(self, name: str) -> Any:
+    def intrinsic(self, name: str, x: Any) -> Any:
         vector = _llvm(self.result)
         name = f"llvm.{name}.v{vector.count}f{self.result.dtype.bitwidth}"
-        kind = ir.FunctionType(vector, [vector] * len(self.raw))
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), self.args)
+        kind = ir.FunctionType(vector, [vector])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), [x])
+
+    def wide_instruction(self, name: str, *arguments: Any) -> Any:
+        """One of AVX-512, on float32."""
+        kind = ir.FunctionType(_llvm(self.result), [x.type for x in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.x86.avx512.{name}.ps.512")
+        return self.builder.call(function, arguments)
 
     def integers(self, value: int = 0) -> Any:
         """A constant vector of integers as wide as the result's floats."""
@@ -164,7 +171,7 @@ def _define_operators() -> None:
         _define(getattr(operator, name), _PAIRS, lambda *pair: Mask(_same(*pair).width), comparison(code))
     _define(operator.invert, [(Mask,)], _same, instruction("not_"))
     _define(operator.neg, [(Lanes,)], _same, instruction("fneg"))
-    _define(abs, [(Lanes,)], _same, lambda call: call.intrinsic("fabs"))
+    _define(abs, [(Lanes,)], _same, lambda call: call.intrinsic("fabs", call.raw[0]))
 
     def slot(call: _Call) -> Any:
         return call.builder.gep(call.raw[0], [call.raw[1]])
@@ -210,23 +217,16 @@ def where(call: _Call) -> Any:
     return call.builder.select(*call.args)
 
 
-@_primitive([(Mask,)], lambda mask: types.boolean)
+@_primitive([(Mask,)], lambda mask: types.int64)
 def some(call: _Call) -> Any:
-    """`some(mask)`: whether any lane is true."""
-    word = ir.IntType(call.kinds[0].width)
-    return call.builder.icmp_unsigned("!=", call.builder.bitcast(call.raw[0], word), word(0))
+    """`some(mask)`: an integer with a bit for each lane that is true, so it is itself true if any is."""
+    return call.builder.zext(call.builder.bitcast(call.raw[0], ir.IntType(call.kinds[0].width)), ir.IntType(64))
 
 
 @_primitive([(Lanes,)], _same)
 def sqrt(call: _Call) -> Any:
     """`sqrt(x)`."""
-    return call.intrinsic("sqrt")
-
-
-@_primitive([(Lanes,)], _same)
-def floor(call: _Call) -> Any:
-    """`floor(x)`."""
-    return call.intrinsic("floor")
+    return call.intrinsic("sqrt", call.raw[0])
 
 
 @_primitive([(types.Array, types.Integer, types.Integer)], lambda array, *index: Lanes(array.dtype))
@@ -237,11 +237,11 @@ def load(call: _Call) -> Any:
 
 @_primitive([(types.Array, types.Integer, types.Integer, Lanes)], _nothing)
 def store(call: _Call) -> Any:
-    """`store(array, row, column, x)`. An array of uint8 gets whole numbers."""
+    """`store(array, row, column, x)`. An unsigned array gets whole numbers."""
     value = call.raw[3]
     dtype = call.kinds[0].dtype
-    if dtype == types.uint8:
-        value = call.builder.fptoui(value, ir.VectorType(ir.IntType(8), value.type.count))
+    if isinstance(dtype, types.Integer):
+        value = call.builder.fptoui(value, ir.VectorType(call.context.get_value_type(dtype), value.type.count))
     call.builder.store(value, call.address(value.type), align=1)
     return call.context.get_dummy_value()
 
@@ -256,19 +256,6 @@ def prefetch(call: _Call) -> Any:
     for line in range(0, 4 * SINGLES, 64):
         call.builder.call(fetch, [call.builder.gep(start, [number(line)]), number(0), number(3), number(1)])
     return call.context.get_dummy_value()
-
-
-@_primitive([(types.Array, Lanes)], _same)
-def gather(call: _Call) -> Any:
-    """`gather(table, index)`: `table[index]`, unchecked, for a contiguous table."""
-    builder = call.builder
-    result = call.raw[1]
-    table = call.context.make_array(call.kinds[0])(call.context, builder, call.raw[0]).data
-    index = builder.fptosi(call.raw[1], call.integers().type)
-    for lane in map(ir.IntType(32), range(call.result.width)):
-        place = builder.zext(builder.extract_element(index, lane), ir.IntType(64))
-        result = builder.insert_element(result, builder.load(builder.gep(table, [place])), lane)
-    return result
 
 
 @_primitive([(Lanes,)], _same)
@@ -306,3 +293,44 @@ def mantissa(call: _Call) -> Any:
     keep = builder.sub(builder.shl(one, _mantissa_bits(call)), one)
     bits, unit = (builder.bitcast(value, one.type) for value in (call.raw[0], _llvm(call.result)(1.0)))
     return builder.bitcast(builder.or_(builder.and_(bits, keep), unit), _llvm(call.result))
+
+
+# AVX-512's instructions take a mask of the lanes to work on, and some a mode of rounding.
+_ALL_LANES = ir.IntType(SINGLES)(-1)
+_DOWNWARDS, _AS_USUAL = ir.IntType(32)(9), ir.IntType(32)(4)
+
+
+@_primitive([(Lanes,)], _same)
+def fraction(call: _Call) -> Any:
+    """`fraction(x)`: x − ⌊x⌋, in float32."""
+    (x,) = call.raw
+    if WIDE:
+        return call.wide_instruction("mask.reduce", x, _DOWNWARDS, x, _ALL_LANES, _AS_USUAL)
+    return call.builder.fsub(x, call.intrinsic("floor", x))
+
+
+@_primitive([(Lanes, Lanes)], _same)
+def times_octaves(call: _Call) -> Any:
+    """`times_octaves(x, y)`: x · 2^⌊y⌋, in float32, for a result that is a normal number."""
+    x, y = call.raw
+    if WIDE:
+        return call.wide_instruction("mask.scalef", x, y, x, _ALL_LANES, _AS_USUAL)
+    builder = call.builder
+    octaves = builder.shl(builder.fptosi(call.intrinsic("floor", y), call.integers().type), _mantissa_bits(call))
+    return builder.bitcast(builder.add(builder.bitcast(x, octaves.type), octaves), x.type)
+
+
+@_primitive([(Lanes,)], _same)
+def rough_reciprocal(call: _Call) -> Any:
+    """`rough_reciprocal(x)`: 1 / x, to 6e-5 at worst."""
+    if WIDE and call.result.dtype == types.float32:
+        return call.wide_instruction("rcp14", call.raw[0], call.raw[0], _ALL_LANES)
+    return call.builder.fdiv(_llvm(call.result)(1.0), call.raw[0])
+
+
+@_primitive([(Lanes,)], _same)
+def rough_inverse_root(call: _Call) -> Any:
+    """`rough_inverse_root(x)`: 1 / √x to 6e-5, in float32."""
+    if WIDE:
+        return call.wide_instruction("rsqrt14", call.raw[0], call.raw[0], _ALL_LANES)
+    return call.builder.fdiv(_llvm(call.result)(1.0), call.intrinsic("sqrt", call.raw[0]))

@@ -18,7 +18,8 @@ def assert_alike(found, expected, system):
     assert np.sqrt((offset**2 / system.variance(expected)).sum(axis=0)).max() < 0.02
 
 
-def test_the_flat_sets_the_air_counts_and_the_dark_is_subtracted_from_both(scan, sino, paper):
+def test_the_flat_sets_the_air_counts_and_the_dark_is_subtracted_from_both(scan, paper):
+    sino = mect.decompose(scan.proj, paper, scan.flat, scan.dark, bias_correction=False)
     dark = scan.dark.mean(axis=1, keepdims=True)
     air = np.broadcast_to(scan.flat.mean(axis=1, keepdims=True) - dark, scan.proj.shape)
     arrays = (a.reshape(3, -1) for a in (sino, scan.proj - dark, air))
@@ -166,7 +167,7 @@ def test_dead_time_and_another_flat_exposure_are_undone(paper, paralyzable, cumu
         return bins[::-1].cumsum(axis=0)[::-1] if cumulative else bins
 
     options = {"exposure": 0.1, "flat_exposure": 0.5, "dead_time": dead_time, "paralyzable": paralyzable}
-    options["cumulative"] = cumulative
+    options |= {"cumulative": cumulative, "bias_correction": False}
     proj, flat = recorded(paper.forward(sino), 0.1), recorded(5 * paper.air, 0.5)
     assert_alike(mect.decompose(proj, paper, flat, **options), sino, paper)
     proj[:, 0] *= 5

@@ -1,3 +1,7 @@
+"""Exact maximum likelihood."""
+
+import functools
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -11,6 +15,7 @@ import support
 
 TWO = mect.Basis(["photoelectric", "compton"])
 SOLVERS = ["tuned", "safeguarded"]
+decompose, estimate = (functools.partial(call, bias_correction=False) for call in (mect.decompose, mect.estimate))
 
 
 def mixtures(system, rays=6000, noise=True, **most):
@@ -28,7 +33,7 @@ def test_a_ray_is_the_optimum_that_scipy_finds_from_zero(tube):
         mean = system.forward(sino)
         return np.sign(counts - mean) * np.sqrt(2 * np.abs(mean - counts + counts * np.log(counts / mean)))
 
-    best, result = scipy.optimize.least_squares(residuals, np.zeros(3), xtol=1e-14), mect.estimate(counts, system)
+    best, result = scipy.optimize.least_squares(residuals, np.zeros(3), xtol=1e-14), estimate(counts, system)
     assert np.linalg.norm(best.jac @ (result.sino - best.x)) < 0.01
     assert result.deviance == pytest.approx(2 * best.cost, abs=0.01)
 
@@ -38,7 +43,7 @@ def test_a_ray_is_the_optimum_that_scipy_finds_from_zero(tube):
 def test_every_ray_of_the_papers_system_is_the_optimum(tube, solver, photons):
     system = mect.System.binned(tube.scaled(photons), [30, 75, 100, 160])
     counts = mixtures(system, water=20 if photons < 1e6 else 30, bone=2)
-    result = mect.estimate(counts, system, solver=solver)
+    result = estimate(counts, system, solver=solver)
     assert result.sino.dtype == np.float32
     assert (result.sino < 0).any()
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
@@ -70,11 +75,11 @@ def test_every_ray_of_other_detectors_is_the_optimum_on_the_tuned_path(
     )
     system = mect.System.binned(tube, edges, basis, resolution=resolution)
     counts = mixtures(system, **layers)
-    result = mect.estimate(counts, system)
+    result = estimate(counts, system)
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
     assert sum(len(batch.lit_air[0]) for batch in passed_on) < 0.02 * counts.shape[1]
     # The basis does not follow water exactly, which adds a little to what noise gives.
-    misfit = mect.estimate(mixtures(system, noise=False, **layers), system).deviance.mean()
+    misfit = estimate(mixtures(system, noise=False, **layers), system).deviance.mean()
     assert result.deviance.mean() - misfit == pytest.approx(len(counts) - len(basis), rel=0.03, abs=1e-3)
 
 
@@ -84,7 +89,7 @@ def test_sound_rays_of_random_systems_are_the_optimum(tube, seed, bins, exponent
     edges = np.linspace(25, 150, bins + 1) + rng.uniform(-9, 9, bins + 1)
     system = mect.System.binned(tube.scaled(10**exponent), edges, TWO, resolution=rng.uniform(0, 15))
     counts = support.noisy(system.forward(rng.uniform([0, 0], [60, 40], (300, 2)).T), seed=seed)
-    result = support.quietly(mect.estimate, counts, system)
+    result = support.quietly(estimate, counts, system)
     sound = (result.status == 0) & (counts.min(axis=0) > 5)
     assert np.isfinite(result.sino).all()
     assert support.distance_from_optimum(system, result.sino[:, sound], counts[:, sound]).max(initial=0) < 0.01
@@ -100,7 +105,7 @@ def test_a_bow_tie_is_solved_with_each_pixels_own_spectrum(paper, solver, steps)
     cm = 3 * np.linspace(-1, 1, 40) ** 2
     water = np.linspace(0, 20, 50)[:, None, None] * np.ones((2, 40))
     counts = support.noisy(support.behind(paper, {"water": water, "Al": cm}))
-    result = mect.estimate(
+    result = estimate(
         counts, paper.filtered("Al", cm), support.behind(paper, {"Al": cm * np.ones((2, 1))}), solver=solver
     )
     for x in range(0, 40, 3):
@@ -109,16 +114,17 @@ def test_a_bow_tie_is_solved_with_each_pixels_own_spectrum(paper, solver, steps)
     assert np.percentile(result.iterations, 99) <= steps
 
 
-def test_results_do_not_depend_on_threads_chunks_or_neighbours(tube):
+@pytest.mark.parametrize("corrected", [False, True])
+def test_results_do_not_depend_on_threads_chunks_or_neighbours(tube, corrected):
     for edges in ([30, 75, 100, 160], np.linspace(30, 160, 11)):
         system = mect.System.binned(tube, edges)
         counts = mixtures(system, rays=20_000, water=30, iron=6).astype(np.float32)
         whole, order = (
-            support.quietly(mect.estimate, counts, system, ncore=1),
+            support.quietly(estimate, counts, system, ncore=1, bias_correction=corrected),
             np.random.default_rng(0).permutation(20_000),
         )
         for index in (order, order[:1], order[:33], order[:5001]):
-            part = support.quietly(mect.estimate, counts[:, index], system, ncore=3)
+            part = support.quietly(estimate, counts[:, index], system, ncore=3, bias_correction=corrected)
             for name in ("sino", "status", "deviance", "iterations"):
                 np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[..., index])
 
@@ -126,7 +132,7 @@ def test_results_do_not_depend_on_threads_chunks_or_neighbours(tube):
 def test_the_nonnegative_estimate_is_the_constrained_optimum_and_no_clip(tube):
     system = mect.System.binned(tube.scaled(1e5), [30, 50, 70, 160], mect.Basis(["water", "bone"]))
     counts = support.noisy(support.behind(system, {"water": 10}), 40)
-    free, bound = mect.decompose(counts, system), mect.decompose(counts, system, nonnegative=True)
+    free, bound = decompose(counts, system), mect.decompose(counts, system, nonnegative=True)
     negative = free[1] < 0
     assert 5 < negative.sum() < 35
     np.testing.assert_array_equal(bound[:, ~negative], free[:, ~negative])
@@ -139,13 +145,13 @@ def test_a_wrong_spectrum_shows_in_the_deviance(tube):
     edges = [30, 50, 70, 100, 160]
     counts = mixtures(mect.System.binned(tube, np.add(edges, [0, 3, -3, 3, 0])), water=20)
     with pytest.warns(UserWarning, match="does not fit"):
-        mect.decompose(counts, mect.System.binned(tube, edges))
+        decompose(counts, mect.System.binned(tube, edges))
 
 
 def test_gain_puts_the_deviance_in_photons(tube):
     counter = mect.System.binned(tube, [30, 50, 70, 100, 160])
     amplified = mect.System(counter.energies, 25 * counter.weights, gain=25)
-    assert mect.estimate(25 * mixtures(counter, water=20), amplified).deviance.mean() == pytest.approx(1, rel=0.06)
+    assert estimate(25 * mixtures(counter, water=20), amplified).deviance.mean() == pytest.approx(1, rel=0.06)
 
 
 def test_the_yardstick_of_these_tests_sees_a_wrong_valley():
@@ -161,4 +167,4 @@ def test_the_yardstick_of_these_tests_sees_a_wrong_valley():
 def test_a_heavy_object_is_not_left_in_the_valley_of_light_ones(tube):
     system = mect.System.binned(tube.scaled(3e6), [23, 39, 47, 93, 160], mect.Basis([*TWO.names, "W"]), resolution=3)
     sino = np.array([[2.15], [0.38], [0.2]])
-    np.testing.assert_allclose(mect.decompose(system.forward(sino), system, solver="safeguarded"), sino, rtol=1e-3)
+    np.testing.assert_allclose(decompose(system.forward(sino), system, solver="safeguarded"), sino, rtol=1e-3)

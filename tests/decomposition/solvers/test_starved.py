@@ -4,6 +4,7 @@ import pytest
 import tomopy_mect as mect
 from tomopy_mect import Status
 
+import scenes
 import support
 
 CONTRAST = mect.Basis(["I", "Gd", "water"])
@@ -12,7 +13,7 @@ CONTRAST = mect.Basis(["I", "Gd", "water"])
 def test_the_thorax_is_bounded_flagged_and_exact_where_well_lit(data):
     system, record = support.thorax(data)
     with pytest.warns(UserWarning, match="runaway"):
-        result = mect.estimate(record.S, system)
+        result = mect.estimate(record.S, system, bias_correction=False)
     with np.errstate(all="ignore"):
         plain = support.plain_optimum(system, record.S)
     runaway = np.abs(plain).max(axis=0) >= 200
@@ -42,7 +43,8 @@ def test_a_bin_that_is_rightly_empty_leaves_a_sound_optimum_and_a_dead_one_is_fl
     system = mect.System.binned(tube.scaled(1e5), edges, mect.Basis(["photoelectric", "compton"]))
     counts = support.noisy(support.behind(system, {"water": 15}), 500)
     assert (counts == 0).any(axis=0).mean() > 0.2
-    result = mect.estimate(counts, system, solver=solver)
+    assert not mect.estimate(counts, system, solver=solver).status.any()
+    result = mect.estimate(counts, system, solver=solver, bias_correction=False)
     assert not result.status.any()
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
     counts[counts[:, 0].argmax(), 7] = 0
@@ -65,7 +67,7 @@ def test_bias_correction_removes_the_bias_of_low_counts(tube):
 def test_iodine_runaways_are_flagged_and_their_bias_can_be_removed(data):
     system = support.realistic(data, basis=CONTRAST)
     counts = support.noisy(system.forward([0.02, 0, 20]), 100_000)
-    plain = support.quietly(mect.estimate, counts, system)
+    plain = support.quietly(mect.estimate, counts, system, bias_correction=False)
     assert (plain.sino[0] > 1).sum() > 50
     assert (plain.status[plain.sino[0] > 1] & Status.RUNAWAY).all()
     assert support.quietly(mect.decompose, counts, system, bias_correction=True)[0].mean() == pytest.approx(
@@ -89,15 +91,18 @@ def test_iodine_and_gadolinium_inserts_reconstruct_to_their_concentration(data):
     np.testing.assert_allclose(found[:2], 10 * np.eye(2), atol=0.2)
 
 
+@pytest.mark.parametrize("corrected", [False, True])
 @pytest.mark.parametrize("flux", [1, 100])
-def test_a_fold_within_the_data_is_flagged_and_one_far_from_it_is_not(data, flux):
+def test_a_fold_within_the_data_is_flagged_and_one_far_from_it_is_not(data, flux, corrected):
     system = support.realistic(data, [30, 55, 80, np.inf], flux=flux)
-    assert not mect.estimate(
-        support.noisy(support.behind(system, {"water": np.linspace(0, 20, 3000)})), system
-    ).status.any()
+    water = support.noisy(support.behind(system, {"water": np.linspace(0, 20, 3000)}))
+    assert not support.quietly(mect.estimate, water, system, bias_correction=corrected).status.any()
     iron = np.linspace(0, 2, 400)
-    with pytest.warns(UserWarning, match="fold"):
-        folded = mect.estimate(support.behind(system, {"iron": iron}), system).status & Status.FOLD
+    result, told = scenes.told(
+        lambda: mect.estimate(support.behind(system, {"iron": iron}), system, bias_correction=corrected)
+    )
+    folded = result.status & Status.FOLD
+    assert "fold" in told[0]
     assert folded[iron > 1.08].all()
     assert not folded[iron < 0.7].any()
 
@@ -105,7 +110,8 @@ def test_a_fold_within_the_data_is_flagged_and_one_far_from_it_is_not(data, flux
 def test_counts_that_no_object_gives_lie_on_the_fold():
     system = mect.System([30, 60, 100], 1e6 * np.array([[1, 1, 1], [0.93, 1.71, 0.3]]), ["photoelectric", "compton"])
     counts = np.round(system.air[:, None] * np.random.default_rng(0).uniform(0.7, 1.3, (2, 500)))
-    result = support.quietly(mect.estimate, counts, system)
+    result = support.quietly(mect.estimate, counts, system, bias_correction=False)
     unmatched = (np.abs(system.forward(result.sino) - counts) > np.sqrt(counts)).any(axis=0)
     assert unmatched.sum() > 100
     assert result.status[unmatched].all()
+    assert support.quietly(mect.estimate, counts, system).status[result.deviance > 25].all()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from ..._checks import Floats, Indices, Singles
-from ...simd.groups import wrapped
+from ...simd.groups import columns, wrapped
 from ..status import Flags
 
 # With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
@@ -20,6 +20,14 @@ SURELY_LIT = 21.0
 FAINT_SHARE = 0.5
 
 
+class Fields(NamedTuple):
+    """A beam as the float32 kernels read it. Without a per-pixel filter, there is only `air`."""
+
+    air: Singles
+    lit_air: Singles | None
+    filter_cm: Singles | None
+
+
 @dataclass(frozen=True, eq=False)
 class Beam:
     """What falls on each of P pixels or rays, in counts. A dead bin has no air."""
@@ -29,8 +37,10 @@ class Beam:
     filter_cm: Floats | None  # (1, P)
 
     @functools.cached_property
-    def for_kernels(self) -> tuple[Singles, Singles | None]:
-        return wrapped(self.air), None if self.filter_cm is None else wrapped(self.filter_cm)
+    def for_kernels(self) -> Fields:
+        if self.filter_cm is None:
+            return Fields(wrapped(self.air), None, None)
+        return Fields(*map(wrapped, (self.air, self.lit_air, self.filter_cm)))
 
 
 class Rays(NamedTuple):
@@ -44,3 +54,11 @@ class Rays(NamedTuple):
 
     def entries(self, index: Indices) -> Indices:
         return (self.first + index) % self.beam.air.shape[1]
+
+    def only(self, index: Indices, factor: Floats | None = None) -> "Rays":
+        """These rays as a run of their own, each with its counts and its air times `factor`."""
+        beam, pixel = self.beam, self.entries(index)
+        parts = [columns(self.counts, index), beam.air.take(pixel, axis=1), beam.lit_air.take(pixel, axis=1)]
+        counts, air, lit_air = parts if factor is None else (part * factor for part in parts)
+        filter_cm = None if beam.filter_cm is None else beam.filter_cm.take(pixel, axis=1)
+        return Rays(counts, None, Beam(air, lit_air, filter_cm), 0, 0)

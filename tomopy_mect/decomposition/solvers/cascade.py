@@ -1,12 +1,14 @@
 """Solve a run of rays: each solver takes those that the one before it does not vouch for.
 
-First comes the tuned solver with few nodes, for light objects, then the same with more nodes, and last
-the safeguarded one.
+Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
+the same with more nodes, and last the safeguarded solver.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,17 +17,20 @@ from ..._caching import remembered
 from ..._checks import Indices
 from ...physics import ForwardModel
 from ...simd.groups import columns, whole_groups
-from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
-from ..estimates import Estimate
+from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, LEAST_FLUX, SURELY_LIT, Rays
+from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
-from ..status import Status, flag
-from . import folds, safeguarded, tuned
+from ..status import Flags, Status, flag
+from . import debiased, folds, safeguarded
+from .general_kernel import LACKING
 from .normalized import NormalizedSystem
-from .tuned_kernel import Tuning
-from .tuning import HEAVY, LIGHT, Audience, make_tuning
+from .tuned import Stage
+from .tuning import GeneralTuning, SquareTuning, tune_general, tune_square
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
 _BATCH_VALUES, _BATCH_RAYS = 1 << 16, 64
+# Signals that are not counts are solved as if air held this many, so that no prior has a say.
+_STAND_IN_FLUX = 1e7
 # A square system's optimum matches its counts to far less than this deviance, unless it lies on a fold.
 _MATCHED = 1e-3
 
@@ -41,70 +46,112 @@ class Cascade:
     def __init__(self, system: NormalizedSystem) -> None:
         self.system = system
         self.can_fold = folds.can_fold(system)
-        self.light = self._tune(LIGHT)
 
     @functools.cached_property
-    def heavy(self) -> Tuning | None:
-        return self._tune(HEAVY)
+    def square(self) -> SquareTuning | None:
+        served = self.system.bins == self.system.bases and not self.can_fold
+        return tune_square(self.system) if served else None
 
-    def _tune(self, audience: Audience) -> Tuning | None:
-        excluded = functools.partial(folds.near_fold, self.system) if self.can_fold else None
-        return make_tuning(self.system, audience, excluded)
+    @functools.cached_property
+    def light(self) -> GeneralTuning:
+        return tune_general(self.system, heavy=False, can_fold=self.can_fold)
+
+    @functools.cached_property
+    def heavy(self) -> GeneralTuning:
+        return tune_general(self.system, heavy=True, can_fold=self.can_fold)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another machine gets both tunings, since its own linear algebra might round them differently."""
-        return vars(self) | {"heavy": self.heavy}
+        """Another machine gets every tuning, since its own linear algebra might round them differently."""
+        return vars(self) | {"square": self.square, "light": self.light, "heavy": self.heavy}
+
+    def _stages(self, method: Method) -> Iterator[Stage]:
+        """Each is prepared only when a ray needs it."""
+        if method.solver != "tuned":
+            return
+        if not method.debiased and self.square is not None:
+            yield Stage(self.square)
+        yield Stage(self.light, method.debiased)
+        yield Stage(self.heavy, method.debiased)
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""
-        if rays.flags is not None:
-            found.status[:] = rays.flags
-        if self.light is not None and method.solver == "tuned" and not method.bias_correction:
-            remaining = tuned.solve_all(self.light, rays, found)
-            if remaining.size and self.heavy is not None:
-                remaining = tuned.solve_some(self.heavy, rays, found, remaining)
-            if method.nonnegative:
-                remaining = np.union1d(remaining, np.flatnonzero((found.sino < 0).any(axis=0)))
-        else:
-            remaining = np.arange(rays.counts.shape[1])
+        self._solve(rays, method, found)
+        _flag_left_out(rays, found.status)
+
+    def _solve(self, rays: Rays, method: Method, found: Estimate) -> None:
+        stages = self._stages(method)
+        first = next(stages, None)
+        remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
+        if remaining.size:
+            remaining = self._solve_uncounted(rays, method, found, remaining)
+        while remaining.size and (stage := next(stages, None)):
+            remaining = stage.solve_some(rays, found, remaining)
+        if method.nonnegative and first is not None:
+            remaining = np.union1d(remaining, np.flatnonzero((found.sino < 0).any(axis=0)))
         step = max(_BATCH_RAYS, _BATCH_VALUES // len(rays.counts))
         for start in range(0, len(remaining), step):
             self._solve_safeguarded(rays, method, found, whole_groups(remaining[start : start + step]))
 
-    def _solve_safeguarded(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
-        pixel = rays.entries(index)
-        counts = columns(rays.counts, index).astype(np.float64)
-        air = rays.beam.air.take(pixel, axis=1).astype(np.float64, copy=False)
-        lit_air = rays.beam.lit_air.take(pixel, axis=1).astype(np.float64, copy=False)
-        filter_cm = np.zeros(len(index)) if rays.beam.filter_cm is None else rays.beam.filter_cm[0, pixel].astype(float)
+    def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> Indices:
+        """Solve exactly the rays whose signals are no counts: they have no known σ or bias. Returns the others."""
+        flux = rays.beam.air.take(rays.entries(index), axis=1).sum(axis=0, dtype=np.float64)
+        uncounted = (flux > 0) & (flux < LEAST_FLUX)
+        if uncounted.any():
+            factor = _STAND_IN_FLUX / flux[uncounted]
+            own = blank_estimate(np.empty((len(found.sino), len(factor)), np.float32), len(factor))
+            exactly = dataclasses.replace(method, solver="safeguarded", bias_correction=False)
+            self._solve(rays.only(index[uncounted], factor), exactly, own)
+            own.deviance[:] /= factor
+            put(own, found, index[uncounted])
+        return index[~uncounted]
 
-        dead = air == 0
-        finite = np.isfinite(counts)
-        absurd = finite & ~dead & (counts > ABSURD_TRANSMISSION * air)
-        used = finite & ~dead & ~absurd
-        status = found.status[index]
-        status |= (
-            flag((~finite & ~dead).any(axis=0) & (status == 0), Status.NOT_FINITE)
-            | flag(dead.any(axis=0), Status.DEAD_PIXEL)
-            | flag(absurd.any(axis=0), Status.SATURATED)
-        )
+    def _solve_safeguarded(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
+        chosen = rays.only(index)
+        beam = chosen.beam
+        counts, air, lit_air = (part.astype(np.float64, copy=False) for part in (chosen.counts, beam.air, beam.lit_air))
+        filter_cm = np.zeros(len(index)) if beam.filter_cm is None else beam.filter_cm[0].astype(float)
+
+        used = np.isfinite(counts) & (counts <= ABSURD_TRANSMISSION * air) & (air > 0)
+        status = flag(~used.all(axis=0), Status(LACKING))
         taken = np.where(used & (counts > 0), counts, 0.0)
         batch, factor = safeguarded.make_batch(self.system, taken, air * used, lit_air * used, filter_cm)
-        own = safeguarded.solve(batch, nonnegative=method.nonnegative, bias_correction=method.bias_correction)
+        if method.debiased:
+            own = debiased.solve(batch)
+        else:
+            own = safeguarded.solve(
+                batch, nonnegative=method.nonnegative, keep_runaways=method.bias_correction is False
+            )
         if (empty := used & (counts <= 0)).any():
             # A bin that the object absorbs is rightly empty, if enough others are lit to give the optimum.
             lit = np.where(taken > SURELY_LIT, 1.0, np.where(taken > 0, FAINT_SHARE, 0.0)).sum(axis=0)
             starved = (own.status != 0) | (lit < self.system.bases)
-            empty &= starved | (batch.linearize(own.sino)[0] / factor - counts > SURELY_LIT)
+            empty &= starved | (batch.linearize(own.anchor)[0] / factor - counts > SURELY_LIT)
             status |= flag((empty & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
             status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
         if self.can_fold:
-            status |= flag(folds.at_fold(batch, own.sino), Status.FOLD)
-            if not method.nonnegative:
-                status |= flag((own.status == 0) & (own.deviance > _MATCHED), Status.FOLD)
+            # The prior holds an anchor back from the fold, so it is the optimum that tells.
+            best = safeguarded.solve(batch, nonnegative=False, keep_runaways=True) if method.debiased else own
+            unmatched = (best.status == 0) & (best.deviance > _MATCHED) & (not method.nonnegative)
+            status |= flag(folds.at_fold(batch, best.sino) | unmatched, Status.FOLD)
 
-        for row, values in zip(found.sino, own.sino, strict=True):
-            row[index] = values
-        found.status[index] = status | own.status
-        found.deviance[index] = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
-        found.iterations[index] = np.minimum(own.iterations, np.iinfo(np.uint8).max)
+        deviance = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
+        iterations = np.minimum(own.iterations, np.iinfo(np.uint8).max)
+        put(Estimate(own.sino, status | own.status, deviance, iterations), found, index)  # type: ignore[arg-type]
+
+
+def _flag_left_out(rays: Rays, status: Flags) -> None:
+    """Say why a bin is left out, for the rays that the solvers marked as lacking one."""
+    index = np.flatnonzero(status & np.uint16(LACKING) != 0) if np.count_nonzero(status) else np.empty(0, np.intp)
+    counts = columns(rays.counts, index)
+    air = rays.beam.air.take(rays.entries(index), axis=1)
+    given = np.zeros(len(index), np.uint16) if rays.flags is None else rays.flags[index]
+    dead = air == 0
+    finite = np.isfinite(counts)
+    status[index] = (
+        status[index] & ~np.uint16(LACKING)
+        | flag((~finite & ~dead).any(axis=0) & (given == 0), Status.NOT_FINITE)
+        | flag(dead.any(axis=0), Status.DEAD_PIXEL)
+        | flag((finite & ~dead & (counts > ABSURD_TRANSMISSION * air)).any(axis=0), Status.SATURATED)
+    )
+    if rays.flags is not None:
+        status |= rays.flags

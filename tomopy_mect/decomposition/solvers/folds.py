@@ -12,9 +12,7 @@ from .normalized import NormalizedSystem
 from .safeguarded import RayBatch
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
-_REACH = 1.25
-# Where det J is above this share of its value in air, no fold is near.
-_CLEAR = 0.02
+BEYOND = 1.25
 # The objects among which a fold is looked for: their number, how nearly pure they are (Dirichlet's parameter), and
 # the root of their greatest attenuation in the hardest bin. Behind more, no source gives a count.
 _OBJECTS = 3000
@@ -34,12 +32,6 @@ def can_fold(system: NormalizedSystem) -> bool:
     return bool((_orientation(system, system.transmission(objects)[1]) < 0).any())
 
 
-def near_fold(system: NormalizedSystem, objects: Floats) -> NDArray[np.bool_]:
-    """A wide margin around the folds, for coefficients `(N, S)`: rays in it need `at_fold`."""
-    here, beyond = (_orientation(system, system.transmission(k * objects)[1]) for k in (1, _REACH))
-    return (here < _CLEAR) | (beyond <= 0)
-
-
 def at_fold(batch: RayBatch, sino: Floats) -> NDArray[np.bool_]:
     """Whether the real object that best explains each ray is near a fold or beyond one."""
     real = sino.copy()
@@ -48,7 +40,7 @@ def at_fold(batch: RayBatch, sino: Floats) -> NDArray[np.bool_]:
     if index.size:
         rays = batch.take(index)
         real[:, index] = rays.minimize(rays.regularized(nonnegative=True).sino, nonnegative=True).sino
-    slopes = batch.linearize(_REACH * real)[2]
+    slopes = batch.linearize(BEYOND * real)[2]
     return _orientation(batch.system, slopes.transpose(2, 0, 1)) < 0
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._checks import Floats
 
 # Beyond this, Lanczos's polynomials no longer follow a tabulated function any better.
-_MOST_NODES = 12
+_MOST_NODES = 16
 # What is left of a new polynomial once the old ones span the samples.
 _EXHAUSTED = 1e-9
 # A share of its bin below which an energy needs no node.
@@ -38,29 +38,38 @@ def summed(weights: Floats, values: Floats, objects: Floats) -> Floats:
     return np.concatenate([weights @ attenuated(values, part) for part in parts], axis=-1)
 
 
+class Demand(NamedTuple):
+    """|ΔT| / √T under `tolerance`, behind this `share` of the objects."""
+
+    tolerance: float
+    share: float
+
+
 def choose_nodes(
-    energies: Floats, weights: Floats, values: Floats, objects: Floats, tolerance: float, share: float
-) -> list[Nodes]:
-    """For each bin, the fewest nodes with |ΔT| / √T under `tolerance` behind `share` of `objects`, `(N, S)`."""
+    energies: Floats, weights: Floats, values: Floats, objects: Floats, demands: list[Demand]
+) -> list[list[Nodes]]:
+    """For each demand and bin, the fewest nodes that meet it behind `objects`, `(N, S)`, and more than for the last."""
     chosen = []
     for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True):
         exact = [summed(row[span], values[:, span], objects) for span in spans]
-        allowed = tolerance * np.sqrt(sum(exact) / len(spans))
-        rules = []
+        scale = np.sqrt(sum(exact) / len(spans))
+        own: list[list[Nodes]] = [[] for _ in demands]
         for span, target in zip(spans, exact, strict=True):
-            for rule in _gauss_rules(1 / energies[span], row[span], values[:, span]):
-                error = summed(rule.weights, rule.values, objects) - target
-                if np.mean(np.abs(error) <= allowed) >= share:
-                    break
-            rules.append(rule)
-        chosen.append(joined(rules))
-    return chosen
+            rules = _gauss_rules(energies[span], row[span], values[:, span])
+            for demand, kept in zip(demands, own, strict=True):
+                for rule in rules:
+                    error = summed(rule.weights, rule.values, objects) - target
+                    if np.mean(np.abs(error) <= demand.tolerance * scale) >= demand.share:
+                        break
+                kept.append(rule)
+        chosen.append([joined(rules) for rules in own])
+    return [list(rule) for rule in zip(*chosen, strict=True)]
 
 
 def fixed_nodes(energies: Floats, weights: Floats, values: Floats, count: int) -> list[Nodes]:
     """For each bin, up to `count` nodes between any two edges."""
     return [
-        joined([[*islice(_gauss_rules(1 / energies[s], row[s], values[:, s]), count)][-1] for s in spans])
+        joined([[*islice(_gauss_rules(energies[s], row[s], values[:, s]), count)][-1] for s in spans])
         for row, spans in zip(weights, _smooth_spans(energies, weights, values), strict=True)
     ]
 
@@ -84,14 +93,15 @@ def _edges(values: Floats) -> list[int]:
     return [int(k) + 1 for k in np.flatnonzero(jumps.any(axis=0))]
 
 
-def _gauss_rules(x: Floats, weights: Floats, values: Floats) -> Iterator[Nodes]:
-    """The rules of 1, 2, … nodes in the variable x, by Lanczos and Golub-Welsch.
+def _gauss_rules(energies: Floats, weights: Floats, values: Floats) -> Iterator[Nodes]:
+    """The rules of 1, 2, … nodes in 1 / E, by Lanczos and Golub-Welsch, and last the samples themselves.
 
     The nodes lie between the samples. A function's value there is that of its least-squares polynomial,
     which keeps the bin's mean of it exact, however rough a table is.
     """
     total = weights.sum()
     root = np.sqrt(weights / total)
+    x = 1 / energies
     x = (x - x.mean()) / (np.ptp(x) or 1.0)
     polynomials = root[None]
     while len(polynomials) < len(x):
@@ -101,6 +111,6 @@ def _gauss_rules(x: Floats, weights: Floats, values: Floats) -> Iterator[Nodes]:
         for _ in range(2):
             following = following - polynomials.T @ (polynomials @ following)
         if len(polynomials) == _MOST_NODES or np.linalg.norm(following) < _EXHAUSTED:
-            return
+            break
         polynomials = np.vstack([polynomials, following / np.linalg.norm(following)])
     yield Nodes(weights, values)

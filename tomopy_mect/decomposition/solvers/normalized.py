@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ...physics import ForwardModel
+from .anchor import WIDTH
 from .nodes import fixed_nodes, joined, summed
 from .safeguarded_kernel import Grid
 
@@ -17,6 +18,8 @@ _COARSE_NODES = 7
 _RANK_TOLERANCE = 1e-9
 # A function that a bin does not see at all still counts there as this share of its size, to give it a scale.
 _LEAST_SHARE = 1e-3
+# What a squared share of another basis costs in the fit of water, against its squared relative error.
+_RELUCTANCE = 0.01
 # Stands in for a transmission that underflows.
 _DARKEST = 1e-300
 
@@ -32,7 +35,9 @@ class NormalizedSystem:
     slopes: Floats  # (M, N): −∂ ln I / ∂A in air
     typical: Floats  # (N,): each function's size over the whole spectrum
     hardest: Floats  # (N,): its size in the bin that it attenuates least
-    softest_basis: int  # the function that varies least with energy, as Compton's or water's does
+    softest_basis: int  # the function that is most like water's
+    light: Floats  # (N,): matter like water, of unit attenuation by `sizes`
+    lean: Floats  # (N,): the same for polyethylene, the lightest solid
     grid: Grid
     coarse: Grid  # a few nodes
 
@@ -66,6 +71,8 @@ class NormalizedSystem:
             owners = np.repeat(np.arange(bins), [len(rule.weights) for rule in rules])
             coarse = _grid(nodes.weights * (owners == np.arange(bins)[:, None]), nodes.values[0], nodes.values[1:])
         hardest = np.maximum(sizes.min(axis=0), _LEAST_SHARE * typical)
+        softest, matter = _like_water(energies, air @ shapes / air.sum(), values / typical[:, None])
+        light, lean = matter / typical / (matter @ np.sqrt(hardest / typical))[:, None]
         return cls(
             energies=energies,
             weights=shapes,
@@ -76,7 +83,9 @@ class NormalizedSystem:
             slopes=slopes,
             typical=typical,
             hardest=hardest,
-            softest_basis=int(np.argmin(sizes.max(axis=0) / hardest)),
+            softest_basis=softest,
+            light=light,
+            lean=lean,
             grid=grid,
             coarse=coarse,
         )
@@ -89,12 +98,44 @@ class NormalizedSystem:
     def bases(self) -> int:
         return len(self.values)
 
+    @property
+    def sizes(self) -> Floats:
+        """`(N,)`: each function's size behind an ordinary object, halfway to the hardest bin."""
+        return np.sqrt(self.typical * self.hardest)
+
+    @property
+    def firmness(self) -> Floats:
+        """`(N,)`: `sizes`, less where the prior must be wider than `WIDTH` to hold polyethylene within two σ."""
+        return self.sizes / np.hypot(1, (self.lean - self.light) * self.sizes / (2 * WIDTH))
+
+    @property
+    def filter_shift(self) -> Floats:
+        """`(N,)`: the per-pixel filter's part within the basis, which merely shifts the coefficients."""
+        root = np.sqrt(self.air @ self.weights)
+        return np.linalg.lstsq((self.values * root).T, self.filter * root, rcond=None)[0]
+
     def transmission(self, objects: Floats) -> tuple[Floats, Floats]:
         """Each bin's transmission `(M, S)` and slopes `(S, M, N)`, behind coefficients `(N, S)`."""
         terms = np.array([self.weights * row for row in (1, *self.values)])
         total, *moments = summed(terms, self.values, objects)
         total = np.maximum(total, _DARKEST)
         return total, np.stack([moment / total for moment in moments]).T
+
+
+def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int, Floats]:
+    """The function that is most like water, and `(2, N)`: how much of each makes water, and how much polyethylene.
+
+    Both have as little as will do of the other functions.
+    """
+    # Their µ/ρ from 6 to 500 keV, to a few percent. The tables would take a second to load.
+    scattering, absorption = 0.231 / np.sqrt(1 + energies / 110), 5.09 * (10 / energies) ** 3.09
+    relative = [shapes / mu * (spectrum @ mu) for mu in (scattering + absorption, scattering + 0.35 * absorption)]
+    softest = int(np.argmax(relative[0] @ spectrum / np.sqrt(relative[0] ** 2 @ spectrum)))
+    others = np.arange(len(shapes)) != softest
+    ridge = np.diag(others * _RELUCTANCE)
+    shares = np.array([np.linalg.lstsq(r * spectrum @ r.T + ridge, r @ spectrum, rcond=None)[0] for r in relative])
+    shares[0] = np.maximum(shares[0], 0)
+    return softest, shares if (shares[:, softest] > 0).all() else np.array([~others] * 2, float)
 
 
 def _grid(weights: Floats, mu: Floats, values: Floats) -> Grid:

@@ -12,19 +12,17 @@ from ..._checks import Bools, Floats, Indices
 from ...simd.compiling import size
 from ...simd.groups import whole_groups
 from ...simd.lanes import DOUBLES
-from ..counts.beam import LEAST_FLUX
 from ..status import Flags, Status, flag
 from . import safeguarded_kernel
+from .anchor import FAR, HALF_COUNT
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid, Minimum, Penalty, Signals
 
 # In σ, the last step of an optimum, and of a regularized estimate, which needs no such polish.
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
+TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
 # An ordinary ray takes under 15 evaluations of the model. One that takes this many is running away.
 _EVALUATIONS = 200
 
-# Keeps the logarithm of no counts finite, and removes its first-order bias.
-_HALF_COUNT = 0.5
 # The prior's σ is the ray's own attenuation over this.
 _PRIOR_TIGHTNESS = 3
 # A deviance and penalty that noise and an ordinary object do not explain, beyond this many √(M − N) of χ²'s spread.
@@ -34,23 +32,20 @@ _CLEARLY_BETTER = 1
 # The cost of a negative part, for each squared unit of attenuation.
 _NEGATIVE_COST = 2
 
-# In σ², what noise does not explain: five σ.
-_FAR = 25
 # Where the model is close to linear, a squared distance in σ is at most this many times the gain in deviance.
 _NONLINEAR = 4
 # An optimum on a plateau keeps its exact value if every bin has this many counts and Σ |A| f is below this.
-_WELL_LIT, _BOUNDED = 20.0, 120.0
+WELL_LIT, _BOUNDED = 20.0, 120.0
 
-# Signals that are not counts are solved as if air held this many, so that the prior has no say.
-_STAND_IN_FLUX = 1e7
 # With more counts in air, a thousandth of σ would be below the resolution of float64.
 _MOST_FLUX = 1e14
-# These keep a Fisher matrix invertible, and a quotient finite, where a ray has no light.
-_RIDGE, _FLOOR = 1e-12, 1e-200
+# Keeps a quotient finite where a ray has no light.
+_FLOOR = 1e-200
 
 
 class SafeguardedEstimates(NamedTuple):
     sino: Floats
+    anchor: Floats  # where the model was evaluated last: for an optimum, `sino` itself
     status: Flags
     deviance: Floats
     iterations: Floats
@@ -69,20 +64,22 @@ class RayBatch:
         return RayBatch(self.system, signals, self.lit_air.take(index, axis=1))
 
     @cached_property
+    def depth(self) -> Floats:
+        """`(R,)`: −ln transmission over all bins."""
+        return np.log((self.lit_air.sum(axis=0) + HALF_COUNT) / (self.signals.counts.sum(axis=0) + HALF_COUNT))
+
+    @cached_property
     def prior(self) -> Penalty:
         """A weak Gaussian around light matter of the ray's own attenuation, a third of that wide."""
         system = self.system
-        counts = self.signals.counts
-        depth = np.log((self.lit_air.sum(axis=0) + _HALF_COUNT) / (counts.sum(axis=0) + _HALF_COUNT))
-        sizes = np.sqrt(system.typical * system.hardest)
-        mean = np.zeros((system.bases, len(depth)))
-        mean[system.softest_basis] = depth / sizes[system.softest_basis]
-        return Penalty(mean, (_PRIOR_TIGHTNESS * sizes[:, None] / (np.abs(depth) + 1)) ** 2)
+        mean = np.zeros((system.bases, len(self.depth)))
+        mean[system.softest_basis] = self.depth / system.sizes[system.softest_basis]
+        return Penalty(mean, (_PRIOR_TIGHTNESS * system.sizes[:, None] / (np.abs(self.depth) + 1)) ** 2, 0.0)
 
-    def minimize(self, start: Floats, *, extra: Floats | float = 0.0, nonnegative: bool = False) -> Minimum:
-        """The optimum nearest to `start`, with `extra` counts added."""
-        none = Penalty(np.zeros(start.shape), np.zeros(start.shape))
-        return self._fit(self.system.grid, start, extra, none, nonnegative, _TOLERANCE)
+    def minimize(self, start: Floats, *, nonnegative: bool = False) -> Minimum:
+        """The optimum nearest to `start`."""
+        none = Penalty(np.zeros(start.shape), np.zeros(start.shape), 0.0)
+        return self.fit(self.system.grid, start, 0.0, none, nonnegative, TOLERANCE)
 
     def regularized(self, *, nonnegative: bool = False) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
@@ -96,7 +93,7 @@ class RayBatch:
         doubtful = self.take(index)
         depth = light[system.softest_basis, index] * system.hardest[system.softest_basis]
         for i in np.flatnonzero(np.arange(system.bases) != system.softest_basis) if index.size else ():
-            start = np.outer(np.arange(system.bases) == i, depth / np.sqrt(system.typical * system.hardest)[i])
+            start = np.outer(np.arange(system.bases) == i, depth / system.sizes[i])
             other = doubtful._regularized_from(start, nonnegative)
             other_cost = doubtful._cost(other)
             better = other_cost < cost[index] - _CLEARLY_BETTER
@@ -105,8 +102,8 @@ class RayBatch:
         return best
 
     def _regularized_from(self, start: Floats, nonnegative: bool) -> Minimum:
-        extra = np.where(self.lit_air > 0, _HALF_COUNT * self.system.bases / self.system.bins, 0.0)
-        return self._fit(self.system.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+        extra = np.where(self.lit_air > 0, HALF_COUNT * self.system.bases / self.system.bins, 0.0)
+        return self.fit(self.system.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
 
     def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""
@@ -114,7 +111,7 @@ class RayBatch:
         penalty = self.prior.precision * (fit.sino - self.prior.mean) ** 2 + _NEGATIVE_COST * negative**2
         return fit.deviance[0] + penalty.sum(axis=0)
 
-    def _fit(
+    def fit(
         self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float
     ) -> Minimum:
         bases, rays = start.shape
@@ -141,12 +138,12 @@ def make_batch(
 ) -> tuple[RayBatch, Floats]:
     """The batch, and the factor by which each ray's counts were scaled, which changes no optimum."""
     flux = np.maximum(air.sum(axis=0), _FLOOR)
-    factor = np.where(flux < LEAST_FLUX, _STAND_IN_FLUX / flux, np.minimum(_MOST_FLUX / flux, 1.0))
+    factor = np.minimum(_MOST_FLUX / flux, 1.0)
     parts = counts * factor, air * factor, filter_cm[None]
     return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * factor), factor
 
 
-def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> SafeguardedEstimates:
+def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> SafeguardedEstimates:
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
     system = batch.system
     counts = batch.signals.counts
@@ -154,30 +151,26 @@ def solve(batch: RayBatch, *, nonnegative: bool, bias_correction: bool) -> Safeg
     sino = regular.sino
     deviance = regular.deviance[0]
     iterations = regular.iterations[0]
-    extra = _leverage(batch, sino) / 2 if bias_correction else np.zeros(counts.shape)
     replaced = np.ones(len(deviance), dtype=bool)
     # With fewer lit bins than bases there is no optimum. A ray that lacks bins is flagged for that already.
     runaway = (batch.lit_air > 0).sum(axis=0) >= system.bases
-    index = whole_groups(np.flatnonzero((counts + extra > 0).sum(axis=0) >= system.bases))
+    index = whole_groups(np.flatnonzero((counts > 0).sum(axis=0) >= system.bases))
     if index.size:
         start = sino.take(index, axis=1)
         information = regular.information.take(index, axis=1)
-        best = batch.take(index).minimize(start, extra=extra.take(index, axis=1), nonnegative=nonnegative)
+        best = batch.take(index).minimize(start, nonnegative=nonnegative)
         converged = best.converged[0] > 0
         plateau = _on_plateau(best, best.sino - start, information)
         bounded = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0) < _BOUNDED
-        well_lit = counts.take(index, axis=1).min(axis=0) >= _WELL_LIT
-        kept = converged & (~plateau if bias_correction else ~plateau | (bounded & well_lit))
+        well_lit = counts.take(index, axis=1).min(axis=0) >= WELL_LIT
+        kept = converged & (~plateau | (bounded & well_lit & keep_runaways))
         runaway[index] = plateau | ~converged
         replaced[index] = ~kept
         sino[:, index[kept]] = best.sino[:, kept]
         deviance[index[kept]] = best.deviance[0, kept]
         iterations[index] += best.iterations[0] - 1
-    if bias_correction:
-        # Taken at the estimate, the term overshoots, as it grows with the very error that it corrects.
-        sino -= _curvature_bias(batch, sino - _curvature_bias(batch, sino) / 2)
     status = flag(runaway, Status.RUNAWAY) | flag(replaced, Status.REGULARIZED)
-    return SafeguardedEstimates(sino, status, deviance, iterations)
+    return SafeguardedEstimates(sino, sino, status, deviance, iterations)
 
 
 def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> Bools:
@@ -189,31 +182,5 @@ def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> Bools:
     pairs = (offset[:, None] * offset).reshape(information.shape)
     distance, from_there = ((pairs * matrix).sum(axis=0) for matrix in (information, best.information))
     gain = best.first_deviance[0] - best.deviance[0]
-    ordinary = (distance < _FAR + _NONLINEAR * gain) & (distance < 1 + _FAR * from_there)
-    return ~ordinary & (gain < _FAR)
-
-
-# The second-order bias of Poisson ML (Cox and Snell) has two parts. That of the logarithm is undone by adding half
-# of each bin's leverage to its count, and that of beam hardening is subtracted.
-
-
-def _leverage(batch: RayBatch, sino: Floats) -> Floats:
-    """Each bin's share in the estimate, `(M, R)`. The shares sum to N."""
-    mean, _, slopes = batch.linearize(sino)
-    covariance = _covariance(mean, slopes, np.zeros(sino.shape))
-    return np.clip(mean * sum(slopes[:, i] * (slopes * row).sum(axis=1) for i, row in enumerate(covariance)), 0, 1)
-
-
-def _curvature_bias(batch: RayBatch, sino: Floats) -> Floats:
-    mean, _, slopes = batch.linearize(sino)
-    # The prior keeps this second-order term in bounds where the bound itself is huge.
-    covariance = _covariance(mean, slopes, batch.prior.precision)
-    pull = (slopes * (mean * batch.linearize(sino, covariance)[1] / 2)[:, None]).sum(axis=0)
-    return (covariance * pull).sum(axis=1)
-
-
-def _covariance(mean: Floats, slopes: Floats, precision: Floats) -> Floats:
-    fisher = np.stack([(slopes * (mean * row)[:, None]).sum(axis=0) for row in slopes.swapaxes(0, 1)])
-    for i, extra in enumerate(precision):
-        fisher[i, i] += _RIDGE * fisher[i, i] + extra + _FLOOR
-    return np.ascontiguousarray(np.linalg.inv(fisher.T).T, dtype=np.float64)
+    ordinary = (distance < FAR + _NONLINEAR * gain) & (distance < 1 + FAR * from_there)
+    return ~ordinary & (gain < FAR)

@@ -1,6 +1,6 @@
 """The safeguarded solver: Ding, Clarkson and Ashok's Newton iteration with Armijo backtracking, in float64.
 
-It minimises the Poisson deviance plus an optional Gaussian penalty, optionally over coefficients ≥ 0.
+It minimises the Poisson deviance plus an optional penalty, optionally over coefficients ≥ 0.
 Arrays have a column for each ray, in whole groups of `DOUBLES`. A bin with no air counts has no say.
 """
 
@@ -10,9 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Floats
-from ...simd.arithmetic import LN2, at_least, at_most, dot, exp2_double, fill, log, poisson_deviance, solve, symmetrize
+from ...simd.arithmetic import (
+    LN2,
+    at_least,
+    at_most,
+    dot,
+    exp2_double,
+    fill,
+    log,
+    poisson_deviance,
+    solve_symmetric,
+    symmetrize,
+)
 from ...simd.compiling import contiguous, inlined, kernel
 from ...simd.lanes import DOUBLES, Vector, full, load, matrix, some, sqrt, store, vector, where
+from .anchor import BELOW
 
 # Armijo's rule: a step must gain this share of what its slope promises, or it is cut to this share of its length.
 _SUFFICIENT_DECREASE = 0.1
@@ -49,10 +61,11 @@ class Signals(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """Σ precision · (A − mean)², each (N, R)."""
+    """Σ 2 q / (1 + √(1 + knee · q)) with q = precision · (A − mean)², each (N, R). `anchor` has why."""
 
     mean: Floats
     precision: Floats
+    knee: float
 
 
 class Minimum(NamedTuple):
@@ -135,21 +148,21 @@ def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector
     """Solve for a step, holding each coefficient that has no `room` to fall and wants to."""
     n = len(bases)
     work = matrix(bases, score[0])
-    held = vector(bases, score[0])
+    held, free = vector(bases, score[0]), vector(bases, score[0])
     for i in range(n):
         held[i] = where((room[i] <= 0.0) & (score[i] <= 0.0), full(score[0], 1.0), 0.0)
     while True:
         for i in range(n):
-            step[i] = where(held[i] > 0.0, 0.0, score[i])
+            free[i] = where(held[i] > 0.0, 0.0, score[i])
             for j in range(n):
                 work[i * n + j] = where(held[i] + held[j] > 0.0, 0.0, curvature[i * n + j])
             work[i * n + i] = curvature[i * n + i] * _RIDGE + precision[i] + held[i] + _FLOOR
-        definite = solve(n, work, step)
+        definite = solve_symmetric(bases, work, free, step) >= 0.0
         again = False
         for i in range(n):
             blocked = (room[i] <= 0.0) & (step[i] < 0.0)
             held[i] = where(blocked, 1.0, held[i])
-            again |= some(blocked)
+            again |= some(blocked) != 0
         if not again:
             return definite
 
@@ -185,7 +198,6 @@ def minimize(
         for i in range(n):
             sino[i] = load(fit.sino, i, r)
             step[i] = zero
-            precision[i] = load(penalty.precision, i, r)
         best = zero + np.inf
         promised = zero
         length = zero
@@ -200,8 +212,11 @@ def minimize(
             deviance = objective = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
             for i in range(n):
                 offset = trial[i] - load(penalty.mean, i, r)
-                objective += precision[i] * offset * offset
-                score[i] -= precision[i] * offset
+                pull = load(penalty.precision, i, r) * offset
+                root = sqrt(1.0 + penalty.knee * pull * at_least(offset, BELOW * offset))
+                objective += 2.0 * pull * offset / (1.0 + root)
+                score[i] -= pull / root
+                precision[i] = load(penalty.precision, i, r) / (root * root * root)
             if evaluation == 0:
                 store(fit.first_deviance, 0, r, deviance)
             enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * _SUFFICIENT_DECREASE * length * promised

@@ -1,0 +1,143 @@
+"""The default estimate's prior and last step, in float32, for the general kernel. `debiased` has them in float64."""
+
+from typing import Any, NamedTuple
+
+from ..._checks import Singles
+from ...simd.arithmetic import at_least, at_most, dot, fill, invert, multiply, quadratic, solve_symmetric, symmetrize
+from ...simd.compiling import contiguous, inlined
+from ...simd.lanes import Vector, full, load, matrix, rough_inverse_root, rough_reciprocal, vector
+from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
+from .lanewise import Tuning
+from .likelihood_lanes import COUNTS, MEAN, SLOPES, Equations, accumulate
+
+
+@contiguous
+class Prior(NamedTuple):
+    """What the prior needs of a system. `NormalizedSystem` describes the first four."""
+
+    sizes: Singles
+    firmness: Singles
+    light: Singles
+    softest: int
+    outer: Singles  # (N, N²): a unit precision of each basis, in z
+    bounds: Singles  # (N²,): a unit precision of attenuation in every basis, in z
+
+
+@inlined
+def place(
+    n: int, tuning: Tuning, prior: Prior, depth: Vector, thickness: Any, centre: Vector, tightness: Vector
+) -> Vector:
+    """The prior of a ray of this −ln transmission. Returns its two precisions, in attenuation."""
+    narrow = WIDTH * abs(depth) + LEAST_WIDTH
+    wide = abs(depth) + 1.0
+    narrow = rough_reciprocal(narrow * narrow)
+    wide = rough_reciprocal(wide * wide)
+    for i in range(n):
+        centre[i] = depth * prior.light[i]
+        if thickness is not None:
+            centre[i] += thickness * tuning.filter_shift[i]
+        tightness[i] = wide * prior.sizes[i] ** 2 if i == prior.softest else narrow * prior.firmness[i] ** 2
+    return narrow, wide
+
+
+@inlined
+def pull(
+    n: int,
+    tuning: Tuning,
+    prior: Prior,
+    centre: Vector,
+    tightness: Vector,
+    sino: Vector,
+    score: Vector,
+    curvature: Vector,
+) -> None:
+    """The prior's part of the score, and the lower triangle of its curvature, in z."""
+    fill(n, score, full(sino[0], 0.0))
+    fill(n * n, curvature, score[0])
+    for i in range(n):
+        offset = sino[i] - centre[i]
+        force = tightness[i] * offset
+        give = rough_inverse_root(1.0 + KNEE * force * at_least(offset, BELOW * offset))
+        for j in range(n):
+            score[j] -= force * give * tuning.to_basis[i, j]
+            for k in range(n):
+                if k <= j:
+                    curvature[j * n + k] += tightness[i] * give * give * give * prior.outer[i, j * n + k]
+
+
+@inlined
+def plain_step(bases: tuple, prior: Prior, bound: Vector, equations: Equations) -> Vector:
+    """Fisher's scoring step, under no prior but a very wide one. Returns the deviance that it gains."""
+    score, fisher, step = equations
+    for i in range(len(bases) ** 2):
+        fisher[i] += bound * prior.bounds[i]
+    return solve_symmetric(bases, fisher, score, step)
+
+
+@inlined
+def beyond_anchor(n: int, fisher: Vector, rest: Vector, plain: Vector, starved: Vector, beyond: Vector) -> Vector:
+    """The part of the `plain` step that lies beyond the anchor, as far as it is trusted. Returns that share."""
+    for i in range(n):
+        beyond[i] = plain[i] - rest[i]
+    trust = at_most(at_least(2.0 - quadratic(n, fisher, beyond) * (1.0 / FAR), 0.0), 1.0 - starved)
+    for i in range(n):
+        beyond[i] *= trust
+    return trust
+
+
+@inlined
+def _spread(bases: tuple, fisher: Vector, curvature: Vector, spread: Vector) -> None:
+    """The matrix whose trace with a bin's second moments is its bias, relative to its mean."""
+    n = len(bases)
+    row, column, posterior = vector(bases, curvature[0]), vector(bases, curvature[0]), matrix(bases, curvature[0])
+    for i in range(n * n):
+        spread[i] = fisher[i] + curvature[i]
+    invert(n, spread, posterior)
+    symmetrize(n, curvature)
+    for i in range(n):
+        for j in range(n):
+            row[j] = posterior[i * n + j]
+        multiply(n, curvature, row, column)
+        multiply(n, posterior, column, row)
+        for j in range(n):
+            spread[i * n + j] = 0.5 * posterior[i * n + j] + SPREAD_WEIGHT * row[j]
+
+
+@inlined
+def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector, equations: Equations) -> None:
+    """Turn the plain step into the one to the estimate.
+
+    The anchor is still the step `rest` away, which is allowed for to first order.
+    """
+    n = len(bases)
+    score, fisher, step = equations
+    zero = full(step[0], 0.0)
+    slopes, turned = vector(bases, zero), vector(bases, zero)
+    spread, twist = matrix(bases, zero), matrix(bases, zero)
+    _spread(bases, fisher, curvature, spread)
+    for i in range(n):
+        for j in range(n):
+            # A term off the diagonal stands for two.
+            if j < i:
+                spread[i * n + j] = 2.0 * spread[i * n + j] - rest[i] * (step[j] - rest[j]) - rest[j] * step[i]
+        spread[i * n + i] -= rest[i] * (step[i] - 0.5 * rest[i])
+    fill(n * n, twist, zero)
+    for m in range(len(work)):
+        mean = load(work[m], MEAN, 0)
+        for i in range(n):
+            slopes[i] = load(work[m], SLOPES + i, 0)
+        residual = mean - load(work[m], COUNTS, 0) - mean * dot(n, slopes, step)
+        more = zero
+        for i in range(n):
+            for j in range(n):
+                if j <= i:
+                    moment = load(work[m], SLOPES + n + i * n + j, 0)
+                    more += moment * spread[i * n + j]
+                    twist[i * n + j] += moment * residual
+        more *= mean
+        accumulate(n, slopes, residual * dot(n, slopes, rest) - more, 0.5 * more, score, fisher)
+    symmetrize(n, twist)
+    multiply(n, twist, rest, turned)
+    for i in range(n):
+        score[i] -= turned[i]
+    solve_symmetric(bases, fisher, score, step)

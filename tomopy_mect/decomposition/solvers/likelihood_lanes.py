@@ -1,0 +1,242 @@
+"""The likelihood of a group of rays on energy nodes, in float32, for the general kernel."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._checks import Singles
+from ...simd.arithmetic import (
+    at_least,
+    at_most,
+    exp2_single,
+    fill,
+    poisson_deviance,
+    rough_log2,
+    solve,
+    solve_symmetric,
+)
+from ...simd.compiling import contiguous, inlined
+from ...simd.groups import aligned
+from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, store, vector, where
+from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT
+from ..status import Status
+from .anchor import CHANCE, HALF_COUNT
+from .folds import BEYOND
+from .lanewise import Run, Tuning, fetch_ahead, node_power, times_row
+
+ROUGH, FINE = 0, 1
+# The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
+COUNTS, AIR, MEAN, SLOPES = range(4)
+
+# The least power of 2 that stays a normal float32 when it is weighted.
+_LEAST_POWER = -100.0
+# Where det J is above this share of its value in air, no fold is near.
+_CLEAR = 0.01
+_ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
+
+# The likelihood's score, the lower triangle of its Fisher matrix, and room for a step.
+Equations: TypeAlias = tuple[Vector, Vector, Vector]
+
+
+@contiguous
+class Scratch(NamedTuple):
+    bins: Singles  # (M, rows, SINGLES)
+    shares: Singles  # (nodes, SINGLES)
+
+
+def make_scratch(tuning: Tuning) -> Scratch:
+    bins, bases = tuning.starts.shape[1] - 1, len(tuning.guess)
+    return Scratch(aligned((bins, SLOPES + bases + bases**2)), aligned((len(tuning.nodes),)))
+
+
+@inlined
+def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int, work: Singles, u: Vector) -> Any:
+    """Keep each bin's counts and air, which are zero if it is left out, and sum up the guess's variables.
+
+    Returns five sums: the counts, all air, the air in use behind the filter, the lit bins and those in use.
+    """
+    total = flux = lit_flux = lit = bins = zero = full(load(run.counts, 0, r), 0.0)
+    fill(n, u, zero)
+    for m in range(len(work)):
+        fetch_ahead(run, m, r, pixel)
+        counts = load(run.counts, m, r)
+        air = load(run.air, m, pixel)
+        used = (counts <= ABSURD_TRANSMISSION * air) & (counts > -np.inf) & (air > 0.0)
+        counts = where(used, at_least(counts, 0.0), 0.0)
+        logarithm = rough_log2((counts + HALF_COUNT) * rough_reciprocal(air))
+        for i in range(n):
+            u[i] += logarithm * linear[m, i]
+        store(work[m], COUNTS, 0, counts)
+        store(work[m], AIR, 0, where(used, air, 0.0))
+        total += counts
+        flux += air
+        lit_flux += where(used, load(lit_air, m, pixel), 0.0)
+        lit += at_most(counts, 1.0)
+        bins = where(used, bins + 1.0, bins)
+    return total, flux, lit_flux, lit, bins
+
+
+@inlined
+def add_counts(work: Singles, extra: Vector) -> None:
+    """To each bin that is in use."""
+    for m in range(len(work)):
+        store(work[m], COUNTS, 0, load(work[m], COUNTS, 0) + where(load(work[m], AIR, 0) > 0.0, extra, 0.0))
+
+
+@inlined
+def _transmit(n: int, tuning: Tuning, rule: int, sino: Vector, thickness: Any, shares: Singles) -> None:
+    """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
+    for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
+        store(shares, k, 0, exp2_single(at_least(node_power(n, tuning, k, sino, thickness), _LEAST_POWER)))
+
+
+@inlined
+def _moments(n: int, tuning: Tuning, rule: int, m: int, shares: Singles, first: Vector, second: Vector) -> Vector:
+    """Bin m's transmission, with the means of f and of f fᵀ over what is transmitted.
+
+    The second is a lower triangle, of which the rough rule fills the last entry alone.
+    """
+    total = full(load(shares, 0, 0), 0.0)
+    fill(n, first, total)
+    fill(n * n, second, total)
+    for k in range(tuning.starts[rule, m], tuning.starts[rule, m + 1]):
+        share = load(shares, k, 0)
+        total += share
+        for i in range(n):
+            first[i] += share * tuning.nodes[k, 2 + n + i]
+            for j in range(n):
+                if j <= i and (rule == FINE or j == n - 1):
+                    second[i * n + j] += share * tuning.nodes[k, 2 + 2 * n + i * n + j]
+    inverse = rough_reciprocal(total)
+    for i in range(n):
+        first[i] *= inverse
+    for i in range(n * n):
+        second[i] *= inverse
+    return total
+
+
+@inlined
+def accumulate(n: int, slopes: Vector, excess: Vector, weight: Vector, score: Vector, fisher: Vector) -> None:
+    """Add one bin's part of the score, and of the lower triangle of a Fisher matrix."""
+    for i in range(n):
+        score[i] += excess * slopes[i]
+        for j in range(n):
+            if j <= i:
+                fisher[i * n + j] += weight * slopes[i] * slopes[j]
+
+
+@inlined
+def evaluate(
+    bases: tuple,
+    tuning: Tuning,
+    rule: int,
+    sino: Vector,
+    thickness: Any,
+    scratch: Scratch,
+    equations: Equations,
+) -> tuple[Vector, Vector]:
+    """The likelihood's score and Fisher matrix. The fine rule also keeps each bin's mean and moments.
+
+    Returns what the Hessian has more than that matrix in the weakest direction, where it matters most, and χ².
+    """
+    n = len(bases)
+    score, fisher, _ = equations
+    bend = misfit = full(sino[0], 0.0)
+    slopes, second = vector(bases, bend), matrix(bases, bend)
+    fill(n, score, bend)
+    fill(n * n, fisher, bend)
+    work = scratch.bins
+    _transmit(n, tuning, rule, sino, thickness, scratch.shares)
+    for m in range(len(work)):
+        mean = _moments(n, tuning, rule, m, scratch.shares, slopes, second) * load(work[m], AIR, 0)
+        counts = load(work[m], COUNTS, 0)
+        excess = mean - counts
+        accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
+        misfit += excess * excess * rough_reciprocal(counts + 1.0)
+        bend += excess * (second[n * n - 1] - slopes[n - 1] * slopes[n - 1])
+        if rule == FINE:
+            store(work[m], MEAN, 0, mean)
+            for i in range(n):
+                store(work[m], SLOPES + i, 0, slopes[i])
+                for j in range(n):
+                    if j <= i:
+                        store(work[m], SLOPES + n + i * n + j, 0, second[i * n + j])
+    return bend, misfit
+
+
+@inlined
+def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations) -> Vector:
+    """After the fine rule: turn the step, which holds the prior's score, into Newton's with the whole Hessian.
+
+    Returns what it gains, and NaN if no optimum is near.
+    """
+    n = len(bases)
+    score, fisher, step = equations
+    total, hessian = vector(bases, step[0]), matrix(bases, step[0])
+    for i in range(n):
+        total[i] = score[i] + step[i]
+    for i in range(n * n):
+        hessian[i] = fisher[i] + prior[i]
+    for m in range(len(work)):
+        excess = load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)
+        for i in range(n):
+            for j in range(n):
+                if j <= i:
+                    both = load(work[m], SLOPES + i, 0) * load(work[m], SLOPES + j, 0)
+                    hessian[i * n + j] += excess * (load(work[m], SLOPES + n + i * n + j, 0) - both)
+    return solve_symmetric(bases, hessian, total, step)
+
+
+@inlined
+def least_count(work: Singles) -> Vector:
+    least = load(work[0], COUNTS, 0)
+    for m in range(1, len(work)):
+        least = at_most(load(work[m], COUNTS, 0), least)
+    return least
+
+
+@inlined
+def deviance(work: Singles) -> Vector:
+    total = full(load(work[0], MEAN, 0), 0.0)
+    for m in range(len(work)):
+        total += poisson_deviance(load(work[m], COUNTS, 0), load(work[m], MEAN, 0))
+    return total
+
+
+@inlined
+def empty_bins(n: int, run: Run, r: int, work: Singles, starved: Vector) -> Vector:
+    """The flags of zero and negative counts. An absorbed bin is rightly empty, if enough others are lit."""
+    lit = zero = full(load(work[0], MEAN, 0), 0.0)
+    for m in range(len(work)):
+        counts = load(work[m], COUNTS, 0)
+        lit += where(counts > SURELY_LIT, 1.0, where(counts > 0.0, zero + FAINT_SHARE, 0.0))
+    starved |= lit < n
+    nothing = negative = zero > 0.0
+    for m in range(len(work)):
+        counts = load(run.counts, m, r)
+        matters = (load(work[m], AIR, 0) > 0.0) & (starved | (load(work[m], MEAN, 0) - counts > SURELY_LIT))
+        nothing |= matters & (counts <= 0.0) & (counts >= 0.0)
+        negative |= matters & (counts < 0.0)
+    return where(nothing, zero + _ZERO, 0.0) + where(negative, zero + _NEGATIVE, 0.0)
+
+
+@inlined
+def clear_of_folds(
+    bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickness: Any, shares: Singles
+) -> Vector:
+    """Whether det J is well above zero for a thicker object too. `unfold` makes J in air the identity."""
+    n = len(bases)
+    point, slopes = vector(bases, sino[0]), vector(bases, sino[0])
+    jacobian, unused = matrix(bases, sino[0]), matrix(bases, sino[0])
+    for i in range(n):
+        point[i] = BEYOND * sino[i]
+    _transmit(n, tuning, ROUGH, point, thickness, shares)
+    for m in range(n):
+        _moments(n, tuning, ROUGH, m, shares, slopes, unused)
+        for i in range(n):
+            jacobian[m * n + i] = times_row(n, unfold, i, slopes)
+    solve(n, jacobian, point)
+    determinant = jacobian[0]
+    for i in range(1, n):
+        determinant *= jacobian[i * n + i]
+    return determinant > _CLEAR
