@@ -1,0 +1,122 @@
+"""The default estimate: what it is, how little bias it has, and that float32 gives the same."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+
+import tomopy_mect as mect
+from tomopy_mect.decomposition.solvers import debiased
+from tomopy_mect.decomposition.solvers.cascade import cascade_for
+
+import jobs
+import support
+
+
+def plain_default(system, counts):
+    """One ray, by the formulas of docs/method.md."""
+    _, weights, f = system.support
+    prepared = cascade_for(system).system
+    depth = np.log((system.air.sum() + 0.5) / (counts.sum() + 0.5))
+    wide = (depth + 1) / prepared.sizes
+    widths = np.where(np.arange(len(f)) == prepared.softest_basis, wide, (0.06 * depth + 0.02) / prepared.firmness)
+
+    def knee(z):
+        return 1 + 4 * z**2 * np.where(z > 0, 1, 1 / 64)
+
+    def cost(z):
+        misfit = scipy.special.kl_div(counts, system.forward(depth * prepared.light + widths * z)).sum()
+        return misfit + (z**2 / (1 + np.sqrt(knee(z)))).sum()
+
+    z = scipy.optimize.minimize(cost, np.zeros(len(f)), method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-12}).x
+    anchor, precision = depth * prepared.light + widths * z, np.diag(knee(z) ** -1.5 / widths**2)
+    passed = weights * np.exp(-anchor @ f)
+    mean, bound = passed.sum(axis=1), np.diag((10 * wide) ** -2)
+    slopes = passed @ f.T / mean[:, None]
+    weight = np.maximum(mean, counts / 2 - 3)
+    posterior = np.linalg.inv(slopes.T * weight @ slopes + precision + bound)
+    more = passed @ ((posterior / 2 + posterior @ precision @ posterior / 4) @ f * f).sum(axis=0)
+    return anchor + np.linalg.solve(slopes.T * (weight + more / 2) @ slopes + bound, (mean - counts - more) @ slopes)
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+@pytest.mark.parametrize("photons", [2e3, 1e5])
+def test_it_is_what_the_manual_says(solver, photons):
+    system = mect.System.binned(jobs.kramers(120, photons), [20, 45, 60, 80, 120], ["water", "bone", "I"], resolution=6)
+    mean = support.behind(system, {"water": 15, "bone": 1})
+    counts = support.noisy(mean, 8)
+    error = support.quietly(mect.decompose, counts, system, solver=solver).T - [
+        plain_default(system, c) for c in counts.T
+    ]
+    information = np.linalg.inv(mect.crlb(mect.decompose(mean, system, bias_correction=False), system))
+    assert ((error @ information * error).sum(axis=1) < 0.02**2).all()
+
+
+@pytest.mark.parametrize("bins", [2, 3, 5])
+@pytest.mark.parametrize(("least", "most"), [(3, 0.13), (30, 0.03), (300, 0.015)])
+def test_its_bias_is_a_small_share_of_sigma_and_its_spread_the_bound(bins, least, most):
+    system, sino = jobs.dim_ray(bins, least)
+    bias, spread = jobs.bias_and_spread(system, sino, 100_000)
+    assert np.abs(bias).max() < most
+    assert (spread < 1.15).all()
+    if least >= 30:
+        assert spread == pytest.approx(1, abs=0.03)
+
+
+def test_with_many_counts_it_is_ml_less_the_bias_of_cox_and_snell(tube):
+    system = mect.System.binned(tube.scaled(1e6), [25, 50, 75, 160], ["water", "bone"], resolution=5)
+    sino = np.array([20.0, 1.0])
+    _, weights, f = system.support
+    passed, covariance = weights * np.exp(-sino @ f), mect.crlb(sino, system)
+    bias = covariance @ (passed @ f.T).T @ (passed @ (covariance @ f * f).sum(axis=0) / passed.sum(axis=1)) / 2
+    counts = support.noisy(system.forward(sino), 100_000)
+    removed = mect.decompose(counts, system, bias_correction=False) - mect.decompose(counts, system)
+    np.testing.assert_allclose(removed.mean(axis=1, dtype=float), bias, rtol=0.2)
+
+
+@pytest.mark.parametrize("material", ["water", "iron"])
+def test_there_is_no_step_from_bright_rays_to_dim_ones(material):
+    system = mect.System.binned(jobs.kramers(120, 1e6), [20, 65, 120], ["water", "iron"], resolution=8)
+    thickness = np.linspace(0, 45 if material == "water" else 1.3, 4000)
+    sino = support.quietly(mect.decompose, support.behind(system, {material: thickness}), system).astype(float)
+    sigma = np.sqrt(np.einsum("iir->ir", mect.crlb(np.outer(system.basis.fit(material), thickness), system)))
+    assert np.abs(np.diff(sino, 2) / sigma[:, 1:-1]).max() < 0.03
+
+
+def test_bright_matter_far_from_the_prior_is_read_rightly():
+    system = mect.System.binned(jobs.kramers(120, 1e7), [20, 33.2, 50, 70, 120], ["water", "I", "Gd"], resolution=4)
+    for sino in ([0, 0.4, 0], [0, 0, 0.5], [2, 0.2, 0.2]):
+        bias, spread = jobs.bias_and_spread(system, np.array(sino, float), 4000)
+        assert np.abs(bias).max() < 0.1
+        assert spread == pytest.approx(1, abs=0.05)
+
+
+def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(monkeypatch):
+    passed_on, solve = [], debiased.solve
+    monkeypatch.setattr(debiased, "solve", lambda batch: passed_on.append(len(batch.depth)) or solve(batch))
+    for name, system, layers in jobs.ordinary_jobs():
+        counts = support.noisy(support.behind(system, layers), 16).reshape(len(system.air), -1)
+        passed_on.clear()
+        support.quietly(mect.decompose, counts, system)
+        assert sum(passed_on) < 0.005 * counts.shape[1], name
+        assert support.distance_from_float64(system, counts).max() < 0.02, name
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_jobs_agree_with_float64(seed):
+    rng = np.random.default_rng(seed)
+    system, _ = jobs.random_system(rng)
+    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views=8)[0]))
+    counts = counts.reshape(len(counts), -1)
+    apart = support.distance_from_float64(system, counts) > 0.02
+    # A bin with a single count can leave the posterior with two valleys, or with a very flat one.
+    assert not apart[counts.min(axis=0) > 1].any()
+    assert apart.mean() < 0.001
+
+
+def test_no_runaway_keeps_its_optimum(tube):
+    system = mect.System.binned(tube.scaled(3e4), [30, 110, 140, 160])
+    counts = support.noisy(support.behind(system, {"iron": 0.6}), 4000)
+    exact, default = (support.quietly(mect.estimate, counts, system, bias_correction=on) for on in (False, None))
+    assert (exact.status == mect.Status.RUNAWAY).any()
+    assert not (default.status == mect.Status.RUNAWAY).any()

@@ -1,0 +1,115 @@
+"""Ordinary jobs and random ones, for the tests and the benchmarks."""
+
+import numpy as np
+
+import tomopy_mect as mect
+
+from support import noisy, quietly, realistic
+
+
+def kramers(kvp, photons):
+    """A tube behind a millimetre of aluminium for each 48 kV."""
+    energies = np.arange(8.5, kvp)
+    shape = (kvp / energies - 1) * np.exp(-kvp / 480 * mect.attenuation("Al", energies))
+    return mect.Spectrum(energies, shape).scaled(photons)
+
+
+BASES = (
+    ["water"],
+    ["water", "bone"],
+    ["water", "I"],
+    ["PMMA", "Al"],
+    ["photoelectric", "compton"],
+    ["photoelectric", "compton", "rayleigh"],
+    ["photoelectric", "compton", "I"],
+    ["water", "bone", "I"],
+    ["water", "I", "Gd"],
+    ["water", "bone", "I", "Gd"],
+)
+
+
+def random_system(rng, data=None):
+    """A counter with up to three bins more than bases, and its description."""
+    names = BASES[rng.integers(len(BASES))]
+    bins = max(2, len(names) + rng.integers(4))
+    photons = 10 ** rng.uniform(4, 7)
+    real = rng.random() < 1 / 3 and data
+    kvp = 120 if real else rng.uniform(70 if "Gd" in names else 50, 160)
+    lowest = 30 if real else rng.uniform(0.16, 0.25) * kvp
+    edges = np.geomspace(lowest, 0.9 * kvp, bins + 1) * np.exp(rng.uniform(-0.3, 0.3, bins + 1) / bins)
+    edges[-1] = np.inf
+    if real:
+        system = with_photons(realistic(data, np.round(edges) - 0.5, mect.Basis(names)), photons)
+    else:
+        system = mect.System.binned(kramers(kvp, photons), edges, names, resolution=rng.choice([0, kvp / 15]))
+    return system, f"{'realistic' if real else f'{kvp:.0f} kV'}, {bins} bins, {', '.join(names)}, {photons:.0e}"
+
+
+def random_object(rng, system, views=32, columns=256):
+    """The layers `{material: (views, columns) cm}` of a disc with inserts, and its description."""
+    body = rng.choice(["water", "PMMA", "polyethylene"])
+    dense = rng.choice(["bone", "bone", "Al", "PVC", "Ti", "iron"])
+    energy = np.average(system.energies, weights=system.weights.sum(axis=0))
+    diameter = rng.uniform(0.5, 7) / mect.attenuation(body, energy)
+    x, turn = np.linspace(-1.1, 1.1, columns), np.linspace(0, np.pi, views)[:, None]
+
+    def chords(radius, offset, phase):
+        return diameter * np.sqrt(np.maximum(radius**2 - (x - offset * np.cos(turn + phase)) ** 2, 0))
+
+    insert = chords(rng.uniform(0.03, 0.06 if dense in ("Ti", "iron") else 0.2), 0.5, 0)
+    layers = {body: chords(1, 0, 0) - insert, dense: insert}
+    for k, name in enumerate(agent for agent in ("I", "Gd") if agent in system.basis.names):
+        layers[name] = 0.002 * chords(0.1, 0.5, 2 + 2 * k)
+    return layers, f"{diameter:.0f} cm of {body} with {dense}"
+
+
+def ordinary_jobs(data=None):
+    """Each one's name, system, and layers across 256 columns: a cylinder with bone, and 10 mg/ml of any agent."""
+    am, five = mect.Basis().names, (29.5, 50.5, 61.5, 71.5, 82.5, 180.5)
+    x = np.linspace(-1.1, 1.1, 256)
+    for kvp, edges, names, photons, diameter in [
+        (160, (30, 75, 100, 160), am, 1e5, 30),
+        (120, (20, 65, 120), ("water", "bone"), 1e5, 30),
+        (120, (20, 65, 120), am[:2], 1e7, 30),
+        (120, (20, 45, 65, 85, 120), am, 1e7, 30),
+        (None, five, am, 1e5, 30),
+        (None, five, ("water", "I", "Gd"), 1e5, 20),
+        (None, five, ("water", "bone", "I"), 1e6, 30),
+        (60, (15, 25, 33.2, 42, 60), ("water", "bone", "I"), 2e4, 3),
+    ]:
+        if kvp:
+            system = mect.System.binned(kramers(kvp, photons), edges, names, resolution=kvp / 15)
+        elif data:
+            system = with_photons(realistic(data, edges, mect.Basis(names)), photons)
+        else:
+            continue
+        places = {"water": (1, 0), "bone": (0.1, 0.5), "I@1": (0.1, -0.4), "Gd@1": (0.1, -0.1)}
+        layers = {name: diameter * np.sqrt(np.maximum(r**2 - (x - at) ** 2, 0)) for name, (r, at) in places.items()}
+        layers["water"] -= layers["bone"]
+        for agent in ("I", "Gd"):
+            layers[f"{agent}@1"] *= 0.01 * (agent in names)
+        source = f"{kvp} kV" if kvp else "realistic"
+        yield f"{source}, {len(edges) - 1} bins, {', '.join(names)}, {photons:.0e}, {diameter} cm", system, layers
+
+
+def with_photons(system, photons):
+    return mect.System(system.energies, system.weights * photons / system.air.sum(), system.basis)
+
+
+def dim_ray(bins, least):
+    """A counter and a ray of 20 cm of water, with bone or 20 mg/cm² of iodine, that leaves `least` counts in a bin."""
+    edges, ray = {
+        2: ([20, 65, 120], {"water": 20, "bone": 2}),
+        3: ([20, 50, 75, 120], {"water": 20, "bone": 2}),
+        5: ([25, 38, 50, 62, 80, 120], {"water": 20, "I": 0.02, "Gd": 0}),
+    }[bins]
+    system = mect.System.binned(kramers(120, 1), edges, list(ray), resolution=8)
+    sino = np.array(list(ray.values()), float)
+    return with_photons(system, least / system.forward(sino).min() * system.air.sum()), sino
+
+
+def bias_and_spread(system, sino, draws, **options):
+    """Of each basis, in the σ of the Cramér-Rao bound."""
+    found = quietly(mect.decompose, noisy(system.forward(sino), draws), system, **options).astype(float)
+    sigma = np.sqrt(np.diag(mect.crlb(sino, system)))
+    return (found.mean(axis=1) - sino) / sigma, found.std(axis=1) / sigma
