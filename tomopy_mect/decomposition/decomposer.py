@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Singles, as_ncore
-from .._findings import warn
+from .._findings import Finding, warn
+from ..physics import Basis
 from ..physics.model import Corrector, ForwardModel, as_model
+from .bias import check_bias, typical_ray
 from .counts import layout, shifts
 from .counts.acquisition import Acquisition
 from .counts.band import Band
@@ -40,18 +42,22 @@ class Decomposer:
 
     cascade: Cascade
     method: Method
+    basis: Basis
 
     @classmethod
     def of(cls, system: ForwardModel, method: Method) -> Decomposer:
-        return cls(cascade_for(as_model(system)), method)
+        return cls(cascade_for(as_model(system)), method, system.basis)
 
     def run_and_tell(self, band: Band, views: slice, ncore: int | None, out: Singles | None, details: bool) -> Estimate:
         """As `run`, with the quick tests before it and a warning of bad rays after it."""
         data = band.read(views)
         warn(inspect(band, data, views.start))
         result, tally = self.run(band, data, views.start, ncore, out, details=details)
-        warn(tally.findings())
+        warn(self.findings(tally))
         return result
+
+    def findings(self, tally: Tally) -> list[Finding]:
+        return [*tally.findings(), *check_bias(self.cascade, self.basis, tally.typical, tally.rays)]
 
     def run(
         self, band: Band, data: NDArray[Any], view: int, ncore: int | None, out: Singles | None = None, *, details: bool
@@ -78,7 +84,7 @@ class Decomposer:
                 tally = sum(pool.map(solve, blocks), Tally())
         if self.method.fill and recording.rays and rays:
             fill_rows(whole, min(recording.rays[-1], rays))
-            tally = Tally.of(whole.status, whole.deviance, recording.spectra.freedom)
+            tally = Tally.of(whole.status, whole.deviance, recording.spectra.freedom, tally.typical)
         return whole, tally
 
     def _solve(
@@ -103,4 +109,5 @@ class Decomposer:
             self.cascade.solve(rays, self.method, found)
             if corrector is not None and (outside := corrector.outside(rays.counts, found.sino)).any():
                 found.status[:] |= flag(outside, Status.EXTRAPOLATED)
-            return Tally.of(found.status, found.deviance, band.recording.spectra.freedom)
+            typical = typical_ray(rays, found) if self.method.debiased else 0.0
+            return Tally.of(found.status, found.deviance, band.recording.spectra.freedom, typical)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import Floats
 from .._findings import Finding
 
 Flags = NDArray[np.uint16]
@@ -17,7 +18,7 @@ Flags = NDArray[np.uint16]
 class Status(enum.IntFlag):
     """The flags of one ray. A sound ray has none, and every ray's value is finite.
 
-    The value is the maximum-likelihood estimate unless `REGULARIZED` or `FILLED` is set.
+    The value is the estimate that was asked for, unless `REGULARIZED` or `FILLED` is set.
     """
 
     ZERO_COUNT = 1
@@ -33,9 +34,9 @@ class Status(enum.IntFlag):
     SATURATED = 32
     """A bin is at its integer type's limit, beyond dead-time correction or absurdly bright, and is left out."""
     RUNAWAY = 64
-    """The likelihood has no optimum, or one far out on a plateau where the counts say almost nothing."""
+    """The counts bound no estimate: too few bins are lit, or the optimum lies far out on a plateau."""
     REGULARIZED = 128
-    """The value is a bounded estimate under a weak prior, in place of the optimum."""
+    """The value is a bounded estimate under a prior around light matter."""
     FILLED = 256
     """The value is interpolated from the neighbours in its row."""
     FOLD = 512
@@ -70,8 +71,8 @@ _MISFIT = 3.0
 _MISFIT_SIGMAS = 8
 
 
-def flag(condition: NDArray[np.bool_], status: Status) -> Flags:
-    return condition * np.uint16(status)
+def flag(condition: NDArray[np.bool_] | np.bool_, status: Status) -> Flags:
+    return np.multiply(condition, np.uint16(status))
 
 
 @dataclass(frozen=True)
@@ -84,16 +85,18 @@ class Tally:
     deviance: float = 0.0
     freedom: int = 0
     """The degrees of freedom in `deviance`, which is then also its expected value."""
+    typical: Floats | float = 0.0
+    """The sums of `bias.typical_ray`, for the default estimate."""
 
     @classmethod
-    def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int) -> Tally:
+    def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int, typical: Floats | float = 0.0) -> Tally:
         """From per-ray results, with `freedom` more bins than bases."""
         raised = status.take(np.flatnonzero(status != 0)) if np.count_nonzero(status) else np.empty(0, np.uint16)
         flags = Counter({s: int(np.count_nonzero(raised & np.uint16(s))) for s in Status if raised.size})
         if not freedom:
-            return cls(status.size, raised.size, +flags)
+            return cls(status.size, raised.size, +flags, typical=typical)
         fitted = deviance[status <= Status.ZERO_COUNT] if raised.size else deviance
-        return cls(status.size, raised.size, +flags, float(fitted.sum()), freedom * fitted.size)
+        return cls(status.size, raised.size, +flags, float(fitted.sum()), freedom * fitted.size, typical)
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(**{name: value + vars(other)[name] for name, value in vars(self).items()})

@@ -104,7 +104,7 @@ def decompose_file(
     settings = ("decompose", opened.system, opened.options, scan_settings(opened.scan.volumes, opened.reading))
     run = RunOptions(overwrite, resume, scheduler, progress)
     notes = execute(task, blocks, workers, output, Hdf5File(task.structure), inputs, settings, run)
-    warn(sum(map(_from_note, notes), Tally()).findings())
+    warn(decomposer.findings(sum(map(_from_note, notes), Tally())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,8 +196,8 @@ class _Decompose:
         own = np.s_[:, start - band.rows.start : stop - band.rows.start]
         arrays: list[Any] = [part[own] for part in (*result.sino, result.status, result.deviance)]
         if spare:
-            tally = Tally.of(arrays[-2].ravel(), arrays[-1].ravel(), self.recording.spectra.freedom)
-        return arrays[: block.slots[1]], vars(tally) | {"flags": {f.name: count for f, count in tally.flags.items()}}
+            tally = Tally.of(arrays[-2].ravel(), arrays[-1].ravel(), self.recording.spectra.freedom, tally.typical)
+        return arrays[: block.slots[1]], _as_note(tally)
 
     def _band(self, start: int, stop: int) -> Band:
         with _LOCK:
@@ -208,6 +208,11 @@ class _Decompose:
             return self.bands[start, stop]
 
 
+def _as_note(tally: Tally) -> dict[str, Any]:
+    flags = {status.name: count for status, count in tally.flags.items()}
+    return vars(tally) | {"flags": flags, "typical": np.asarray(tally.typical).tolist()}
+
+
 def _from_note(note: dict[str, Any]) -> Tally:
     flags = Counter({Status[name]: count for name, count in note["flags"].items()})
-    return dataclasses.replace(Tally(**note), flags=flags)
+    return dataclasses.replace(Tally(**note), flags=flags, typical=np.array(note.get("typical", 0.0))[()])

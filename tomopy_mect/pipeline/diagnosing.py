@@ -84,7 +84,8 @@ def diagnose(
     solved = [_solve_row(opened, recording, decomposer, int(row), memory) for row in inner]
     sino, _ = solved[len(solved) // 2]
     tally = sum((tally for _, tally in solved), Tally())
-    found += [dataclasses.replace(f, size=f"In {len(inner)} of {height} rows: {f.size}") for f in tally.findings()]
+    where = f"In {len(inner)} of {height} rows"
+    found += [dataclasses.replace(f, size=f"{where}: {f.size}") for f in decomposer.findings(tally)]
 
     theta = opened.scan.theta
     if theta is not None and np.ptp(theta):
@@ -117,12 +118,12 @@ def _solve_row(
     tally = Tally()
     for start in range(0, views, step):
         data = band.read(slice(start, start + step))
-        whole, _ = decomposer.run(band, data, start, 1, details=True)
+        whole, counted = decomposer.run(band, data, start, 1, details=True)
         parts: Any = (*whole.sino, whole.status, whole.deviance)
         *values, status, deviance = (part.reshape(-1, *band.shape)[:, row - band.rows.start] for part in parts)
         sino[:, start : start + step, 0] = values
         # Rays that the user has masked are no news.
         own = status.ravel() & np.uint16(Status.MASKED) == 0
         status = status if opened.method.fill else status & ~np.uint16(Status.FILLED)
-        tally += Tally.of(status.ravel()[own], deviance.ravel()[own], recording.spectra.freedom)
+        tally += Tally.of(status.ravel()[own], deviance.ravel()[own], recording.spectra.freedom, counted.typical)
     return sino, tally

@@ -1,0 +1,60 @@
+"""The warning of a bias that cannot be removed."""
+
+import re
+
+import numpy as np
+
+import tomopy_mect as mect
+from tomopy_mect.cli import main
+
+import jobs
+import scenes
+import support
+
+TRUTH = np.array([17.6, 4.6, 0])
+
+
+def weak(photons):
+    """Its thresholds leave iodine's edge unseen, so that iodine is much like bone."""
+    return mect.System.binned(jobs.kramers(120, photons), [35, 50, 65, 80, 120], ["water", "bone", "I"], resolution=8)
+
+
+def test_a_weak_basis_is_told_with_the_size_of_its_bias():
+    system = weak(1e5)
+    sino, (text,) = scenes.told(mect.decompose, support.noisy(system.forward(TRUTH), 100_000), system)
+    held, reads = map(float, re.search(r"with (\S+) g/cm\^2 of bone reads (\S+) on average", text).groups())
+    true_bias = sino[1].mean(dtype=float) - TRUTH[1]
+    assert true_bias < -0.5
+    assert 0.4 < (reads - held) / true_bias < 2
+    assert "fewer bases, binned pixels or more photons" in text
+
+
+def test_more_photons_or_fewer_bases_end_the_warning():
+    for system in (weak(1e9), mect.System(weak(1e5).energies, weak(1e5).weights, ["water", "bone"])):
+        truth = TRUTH[: len(system.basis)]
+        sino, told = scenes.told(mect.decompose, support.noisy(system.forward(truth), 20_000), system)
+        assert not told
+        np.testing.assert_allclose(sino.mean(axis=1, dtype=float), truth, atol=0.05)
+
+
+def test_a_few_rays_whose_noise_hides_the_bias_raise_no_alarm():
+    system = weak(1e5)
+    assert not scenes.told(mect.decompose, support.noisy(system.forward(TRUTH), 20), system)[1]
+
+
+def test_files_commands_and_diagnose_tell_it_too(tmp_path, capsys):
+    system, path = weak(1e5), tmp_path / "scan.h5"
+    proj = support.noisy(system.forward(TRUTH), 40 * 8 * 100).reshape(4, 40, 8, 100)
+    mect.write_scan(path, mect.Scan(proj))
+    mect.write_system(tmp_path / "system.h5", system)
+    assert "bias" in [finding.name for finding in mect.diagnose(path, system)]
+    for name, flags, corrected in [
+        ("a", [], None),
+        ("b", ["--bias-correction"], True),
+        ("c", ["--no-bias-correction"], False),
+    ]:
+        out = tmp_path / f"{name}.h5"
+        main(["decompose", str(path), "--system", str(tmp_path / "system.h5"), "-o", str(out), *flags])
+        assert ("A bias remains" in capsys.readouterr().err) == (corrected is not False)
+        expected = support.quietly(mect.decompose, proj, system, bias_correction=corrected)
+        np.testing.assert_array_equal(mect.read_result(out).data, expected)
