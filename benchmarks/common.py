@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import support
 
 DATA = Path(os.environ["MECT_TEST_DATA"]) if os.environ.get("MECT_TEST_DATA") else None
-warnings.filterwarnings("ignore", r"\d+ of \d+ rays are flagged")
+warnings.filterwarnings("ignore", category=UserWarning)
 
 
 def best_times(*functions, repeats=9):
@@ -42,9 +42,9 @@ def yardstick(proj, flat):
     return run
 
 
-def decomposer(proj, system, flat=None, ncore=1):
+def decomposer(proj, system, flat=None, ncore=1, **options):
     out = np.ones((len(system.basis), *proj.shape[1:]), np.float32)
-    return lambda: mect.decompose(proj, system, flat, ncore=ncore, out=out)
+    return lambda: mect.decompose(proj, system, flat, ncore=ncore, out=out, **options)
 
 
 def noisy_scan(system, layers, frames, rows=256):

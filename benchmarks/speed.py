@@ -16,11 +16,13 @@ from common import DATA, best_times, decomposer, describe_machine, noisy_scan, y
 
 import tomopy_mect as mect
 
+import jobs
 import support
 
 TUBE = support.tube()
 PAPER = mect.System.binned(TUBE, [30, 75, 100, 160])
 TWO = mect.System.binned(TUBE, [30, 70, 160], mect.Basis(["photoelectric", "compton"]))
+EXACT = {"bias_correction": False}
 X = np.linspace(-1.1, 1.1, 256)
 
 
@@ -37,8 +39,34 @@ def starved_scan():
     return proj, flat
 
 
+def plastic_scan():
+    """Each ray crosses its own thickness of PVC, so that no group of rays is like the next."""
+    proj, flat = noisy_scan(PAPER, {"water": disc(30)}, 64)
+    rng = np.random.default_rng(1)
+    for view in proj.transpose(1, 0, 2, 3):
+        mean = support.behind(PAPER, {"water": disc(27), "PVC": rng.uniform(0, 3, view.shape[1:])})
+        view[:] = rng.poisson(mean * flat[:, 0] / PAPER.air[:, None, None])
+    return proj, flat
+
+
+def ordinary():
+    """With the defaults."""
+    print("| job | × yardstick | million rays/s | worst error in σ |\n|---|---|---|---|")
+    costs = []
+    for name, system, layers in jobs.ordinary_jobs(DATA):
+        proj, flat = noisy_scan(system, layers, 64)
+        plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat))
+        error = support.distance_from_float64(
+            system, support.noisy(support.behind(system, layers), 64).reshape(len(proj), -1)
+        )
+        costs.append(ours / plain)
+        print(f"| {name} | {costs[-1]:.1f} | {proj[0].size / ours / 1e6:.3g} | {error.max():.3f} |")
+    print(f"Geometric mean {np.exp(np.log(costs).mean()):.1f} (at most 15), worst {max(costs):.1f} (at most 40)")
+
+
 def cases():
     yield "the paper's 3 bins × 3 bases", 3, PAPER, noisy_scan(PAPER, {"water": disc(30)}, 64)
+    yield "the same, with up to 3 cm of PVC in random order", 3, PAPER, plastic_scan()
     yield "2 thresholds × 2 bases", 3, TWO, noisy_scan(TWO, {"water": disc(30)}, 64)
     if DATA:
         five = support.realistic(DATA, basis=mect.Basis(["I", "Gd", "water"]), flux=20)
@@ -62,18 +90,19 @@ def cases():
 def worst_error(proj, flat, system):
     """In σ, over a sample of the sound rays."""
     sample = np.s_[:, :2, ::16]
-    result = mect.estimate(proj[sample], system, flat[sample])
+    result = mect.estimate(proj[sample], system, flat[sample], **EXACT)
     sound = result.status == 0
     air = np.broadcast_to(flat[sample], proj[sample].shape)
     return support.distance_from_optimum(system, result.sino[:, sound], proj[sample][:, sound], air[:, sound]).max()
 
 
-def table():
-    print("| case | × yardstick | at most | million rays/s | worst error in σ |\n|---|---|---|---|---|")
+def exact():
+    print("| case | exact ML | at most | million rays/s | worst error in σ | default |\n|---|---|---|---|---|---|")
     for name, target, system, (proj, flat) in cases():
-        plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat), repeats=15)
+        runs = yardstick(proj, flat), decomposer(proj, system, flat, **EXACT), decomposer(proj, system, flat)
+        plain, ours, default = best_times(*runs, repeats=15)
         rate, error = proj[0].size / ours / 1e6, worst_error(proj, flat, system)
-        print(f"| {name} | {ours / plain:.1f} | {target or ''} | {rate:.3g} | {error:.4f} |")
+        print(f"| {name} | {ours / plain:.1f} | {target or ''} | {rate:.3g} | {error:.4f} | {default / plain:.1f} |")
 
 
 def cores():
@@ -88,7 +117,7 @@ def rtk():
     from rivals import as_rtk_sees, rtk_simplex
 
     proj, flat = noisy_scan(PAPER, {"water": disc(30)}, 64)
-    (ours,) = best_times(decomposer(proj, PAPER, flat))
+    (ours,) = best_times(decomposer(proj, PAPER, flat, **EXACT))
     edges = [30, 75, 100, 160]
     system = as_rtk_sees(TUBE, edges)
     counts = np.random.default_rng(0).poisson(support.behind(system, {"water": np.tile(disc(30), 4)}))
@@ -104,7 +133,7 @@ def lookup():
 
     proj, flat = noisy_scan(TWO, {"water": disc(30)}, 64)
     run, out = lookup_table(TWO, proj, flat)
-    plain, theirs, ours = best_times(yardstick(proj, flat), run, decomposer(proj, TWO, flat), repeats=15)
+    plain, theirs, ours = best_times(yardstick(proj, flat), run, decomposer(proj, TWO, flat, **EXACT), repeats=15)
     error = support.distance_from_optimum(TWO, *(a[:, 0].reshape(2, -1) for a in (out, proj, flat)))
     print(f"A 256 × 256 look-up table: {theirs / plain:.1f} × yardstick, worst {error.max():.2g} σ off")
     print(f"  we take {ours / plain:.1f} × yardstick")
@@ -151,7 +180,7 @@ def startup():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (table, cores, rtk, lookup, fbp, paper, startup)}
+    sections = {section.__name__: section for section in (ordinary, exact, cores, rtk, lookup, fbp, paper, startup)}
     print(describe_machine())
     for name in sys.argv[1:] or sections:
         sections[name]()
