@@ -69,6 +69,8 @@ _WITH_EMPTY_BIN = 0.3
 _PRIOR_EFFECT = 0.03
 # From the fitted guess, and from light matter. A ray that goes far from its guess may be in another valley.
 _MOST_STEPS = 5, 24
+# From light matter, a ray that is all but converged may take a second step on the fine nodes.
+_FINE_STEPS = 2
 # After so many steps, their pace adapts, within these bounds.
 _PLAIN_STEPS = 2
 _SLOWEST, _FASTEST = 0.1, 2.0
@@ -262,13 +264,20 @@ def solve_general(
         advance(n, tuning, every, step, sino)
         sound &= ~live
 
-        evaluate(bases, tuning, FINE, sino, thickness, scratch, to_anchor)
-        pull(n, tuning, prior, centre, tightness, sino, step, curvature)
-        rest = newton_step(bases, work, curvature, to_anchor)
-        gain = plain_step(bases, prior, bound, to_estimate)
-        trust = beyond_anchor(n, fisher, step, last, starved, fine)
-        lever = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
-        effect = _effect(squared_length(n, tuning, step) * stretch, quadratic(n, curvature, step), total, lever)
+        for attempt in range(_FINE_STEPS):
+            evaluate(bases, tuning, FINE, sino, thickness, scratch, to_anchor)
+            pull(n, tuning, prior, centre, tightness, sino, step, curvature)
+            rest = newton_step(bases, work, curvature, to_anchor)
+            gain = plain_step(bases, prior, bound, to_estimate)
+            trust = beyond_anchor(n, fisher, step, last, starved, fine)
+            longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
+            effect = _effect(squared_length(n, tuning, step) * stretch, quadratic(n, curvature, step), total, longest)
+            live = sound & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
+            if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
+                break
+            advance(n, tuning, live, step, sino)
+            for i in range(n):
+                rough[i] -= where(live, step[i], 0.0)
         for i in range(n):
             rough[i] -= step[i] + fine[i]
         disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
@@ -288,8 +297,8 @@ def solve_general(
 
         misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n else zero
         store(details.deviance, 0, r, misfit)
-        if search.can_fold or not debiased:
-            doubtful = every if search.can_fold else misfit > FAR + 2.0 * len(work)
+        if search.can_fold or not (debiased and search.guessed):
+            doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
             sound &= ~doubtful | (_least_part(n, prior, sino) > -_NEGATIVE[0] * abs(depth) - _NEGATIVE[1])
         held = trust < 1.0
         sound &= ~held | (starved > 0.0)
