@@ -86,6 +86,9 @@ _ROUNDING = 1.5e-7, 0.6e-7
 _VAGUE, _RUNAWAY_PART = 0.2, -2.0
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
+# A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
+# under the second times the prior's. A search from light matter finds the right one above the prior, and not below.
+_TAIL, _WEAK = 5.0, 10.0
 
 _RUNAWAY, _REGULARIZED = float(Status.RUNAWAY), float(Status.REGULARIZED)
 # The mark of a ray that lacks a bin. The caller finds out why.
@@ -188,6 +191,15 @@ def _least_part(n: int, prior: Prior, sino: Vector) -> Vector:
     for i in range(1, n):
         least = at_most(sino[i] * prior.sizes[i], least)
     return least
+
+
+@inlined
+def _in_the_tail(n: int, above_too: bool, sino: Vector, centre: Vector, tightness: Vector) -> Vector:
+    distance = full(sino[0], 0.0)
+    for i in range(n):
+        offset = sino[i] - centre[i]
+        distance += tightness[i] * offset * (offset if above_too else at_most(offset, 0.0))
+    return distance > _TAIL
 
 
 @kernel
@@ -300,6 +312,9 @@ def solve_general(
         if search.can_fold or not (debiased and search.guessed):
             doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
             sound &= ~doubtful | (_least_part(n, prior, sino) > -_NEGATIVE[0] * abs(depth) - _NEGATIVE[1])
+        if debiased:
+            weak = total < _WEAK * narrow * search.faint[n - 1]
+            sound &= ~(weak & _in_the_tail(n, search.guessed, sino, centre, tightness))
         held = trust < 1.0
         sound &= ~held | (starved > 0.0)
         status = where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
