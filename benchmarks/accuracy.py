@@ -7,10 +7,24 @@ from common import DATA
 
 import tomopy_mect as mect
 
+import jobs
 import support
 
 TUBE = support.tube()
 PAPER = mect.System.binned(TUBE, [30, 75, 100, 160])
+
+
+def bias():
+    print("| counts in the weakest bin | 2 bins | 3 bins | 5 bins |\n|---|---|---|---|")
+    for least in (3, 10, 30, 100, 300, 1000):
+        cells = []
+        for bins in (2, 3, 5):
+            ours, exact = (
+                np.abs(jobs.bias_and_spread(*jobs.dim_ray(bins, least), 2_000_000, bias_correction=on)[0]).max()
+                for on in (True, False)
+            )
+            cells.append(f"{ours:.3f} ({exact:.3f})")
+        print(f"| {least} |", " | ".join(cells), "|")
 
 
 def low_counts():
@@ -93,5 +107,5 @@ def gridrec():
 
 
 if __name__ == "__main__":
-    for section in (low_counts, denoising, calibration, gridrec):
+    for section in (bias, low_counts, denoising, calibration, gridrec):
         section()
