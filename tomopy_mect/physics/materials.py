@@ -178,6 +178,32 @@ def mass_attenuation(material: Material, energies: ArrayLike) -> Floats:
     return np.reshape(total, keV.shape)
 
 
+def partial_attenuation(material: Material, energies: Floats) -> tuple[Floats, Floats]:
+    """The photoelectric and the Compton part of µ, in 1/cm."""
+    fractions, keV = composition(material).fractions, np.ascontiguousarray(energies, np.float64).tobytes()
+    photo, compton = (
+        density_of(material)
+        * sum(share * _element_attenuation(symbol, keV, kind) for symbol, share in fractions.items())
+        for kind in ("photo", "incoh")
+    )
+    return np.asarray(photo), np.asarray(compton)
+
+
+@functools.cache
+def k_fluorescence(symbol: str) -> tuple[float, list[tuple[float, float]]]:
+    """An element's K-edge in keV, and for Kα and Kβ their keV and their chance after a photoabsorption above it."""
+    edge, lines = _xraydb().xray_edge(symbol, "K"), _xraydb().xray_lines(symbol, "K")
+    found = []
+    for family in ("Ka", "Kb"):
+        own = [(line.energy / 1000, line.intensity) for name, line in lines.items() if name.startswith(family)]
+        if own and min(own)[0] >= 1:
+            keV, shares = np.transpose(own)
+            found.append(
+                (float(np.average(keV, weights=shares)), shares.sum() * edge.fyield * (1 - 1 / edge.jump_ratio))
+            )
+    return edge.energy / 1000 if edge else 0.0, found
+
+
 def density_of(material: Material, density: float | None = None) -> float:
     """`density` if given, or else the material's usual one, in g/cm³."""
     if density is not None:
@@ -325,8 +351,8 @@ def _names() -> dict[str, tuple[str, float]]:
 
 
 @functools.lru_cache(maxsize=256)
-def _element_attenuation(symbol: str, keV: bytes) -> Floats:
-    return np.asarray(_xraydb().mu_elam(symbol, 1000 * np.frombuffer(keV)), dtype=np.float64)
+def _element_attenuation(symbol: str, keV: bytes, kind: str = "total") -> Floats:
+    return np.asarray(_xraydb().mu_elam(symbol, 1000 * np.frombuffer(keV), kind), dtype=np.float64)
 
 
 @functools.cache

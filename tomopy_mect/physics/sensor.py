@@ -14,7 +14,7 @@ from .spectrum import Samples, Spectrum, cut_at
 ResponseAxes: TypeAlias = Literal["detected:incident", "incident:detected"]
 Layer: TypeAlias = tuple[Material, float] | tuple[Material, float, float]
 
-_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _POINTS_PER_SAMPLE = 16
 # A response may leave out this share of the counts.
 _UNCOVERED = 1e-3
@@ -37,15 +37,21 @@ def ideal_bins(samples: Samples, edges: Floats) -> Floats:
     return above[:-1] - above[1:]
 
 
-def blurred_bins(samples: Samples, edges: Floats, resolution: ArrayLike) -> Floats:
-    """`(M, K)`: bins seen through a Gaussian whose FWHM in keV is `resolution`, one or one per energy."""
+def for_each_sample(resolution: ArrayLike, samples: Samples) -> Floats:
+    """`(K,)`, from one FWHM or one for each of the spectrum's energies."""
     fwhm = as_finite(resolution, "resolution", nonnegative=True)
     count = samples.owner.max() + 1
     if fwhm.shape not in ((), (count,)):
         raise ValueError(f"expected one resolution or {count}, one per energy, got shape {fwhm.shape}")
+    return np.broadcast_to(fwhm, count)[samples.owner]
+
+
+def blurred_bins(samples: Samples, edges: Floats, resolution: ArrayLike) -> Floats:
+    """`(M, K)`: bins seen through a Gaussian whose FWHM in keV is `resolution`, one or one per energy."""
+    fwhm = for_each_sample(resolution, samples)
     if not fwhm.any():
         return ideal_bins(samples, edges)
-    sigma = np.maximum(fwhm[samples.owner] if fwhm.ndim else fwhm, 1e-9) / _FWHM_PER_SIGMA
+    sigma = np.maximum(fwhm, 1e-9) / FWHM_PER_SIGMA
     start, end = samples.start, samples.end
     total = np.zeros((len(edges) - 1, len(start)))
     for position in (np.arange(_POINTS_PER_SAMPLE) + 0.5) / _POINTS_PER_SAMPLE:

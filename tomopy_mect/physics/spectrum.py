@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Floats, Indices, as_finite, as_grid, as_positive, rising, settle
-from .materials import Material, absorption_edges, attenuation
+from .materials import Material, absorption_edges, attenuation, material_name
 
 # A sample further than this from its neighbours, in keV, is a line and not a piece of a continuum.
 _LINE_GAP = 10.0
@@ -30,12 +30,16 @@ class Spectrum:
         10 keV is a monochromatic line.
     photons : (K,) array_like
         The photons in each sample, not a density.
+    filters : sequence of (material, cm), optional
+        What those have passed already, as `filtered` notes it. `fit_system` may adjust the thicknesses.
     """
 
     energies: Floats
     photons: Floats
+    filters: tuple[tuple[str, float], ...]
 
-    def __init__(self, energies: ArrayLike, photons: ArrayLike) -> None:
+    def __init__(self, energies: ArrayLike, photons: ArrayLike, *, filters: Iterable[tuple[str, float]] = ()) -> None:
+        settle(self, filters=tuple(filters))
         settle(self, energies=as_grid(energies), photons=as_finite(photons, "photons", nonnegative=True))
         if self.photons.shape != self.energies.shape:
             raise ValueError(
@@ -67,7 +71,9 @@ class Spectrum:
             raise ValueError(f"expected one thickness, got shape {cm.shape}. System.filtered takes one for each pixel.")
         parts = cut_at(self.energies, absorption_edges(material))
         passed = parts.share * np.exp(-attenuation(material, parts.energies, density=density) * cm)
-        return Spectrum(self.energies, self.photons * np.bincount(parts.owner, passed))
+        name = material_name(material) if density is None else f"{material_name(material).partition('@')[0]}@{density}"
+        photons = self.photons * np.bincount(parts.owner, passed)
+        return Spectrum(self.energies, photons, filters=[*self.filters, (name, float(cm))])
 
     def scaled(self, photons: float) -> Spectrum:
         """The same shape with `photons` photons in all.
@@ -76,7 +82,8 @@ class Spectrum:
         -------
         Spectrum
         """
-        return Spectrum(self.energies, self.photons * (as_positive(photons, "photons") / self.photons.sum()))
+        factor = as_positive(photons, "photons") / self.photons.sum()
+        return Spectrum(self.energies, self.photons * factor, filters=self.filters)
 
 
 def sample_limits(energies: Floats) -> tuple[Floats, Floats]:

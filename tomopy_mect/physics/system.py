@@ -24,10 +24,12 @@ from .._checks import (
 from . import sensor
 from .basis import Basis, edges_of
 from .bins import BinSpectra, counts_per_signal
-from .materials import Material, absorption_edges, attenuation
+from .instrument import Counter, Exposure, Panel, Response
+from .materials import Material, attenuation
 from .model import ForwardModel, PixelFilter
 from .spectrum import Samples, Spectrum
 from .weights import (
+    Part,
     as_basis,
     as_exposures,
     as_gain,
@@ -35,6 +37,7 @@ from .weights import (
     as_spectrum,
     as_weights,
     check_independent,
+    merged,
     sampled,
     trimmed,
 )
@@ -48,15 +51,6 @@ class Support(NamedTuple):
     energies: Floats
     weights: Floats
     values: Floats
-
-
-class _Part(NamedTuple):
-    """Some measurements of a system, on their own energies."""
-
-    energies: Floats
-    weights: Floats
-    gain: Floats
-    exposures: Indices
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -80,6 +74,8 @@ class System(ForwardModel):
         By default all were, unless each is one monochromatic line.
     pixel_filter : (µ, cm), optional
         A filter that varies across the detector, as `filtered` makes one.
+    instrument : sequence of exposures, optional
+        The sources and detectors behind the weights, as `binned` and `integrating` note them for `fit_system`.
     """
 
     energies: Floats
@@ -89,6 +85,7 @@ class System(ForwardModel):
     shared: bool
     exposures: Indices | None
     pixel_filter: PixelFilter | None
+    instrument: tuple[Exposure, ...]
     spectra: BinSpectra
     correction = None
 
@@ -102,6 +99,7 @@ class System(ForwardModel):
         shared: bool = False,
         exposures: ArrayLike | None = None,
         pixel_filter: PixelFilter | None = None,
+        instrument: Sequence[Exposure] = (),
     ) -> None:
         given = as_energies(energies)
         order = np.argsort(given) if given.ndim == 1 else slice(None)
@@ -116,6 +114,7 @@ class System(ForwardModel):
             exposures=None if exposures is None else as_exposures(exposures, len(table)),
             shared=bool(shared),
             pixel_filter=None if pixel_filter is None else as_pixel_filter(pixel_filter, grid),
+            instrument=tuple(instrument),
         )
         settle(self, spectra=self._spectra_in_use())
         check_independent(self.basis, self.spectra.values)
@@ -148,6 +147,9 @@ class System(ForwardModel):
         response_axes: sensor.ResponseAxes | None = None,
         detected_energies: ArrayLike | None = None,
         incident_energies: ArrayLike | None = None,
+        layers: Sequence[sensor.Layer] | None = None,
+        pitch: float | None = None,
+        charge_cloud: float | None = None,
     ) -> System:
         """A photon-counting detector with separate bins.
 
@@ -159,7 +161,8 @@ class System(ForwardModel):
         basis : Basis, optional
             An energy sample that holds one of its absorption edges becomes two.
         resolution : float or (K,) array_like, optional
-            The FWHM of a Gaussian energy blur, in keV.
+            The FWHM of a Gaussian energy blur, in keV. By default there is none, but a sensor of silicon
+            has 2, and any other 6.
         response : 2-D array_like, optional
             Counts at each detected energy for one photon at each of the spectrum's energies.
         response_axes : {"detected:incident", "incident:detected"}, optional
@@ -168,6 +171,12 @@ class System(ForwardModel):
             The response's detected axis in keV. By default it continues the incident one.
         incident_energies : array_like, optional
             Its incident axis, if that is not the spectrum's grid. Each bin's sensitivity is then interpolated.
+        layers : [(material, cm)] or [(material, cm, density)], optional
+            The sensor, such as Si, CdTe, CZT or GaAs, with its absorption, K-escape and charge sharing. Beside a
+            `response` it adds the absorption alone, for a matrix that lacks it. By default every photon counts once.
+        pitch, charge_cloud : float, optional
+            In cm: the side of the sensor's own pixels, 0.03 by default, and the σ of its charge cloud. By default
+            that is 20 µm in 1.6 mm, and grows as the root of the thickness.
 
         Returns
         -------
@@ -181,26 +190,22 @@ class System(ForwardModel):
         [30000.0, 50000.0]
         """
         basis = as_basis(basis)
-        samples, photons = sampled(spectrum, edges_of(basis))
-        limits = sensor.as_edges(edges)
-        fwhm = 0.0 if resolution is None else resolution
-        if response is None:
-            bins = sensor.blurred_bins(samples, limits, fwhm)
-        else:
-            incident = (
-                spectrum.energies if incident_energies is None else as_finite(incident_energies, "incident_energies")
-            )
-            whole = sensor.response_bins(incident, limits, response, response_axes, detected_energies, fwhm)
-            whole = whole if incident_energies is None else sensor.resampled(whole, incident, spectrum)
-            bins = whole[:, samples.owner]
-        weights = trimmed(bins * photons)
+        matrix = (
+            None
+            if response is None
+            else Response.checked(spectrum, response, response_axes, detected_energies, incident_energies)
+        )
+        counter = Counter.checked(edges, resolution, matrix, layers, pitch=pitch, charge_cloud=charge_cloud)
+        exposure, limits = Exposure(spectrum, counter), counter.edges
+        samples, photons = sampled(spectrum, edges_of(basis) + exposure.edges)
+        weights = trimmed(counter.detected(spectrum, samples) * photons)
         for m in np.flatnonzero(~weights.any(axis=1)):
             low, high = samples.energies[photons > 0][[0, -1]]
             raise ValueError(
                 f"bin {m}, {limits[m]:g} to {limits[m + 1]:g} keV, is empty: "
                 f"the spectrum has photons from {low:g} to {high:g} keV"
             )
-        return cls(samples.energies, weights, basis, exposures=np.zeros(len(weights), int))
+        return cls(samples.energies, weights, basis, exposures=np.zeros(len(weights), int), instrument=[exposure])
 
     @classmethod
     def integrating(
@@ -230,19 +235,18 @@ class System(ForwardModel):
             With the layers of the first spectrum, then those of the next.
         """
         basis = as_basis(basis)
-        absorbers = [] if layers is None else sensor.as_layers(layers)
-        edges = edges_of(basis) + [keV for material, _ in absorbers for keV in absorption_edges(material)]
+        panel = Panel([] if layers is None else sensor.as_layers(layers), as_positive(gain, "gain"))
+        instrument = [Exposure(own, panel) for own in ([spectra] if isinstance(spectra, Spectrum) else spectra)]
         parts = []
-        for spectrum in [spectra] if isinstance(spectra, Spectrum) else spectra:
-            samples, photons = sampled(spectrum, edges)
-            stopped = sensor.absorbing_layers(samples.energies, absorbers) if absorbers else [1.0]
-            signal = as_positive(gain, "gain") * samples.energies
-            weights = trimmed(np.atleast_2d(stopped * photons * signal))
+        for exposure in instrument:
+            samples, photons = sampled(exposure.spectrum, edges_of(basis) + exposure.edges)
+            signal = panel.signal(samples.energies)
+            weights = trimmed(panel.detected(exposure.spectrum, samples) * photons * signal)
             # Each layer has pixels of its own.
             parts.append(
-                _Part(samples.energies, weights, np.broadcast_to(signal, weights.shape), np.arange(len(weights)))
+                Part(samples.energies, weights, np.broadcast_to(signal, weights.shape), np.arange(len(weights)))
             )
-        return cls._merged(parts, basis)
+        return cls._merged(parts, basis, instrument)
 
     @classmethod
     def weighted(cls, spectrum: Spectrum, sensitivities: ArrayLike, basis: Basis | None = None) -> System:
@@ -305,23 +309,16 @@ class System(ForwardModel):
         """
         if any(s.shared or s.pixel_filter or s.basis != systems[0].basis for s in systems):
             raise ValueError("expected systems with one basis, independent channels and no per-pixel filter")
-        parts = [_Part(s.energies, s.weights, s.gain, s.spectra.counted_together()) for s in systems]
-        return cls._merged(parts, systems[0].basis if systems else None)
+        parts = [Part(s.energies, s.weights, s.gain, s.spectra.counted_together()) for s in systems]
+        instrument = [own for s in systems for own in s.instrument] if all(s.instrument for s in systems) else []
+        return cls._merged(parts, systems[0].basis if systems else None, instrument)
 
     @classmethod
-    def _merged(cls, parts: Sequence[_Part], basis: Basis | None) -> System:
-        """One system from separate exposures, on the union of their grids."""
-        if not parts:
-            raise ValueError("expected at least one exposure, got none")
-        grid = np.unique(np.concatenate([part.energies for part in parts]))
-        tables = []
-        exposures: list[int] = []
-        for part in parts:
-            tables.append(np.zeros((2, len(part.weights), len(grid))))
-            tables[-1][:, :, np.searchsorted(grid, part.energies)] = part.weights, part.gain
-            exposures += list(len(exposures) + part.exposures)
-        weights, gain = np.concatenate(tables, axis=1)
-        return cls(grid, weights, basis, gain=gain, exposures=exposures)
+    def _merged(cls, parts: Sequence[Part], basis: Basis | None, instrument: Sequence[Exposure]) -> System:
+        whole = merged(parts)
+        return cls(
+            whole.energies, whole.weights, basis, gain=whole.gain, exposures=whole.exposures, instrument=instrument
+        )
 
     def filtered(self, material: Material, thickness: ArrayLike, *, density: float | None = None) -> System:
         """This system behind `thickness` cm of a material: one number, or a `(y, x)` map for a bow-tie.
@@ -339,6 +336,10 @@ class System(ForwardModel):
             raise ValueError("this system has a per-pixel filter already, and can have only one")
         weights = self.weights if cm.ndim else self.weights * np.exp(-mu * cm)
         pixel_filter = PixelFilter(mu, cm) if cm.ndim else self.pixel_filter
+        instrument = [
+            own if cm.ndim else own._replace(spectrum=own.spectrum.filtered(material, float(cm), density=density))
+            for own in self.instrument
+        ]
         return System(
             self.energies,
             weights,
@@ -347,6 +348,7 @@ class System(ForwardModel):
             shared=self.shared,
             exposures=self.exposures,
             pixel_filter=pixel_filter,
+            instrument=instrument,
         )
 
     def __repr__(self) -> str:

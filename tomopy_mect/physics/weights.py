@@ -1,6 +1,7 @@
 """The tables that a `System` is made of: sampling them, and refusing those that cannot be."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,30 @@ from .spectrum import Samples, Spectrum, cut_at
 _NEGLIGIBLE = 1e-12
 # A sample with less than this share of the brightest one is not worth cutting at an edge.
 _WORTH_CUTTING = 1e-6
+
+
+class Part(NamedTuple):
+    """Some measurements of a system, on their own energies."""
+
+    energies: Floats
+    weights: Floats
+    gain: Floats
+    exposures: Indices
+
+
+def merged(parts: Sequence[Part]) -> Part:
+    """Separate exposures, on the union of their grids."""
+    if not parts:
+        raise ValueError("expected at least one exposure, got none")
+    grid = np.unique(np.concatenate([part.energies for part in parts]))
+    tables = []
+    exposures: list[int] = []
+    for part in parts:
+        tables.append(np.zeros((2, len(part.weights), len(grid))))
+        tables[-1][:, :, np.searchsorted(grid, part.energies)] = part.weights, part.gain
+        exposures += list(len(exposures) + part.exposures)
+    weights, gain = np.concatenate(tables, axis=1)
+    return Part(grid, weights, gain, np.array(exposures))
 
 
 def as_spectrum(spectrum: Spectrum) -> Spectrum:

@@ -60,12 +60,23 @@ _KEYS: dict[str, dict[str, Any]] = {
         **_TEXT_OPTIONS,
         "windows": list,
         "layers_mm": list,
+        "pitch_mm": _NUMBER,
+        "charge_cloud_mm": _NUMBER,
         "gain": _NUMBER,
     },
 }
 _TABLES = [name for name in _KEYS if name != "function"]
 _DETECTORS = {
-    "counting": {"edges", "resolution", "response", "response_axes", *_TEXT_OPTIONS},
+    "counting": {
+        "edges",
+        "resolution",
+        "response",
+        "response_axes",
+        "layers_mm",
+        "pitch_mm",
+        "charge_cloud_mm",
+        *_TEXT_OPTIONS,
+    },
     "windows": {"windows"},
     "integrating": {"layers_mm", "gain"},
     "cix": set(),
@@ -236,18 +247,24 @@ def _detector(detector: dict[str, Any], spectrum: Spectrum, basis: Basis, folder
     if kind == "windows":
         return System.windows(spectrum, detector.get("windows", []), basis)
     if kind == "integrating":
-        layers = detector.get("layers_mm")
-        if layers is not None:
-            if not all(isinstance(pair, list) and len(pair) in (2, 3) and type(pair[1]) in _NUMBER for pair in layers):
-                raise ValueError(f'expected layers_mm like [["CsI", 0.6]], perhaps with a density, got {brief(layers)}')
-            layers = [(material, mm / 10, *density) for material, mm, *density in layers]
-        return System.integrating(spectrum, basis, layers=layers, gain=detector.get("gain", 1.0))
+        return System.integrating(spectrum, basis, layers=_layers(detector), gain=detector.get("gain", 1.0))
     if "edges" not in detector:
         raise ValueError("expected edges in [detector]")
     response = {"response_axes": detector.get("response_axes")}
     if "response" in detector:
         response = read_response(_beside(folder, detector["response"]), spectrum.energies, detector)
-    return System.binned(spectrum, detector["edges"], basis, resolution=detector.get("resolution"), **response)
+    sensor = {key: detector[f"{key}_mm"] / 10 for key in ("pitch", "charge_cloud") if f"{key}_mm" in detector}
+    sensor |= {"layers": _layers(detector), "resolution": detector.get("resolution")}
+    return System.binned(spectrum, detector["edges"], basis, **sensor, **response)
+
+
+def _layers(detector: dict[str, Any]) -> list[Any] | None:
+    layers = detector.get("layers_mm")
+    if layers is None:
+        return None
+    if not all(isinstance(pair, list) and len(pair) in (2, 3) and type(pair[1]) in _NUMBER for pair in layers):
+        raise ValueError(f'expected layers_mm like [["CsI", 0.6]], perhaps with a density, got {brief(layers)}')
+    return [(material, mm / 10, *density) for material, mm, *density in layers]
 
 
 def as_toml(system: System) -> str:
