@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -16,10 +17,11 @@ from ..decomposition.counts.readout import Readout
 from ..decomposition.solvers.normalized import NormalizedSystem
 from ..physics import Basis, ForwardModel
 from ..physics.materials import Material, density_of
+from ..reconstruction.geometry import FanBeam, fan_angles
 from .correction import SlabCorrection
 from .model import Calibration
 from .pixels import fit_pixels
-from .reference import fit_mean_pixel
+from .reference import MeanPixel, fit_mean_pixel
 
 # A cross-validated error beyond this share of a material's range deserves a warning.
 _POOR = 0.1
@@ -36,6 +38,7 @@ def calibrate(
     dark: ArrayLike | None = None,
     cumulative: bool = False,
     gain: ArrayLike | None = None,
+    geometry: FanBeam | None = None,
 ) -> Calibration:
     """Measure a detector's response from scans of slabs of known thickness.
 
@@ -44,8 +47,9 @@ def calibrate(
     counts : (M, slabs), (M, slabs, x) or (M, slabs, y, x) array_like
         The mean signal behind each stack of slabs, at the exposure of the scans to come. With pixel axes,
         each pixel gets its own calibration.
-    thicknesses : (N, slabs) array_like
-        In cm. They should cover the objects to come: a grid of 5 × 6 is a good start.
+    thicknesses : (N, slabs) or (N, slabs, *pixels) array_like
+        In cm. They should cover the objects to come: a grid of 5 × 6 is a good start. With pixel axes, which may be 1
+        long, they are each pixel's own path.
     materials : N materials
         The result's basis is ``Basis(materials)``, so its sinograms are in g/cm².
     densities : N floats, optional
@@ -58,6 +62,8 @@ def calibrate(
         As for `decompose`.
     gain : float or (M,) array_like, optional
         The signal for each photon of an integrating detector; the prior's, or 1, by default.
+    geometry : FanBeam, optional
+        The slabs are flat and square to its central ray, so each column's path is longer by 1 / cos γ.
 
     Returns
     -------
@@ -74,7 +80,8 @@ def calibrate(
     """
     basis = Basis(materials)
     raw = as_real(counts, "counts")
-    cm = as_finite(thicknesses, "thicknesses", nonnegative=True)
+    paths = _as_paths(thicknesses, raw.shape, geometry)
+    cm = paths.mean(axis=2)
     _check_shapes(raw.shape, cm, basis, prior)
     given = [None] * len(basis) if densities is None else list(densities)
     if len(given) != len(basis):
@@ -86,7 +93,7 @@ def calibrate(
     if prior is not None:
         readout = Readout.of(prior.spectra, Acquisition(cumulative=cumulative))
     signals = _read_slabs(raw, flat, dark, readout)
-    slabs = np.pad(cm * density[:, None], ((0, 0), (0, signals.shape[1] - cm.shape[1])))
+    paths = np.pad(paths * density[:, None, None], ((0, 0), (0, signals.shape[1] - cm.shape[1]), (0, 0)))
     good = np.isfinite(signals).all(axis=(0, 1)) & (signals.sum(axis=1) > 0).all(axis=0)
     if not good.any():
         faulty = ~np.any(np.logical_and.reduce(np.isfinite(signals) & (signals > 0)), axis=1)
@@ -95,6 +102,8 @@ def calibrate(
             f"{np.flatnonzero(faulty).tolist()}. Leave those out; a flat counts as the last slab."
         )
     signals = signals[..., good]
+    paths = paths[..., good] if paths.shape[2] > 1 else paths
+    slabs = paths.mean(axis=2)
     # Half a count removes the logarithm's bias, but only counts have a natural size.
     half = 0.5 if raw.dtype.kind != "f" and gain is None else 0.0
     mean = signals.mean(axis=2)
@@ -104,14 +113,21 @@ def calibrate(
     if gain is None:
         gain = 1.0 if prior is None else np.average(prior.spectra.gain, axis=1, weights=prior.spectra.weights)
 
-    fit = fit_mean_pixel(mean, slabs, basis, prior, as_finite(gain, "gain"))
+    setting = slabs, basis, prior, as_finite(gain, "gain"), signals.shape[2]
+    fit = fit_mean_pixel(mean, *setting)
+    longer: Floats = np.zeros(1)
+    for _ in range(2 if np.ptp(paths, axis=2).any() else 0):
+        # The mean pixel sees the mean path, and each pixel is taken there by the last fit.
+        longer = _longer(fit, slabs, paths)
+        mean = (signals * np.exp(longer)).mean(axis=2)
+        fit = fit_mean_pixel(mean, *setting)
     NormalizedSystem.of(fit.reference)  # It refuses bins that cannot tell the materials apart.
     level = fit.reference.air
     corrections = [fit.correction]
     if raw.ndim > 2:
         own_level = level[:, None] * signals.sum(axis=1) / mean.sum(axis=1)[:, None]
         y = np.log(own_level[:, None] / np.maximum(signals + half, 1e-3 * mean[..., None]))
-        own = fit_pixels(y, np.log(level[:, None] / mean), mean, fit.correction.projection)
+        own = fit_pixels(y, np.log(level[:, None] / mean)[..., None] + longer, mean, fit.correction.projection)
         if not fit.correction.degree:  # A mere constant is not worth a pass of its own over every ray.
             own.coefficients[:, 0] += corrections.pop().coefficients
         level = _on_detector(own_level, good, raw.shape[2:])
@@ -131,6 +147,38 @@ def calibrate(
             f"the slabs are fitted poorly. Are the thicknesses in the order of the counts? {calibration}", stacklevel=2
         )
     return calibration
+
+
+def _as_paths(thicknesses: ArrayLike, shape: tuple[int, ...], geometry: FanBeam | None) -> Floats:
+    """`(N, slabs, P)`, with P = 1 where all pixels are alike. `shape` is that of the counts."""
+    cm, pixels = as_finite(thicknesses, "thicknesses", nonnegative=True), shape[2:]
+    if cm.ndim < 2:
+        raise ValueError(f"expected thicknesses of shape (materials, slabs), got {cm.shape}")
+    if geometry is not None:
+        if not isinstance(geometry, FanBeam):
+            raise ValueError(f"expected a FanBeam as the geometry, or none for a parallel beam, got {geometry!r}")
+        if cm.ndim > 2 or not pixels:
+            raise ValueError("a geometry needs counts with the detector's columns, and one thickness for each slab")
+        cm = cm[..., None] / np.cos(fan_angles(geometry, pixels[-1]))
+    if math.prod(cm.shape[2:]) == 1:
+        return cm.reshape(*cm.shape[:2], 1)
+    try:
+        return np.array([[np.broadcast_to(slab, pixels).ravel() for slab in material] for material in cm])
+    except ValueError:
+        raise ValueError(f"expected thicknesses for the counts' pixels {pixels}, got {cm.shape[2:]}") from None
+
+
+def _longer(fit: MeanPixel, slabs: Floats, paths: Floats) -> Floats:
+    """`(M, S, P)`: what each pixel's own path adds to the mean pixel's −ln signal."""
+    found = []
+    for mean, own in zip(slabs.T, paths.swapaxes(0, 1), strict=True):
+        distinct, index = np.unique(np.column_stack([mean, own]), axis=1, return_inverse=True)
+        ideal = -np.log(fit.reference.forward(distinct) / fit.reference.air[:, None])
+        # Far from the slabs the polynomial has no inverse, and the reference stands in.
+        logs = fit.correction.invert(ideal)
+        logs = (logs if np.isfinite(logs).all() else ideal)[:, index.ravel()]
+        found.append(logs[:, 1:] - logs[:, :1])
+    return np.stack(found, axis=1)
 
 
 def _check_shapes(shape: tuple[int, ...], cm: Floats, basis: Basis, prior: ForwardModel | None) -> None:

@@ -21,7 +21,7 @@ class Calibration(ForwardModel):
 
     basis: Basis
     error: Floats
-    """`(N,)`: the cross-validated RMS error of each material's thickness in cm, for the mean pixel."""
+    """`(N,)`: the cross-validated RMS error of each material's thickness in cm, for the mean pixel within the slabs."""
     correction: SlabCorrection
     pixel_filter = None
 

@@ -12,9 +12,13 @@ _PIXELS_AT_ONCE = 4096
 
 
 def fit_pixels(y: Floats, mean: Floats, signals: Floats, projection: Floats) -> Polynomial:
-    """The polynomials that take `y` `(M, S, P)` to the mean pixel's `(M, S)`, whose `signals` set the noise."""
+    """The polynomials that take `y` `(M, S, P)` to the mean pixel's behind the same paths, `(M, S, P or 1)`.
+
+    Its `signals` set the noise.
+    """
     bins, slabs, pixels = y.shape
-    y = mean[..., None] + _denoised(y - mean[..., None], signals)
+    mean = np.broadcast_to(mean, y.shape)
+    y = mean + _denoised(y - mean, signals)
     projection = spanning(projection, y.reshape(bins, -1)[:, _typical(projection, y).ravel()])
     degree = max(d for d in range(_MOST_DEGREE + 1) if len(recipe(len(projection), d)) <= max(1, slabs / 2))
     count = len(recipe(len(projection), degree))
@@ -23,7 +27,7 @@ def fit_pixels(y: Floats, mean: Floats, signals: Floats, projection: Floats) -> 
     for start in range(0, pixels, _PIXELS_AT_ONCE):
         own = y[..., start : start + _PIXELS_AT_ONCE]
         terms = monomials(variables(projection, own), degree).transpose(2, 0, 1)
-        targets = (mean[..., None] - own).T
+        targets = (mean[..., start : start + _PIXELS_AT_ONCE] - own).T
         solution = np.linalg.solve(terms @ terms.swapaxes(1, 2) + penalty, terms @ targets)
         coefficients[..., start : start + _PIXELS_AT_ONCE] = solution.T
     return Polynomial(projection, degree, coefficients)

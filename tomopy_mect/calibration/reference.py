@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._checks import Floats
+from .._checks import Floats, Indices
 from ..physics import Basis, ForwardModel, System
 from .polynomial import Polynomial, monomials, recipe, variables
 
@@ -25,6 +25,8 @@ _MOST_DEGREE = 5
 _RIDGES = (1e-3, 1e-5, 1e-7, 1e-12)
 # A later, less physical or more elaborate candidate must cut the error to this share to win.
 _PARSIMONY = 0.9
+# The error is that of at least so many slabs, which lie inside by the second share of the range.
+_FEWEST, _APART = 4, 0.02
 
 
 class Spectra(NamedTuple):
@@ -44,14 +46,16 @@ class Spectra(NamedTuple):
 class MeanPixel(NamedTuple):
     reference: System
     correction: Polynomial
-    error: Floats  # (N,), cross-validated RMS, in the slabs' unit
+    error: Floats  # (N,), cross-validated RMS within the slabs, in the slabs' unit
 
 
 Fitter = Callable[[Floats, Floats], Spectra]
 
 
-def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: ForwardModel | None, gain: Floats) -> MeanPixel:
-    """From mean `signals` `(M, S)` behind `slabs` `(N, S)`."""
+def fit_mean_pixel(
+    signals: Floats, slabs: Floats, basis: Basis, prior: ForwardModel | None, gain: Floats, pixels: int
+) -> MeanPixel:
+    """From `signals` `(M, S)`, the mean of so many `pixels`, behind `slabs` `(N, S)`."""
     y = -np.log(signals)
     count = slabs.shape[1]
     projection = find_projection(y, slabs, signals)
@@ -83,13 +87,33 @@ def fit_mean_pixel(signals: Floats, slabs: Floats, basis: Basis, prior: ForwardM
     fitter, degree, terms, ridge, weights, errors = best
 
     spectra = fitter(signals, slabs)
-    coefficients = _ridge(terms, spectra.logs(slabs)[0] - y, weights, ridge)
+    model, to_slabs = spectra.logs(slabs)
+    coefficients = _ridge(terms, model - y, weights, ridge)
+    # A slab's own noise is in its error but not in the calibration's. It is no more than Poisson's, since frames
+    # may have been averaged, and no more than what the fit to all slabs leaves.
+    left = np.einsum("snm,ms->ns", to_slabs, y + coefficients @ terms.T - model)
+    poisson = np.einsum("snm,ms->ns", to_slabs**2, np.reshape(gain, (-1, 1)) / signals / pixels)
+    whole, *noise = (part[:, _innermost(slabs)].mean(axis=1) for part in (errors**2, errors * left, poisson))
+    error = np.sqrt(whole - np.clip(np.minimum(*noise), 0, whole * (1 - len(slabs) / count)))
     table = Basis.from_table(spectra.energies, spectra.values, basis.names, units=basis.units)
     exposures = None if prior is None else prior.spectra.counted_together()
     reference = System(spectra.energies, spectra.weights, table, gain=gain, exposures=exposures)
     # From here on y is −ln of transmission, and no longer of the signal.
     projection[:, 0] -= projection[:, 1:] @ np.log(reference.air)
-    return MeanPixel(reference, Polynomial(projection, degree, coefficients), np.sqrt((errors**2).mean(axis=1)))
+    return MeanPixel(reference, Polynomial(projection, degree, coefficients), error)
+
+
+def _innermost(slabs: Floats) -> Indices:
+    """The slabs that others surround. One at the rim, left out, is an extrapolation, which no ray inside is."""
+    scaled = (slabs.T - slabs.min(axis=1)) / np.ptp(slabs, axis=1)
+    if len(slabs) == 1:
+        depth, corners = np.minimum(scaled, 1 - scaled)[:, 0], [scaled.argmin(), scaled.argmax()]
+    else:
+        hull = scipy.spatial.ConvexHull(scaled)
+        depth, corners = -(scaled @ hull.equations[:, :-1].T + hull.equations[:, -1]).max(axis=1), hull.vertices
+    no_corner = np.abs(scaled[:, None] - scaled[corners]).max(axis=2).min(axis=1) > _APART
+    choices = (np.flatnonzero(choice) for choice in (depth > _APART, no_corner))
+    return next((choice for choice in choices if len(choice) >= _FEWEST), np.arange(len(scaled)))
 
 
 def find_projection(y: Floats, slabs: Floats, signals: Floats) -> Floats:

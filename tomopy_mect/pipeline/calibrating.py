@@ -1,5 +1,6 @@
 """A calibration from scans of slabs on disk."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.tables.columns import read_thicknesses
 from ..io.volumes import Volume
+from ..reconstruction.geometry import FanBeam, fan_angles, stated_geometry
 
 
 def calibrate_files(
@@ -29,6 +31,8 @@ def calibrate_files(
     mean_pixel: bool,
     use_flat: bool,
     overwrite: bool,
+    geometry: FanBeam | float | None = None,
+    center: float | str | None = None,
     **reading: Any,
 ) -> Calibration:
     """One scan with a frame for each slab, or one scan for each slab, whose frames are averaged."""
@@ -63,8 +67,14 @@ def calibrate_files(
     if np.ptp(doses := _doses(scans, use_flat), axis=1).any():
         offset = 0 if dark is None else dark[:, None]
         counts = (counts - offset) * (doses[:, :1] / doses[:, 1:])[..., None, None] + offset
+    geometry = geometry or stated_geometry(first.stated, counts.shape[-1])
+    if isinstance(geometry, FanBeam):
+        geometry = dataclasses.replace(geometry, center=None if isinstance(center, str) else center)
+        cm = cm[..., None] / np.cos(fan_angles(geometry, counts.shape[-1]))
     if mean_pixel:
         good = np.isfinite(counts).all(axis=(0, 1)) & (True if flat is None else np.isfinite(flat).all(axis=0))
+        if cm.ndim > 2:
+            cm = np.average(cm, axis=2, weights=good.sum(axis=0))
         counts = counts[..., good].mean(axis=-1, dtype=np.float64)
         flat, dark = (None if field is None else field[..., good].mean(axis=-1) for field in (flat, dark))
     calibration = calibrate(
