@@ -3,11 +3,13 @@
 from .converting import convert_file
 from .decomposing import decompose_file
 from .diagnosing import diagnose
+from .fitting import fit_system
 from .reconstructing import recon_file
 
 __all__ = [
     "convert_file",
     "decompose_file",
     "diagnose",
+    "fit_system",
     "recon_file",
 ]

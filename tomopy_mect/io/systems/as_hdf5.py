@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from ..._checks import MAX_BINS, MAX_ENERGIES
 from ...calibration import Calibration
 from ...calibration.correction import SlabCorrection
+from ...calibration.known_matter.quality import FittedSystem, Quality
 from ...calibration.polynomial import Polynomial
 from ...physics import Basis, ForwardModel, System
 from ...physics.basis import tables_of
@@ -34,6 +35,8 @@ def store(group: h5py.Group, system: ForwardModel) -> None:
         group["exposures"] = system.exposures
     if system.pixel_filter is not None:
         group.create_group("filter").update(system.pixel_filter._asdict())
+    if isinstance(system, FittedSystem):
+        group.create_group("fit").update({name: value for name, value in vars(system.fit).items() if len(value)})
 
 
 def load(group: h5py.Group) -> System | Calibration:
@@ -45,7 +48,7 @@ def load(group: h5py.Group) -> System | Calibration:
         assert isinstance(reference, System)
         correction = SlabCorrection(reference, group["level"][()], tuple(corrections), group["slabs"][()])
         return Calibration(basis, group["error"][()], correction)
-    return System(
+    system = System(
         datasets.values(group["energies"], MAX_ENERGIES),
         datasets.values(group["weights"], MAX_ENERGIES * MAX_BINS),
         basis,
@@ -54,6 +57,14 @@ def load(group: h5py.Group) -> System | Calibration:
         exposures=group["exposures"][()] if "exposures" in group else None,
         pixel_filter=PixelFilter(*(group["filter"][n][()] for n in PixelFilter._fields)) if "filter" in group else None,
     )
+    return FittedSystem(system, _load_quality(group["fit"])) if "fit" in group else system
+
+
+def _load_quality(group: h5py.Group) -> Quality:
+    matter, bases = group["matter"].asstr()[()], list(group["bases"].asstr())
+    findings = list(group["findings"].asstr()) if "findings" in group else []
+    tables = {name: group[name][()] for name in ("depth", "before", "after", "scale_error", "offset_error")}
+    return Quality(matter, bases, findings=findings, **tables)
 
 
 def _store_basis(group: h5py.Group, basis: Basis) -> None:
