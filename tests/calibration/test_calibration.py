@@ -3,6 +3,7 @@ import pytest
 
 import tomopy_mect as mect
 from tomopy_mect import Status
+from tomopy_mect.cli import main
 
 import support
 from support import behind_slabs
@@ -135,3 +136,38 @@ def test_slabs_that_cannot_calibrate_are_refused(two, slabs, message):
 def test_thicknesses_in_another_order_are_noticed(two):
     with pytest.warns(UserWarning, match="fitted poorly"):
         mect.calibrate(behind_slabs(two, SLABS), SLABS[:, np.random.default_rng(0).permutation(30)], MATERIALS)
+
+
+@pytest.mark.parametrize("given", ["geometry", "paths", "command"])
+def test_flat_slabs_in_a_fan_leave_no_dome(two, given, tmp_path):
+    fan, cm = mect.FanBeam(30, 60, 1.2), support.wedge(np.linspace(0, 3, 5), np.linspace(0, 15, 6))
+    paths = cm[..., None, None] * np.hypot(1, (np.arange(40) - 19.5) * 1.2 / 60)
+    counts = behind_slabs(two, paths, "haze")
+    if given == "command":
+        mect.write_scan(tmp_path / "slabs.h5", mect.Scan(counts))
+        np.savetxt(tmp_path / "cm.csv", cm.T, delimiter=",", header="Al_cm,PMMA_cm", comments="")
+        files = [tmp_path / "slabs.h5", "--thicknesses", tmp_path / "cm.csv", "-o", tmp_path / "out.h5"]
+        assert main(["calibrate", *map(str, files), "--pixel-size-mm", "12", "--fan-mm", "300", "600"]) == 0
+        calibration = mect.read_system(tmp_path / "out.h5")
+    else:
+        calibration = mect.calibrate(
+            counts, paths if given == "paths" else cm, MATERIALS, geometry=fan if given == "geometry" else None
+        )
+    even = np.multiply.outer([1.5, 8], np.ones((1, 40)))
+    found = mect.monochromatic(mect.decompose(behind_slabs(two, even, "haze"), calibration), calibration.basis, 70)
+    np.testing.assert_allclose(found, 1.5 * mect.attenuation("Al", 70) + 8 * mect.attenuation("PMMA", 70), rtol=0.002)
+
+
+@pytest.mark.parametrize("scatter", [None, "haze", "build-up"])
+def test_the_stated_error_is_near_the_true_one(two, scatter):
+    slabs = support.wedge(np.linspace(0, 3, 7), np.linspace(0, 15, 8))
+    unseen = np.random.default_rng(1).uniform([0, 0], [3, 15], (1000, 2)).T
+    stated, true = [], []
+    for seed in range(3):
+        calibration = mect.calibrate(support.noisy(behind_slabs(two, slabs, scatter), seed=seed), slabs, MATERIALS)
+        stated.append(calibration.error**2)
+        true.append(
+            ((mect.decompose(behind_slabs(two, unseen, scatter), calibration) / DENSITIES - unseen) ** 2).mean(axis=1)
+        )
+    ratio = np.sqrt(np.sum(stated, axis=0) / np.sum(true, axis=0))
+    assert ((ratio > 0.5) & (ratio < 2)).all(), ratio

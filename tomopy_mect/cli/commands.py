@@ -8,6 +8,7 @@ import numpy as np
 from .. import io, pipeline
 from .._findings import Finding
 from ..analysis import check_invertibility
+from ..io import hdf5
 from ..io.files import check_output, touched
 from ..pipeline.calibrating import calibrate_files
 from ..reconstruction import FanBeam
@@ -55,15 +56,33 @@ def check(
     return 0 if report.verdict == "invertible" and not findings else 1
 
 
-def _diagnose(
-    scan: list[str], system: Any, pixel_size_mm: Any = None, fan_mm: Any = None, curved: bool = False, **options: Any
-) -> list[Finding]:
+def _diagnose(scan: list[str], system: Any, **options: Any) -> list[Finding]:
+    return pipeline.diagnose(scan, system, **_with_geometry(options))
+
+
+def _with_geometry(options: dict[str, Any]) -> dict[str, Any]:
+    """With one `geometry` in cm, in place of its flags."""
+    rest = dict(options)
+    pixel_size_mm, fan_mm, curved = (rest.pop(name, None) for name in ("pixel_size_mm", "fan_mm", "curved"))
     if (fan_mm and not pixel_size_mm) or (curved and not fan_mm):
         raise ValueError("expected a fan beam as --pixel-size-mm and --fan-mm, and perhaps --curved")
     geometry = pixel_size_mm and pixel_size_mm / 10
     if fan_mm:
-        geometry = FanBeam(fan_mm[0] / 10, fan_mm[1] / 10, geometry, curved=curved)
-    return pipeline.diagnose(scan, system, geometry, **options)
+        geometry = FanBeam(fan_mm[0] / 10, fan_mm[1] / 10, geometry, curved=bool(curved))
+    return rest | {"geometry": geometry}
+
+
+def fit(source: list[str], system: str, output: str, overwrite: bool, **options: Any) -> None:
+    """Learn the spectra from a scan of a rod, or of slabs."""
+    if Path(output).suffix.lower() not in hdf5.SUFFIXES:
+        raise ValueError(
+            f"expected an output ending in .h5, which also holds the bow-tie and the residual, got {output}"
+        )
+    check_output(output, [], overwrite=overwrite)
+    with touched() as inputs:
+        fitted = pipeline.fit_system(source, system, **_with_geometry(_reading(options)))
+    io.write_system(check_output(output, inputs, overwrite=overwrite), fitted)
+    print(fitted.fit, f"Wrote {output}", sep="\n")
 
 
 def decompose(source: list[str], system: str, output: str, **options: Any) -> None:
@@ -92,7 +111,7 @@ def convert(source: list[str], output: str, **options: Any) -> None:
 
 def calibrate(**options: Any) -> None:
     """Measure a detector's response from scans of slabs."""
-    print(repr(calibrate_files(**_reading(options))).strip("<>"))
+    print(repr(calibrate_files(**_with_geometry(_reading(options)))).strip("<>"))
     print(f"Wrote {options['output']}")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._checks import Floats
 from .._findings import Finding
 from ..calibration import Calibration
+from ..calibration.known_matter.quality import FittedSystem
 from ..io import read_spectrum, read_system
 from ..io.exchange import STATED
 from ..io.results import ResultFile, content_of, findings_in, open_result
@@ -92,6 +93,8 @@ def _system(system: ForwardModel) -> Rows:
             f"{row.sum():.6g} in air, {low:g} to {high:g} keV, mean {row @ energies / row.sum():.2f} keV",
         )
     yield "noise", "the channels share photons" if system.spectra.shared else "the channels are independent"
+    if isinstance(system, FittedSystem):
+        yield from (("fit", line) for line in [*str(system.fit).splitlines(), *system.fit.findings])
 
 
 def _result(result: ResultFile) -> Rows:

@@ -28,6 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
         (commands.decompose, _decompose),
         (commands.recon, _recon),
         (commands.convert, _convert),
+        (commands.fit, _fit),
         (commands.calibrate, _calibrate),
         (commands.simulate, _simulate),
         (commands.report, _report),
@@ -148,7 +149,7 @@ def _decompose(parser: argparse.ArgumentParser) -> None:
     _sources(parser)
 
 
-def _estimating(parser: argparse.ArgumentParser) -> None:
+def _detector(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the detector").add_argument
     add("--cumulative", action=argparse.BooleanOptionalAction, help="each channel counts all above its threshold")
     add("--air-counts", nargs="+", type=float, metavar="COUNTS", help="the scan is transmission, of these counts")
@@ -166,19 +167,24 @@ def _estimating(parser: argparse.ArgumentParser) -> None:
     add("--shifts", type=_words, metavar="SHIFTS", help="auto, or each bin's rows and columns: 0,0,0,1.5 or a file")
     add("--dead-time", type=float, metavar="TIME", help="in the unit of --exposure")
     add("--paralyzable", action="store_true", help="a photon within the dead time starts it anew")
+
+
+def _estimating(parser: argparse.ArgumentParser) -> None:
+    _detector(parser)
     add = parser.add_argument_group("the estimate").add_argument
     add("--bias-correction", action=argparse.BooleanOptionalAction, help="on by default; without it, exact ML")
     add("--nonnegative", action="store_true", help="the optimum over coefficients of 0 and more")
     add("--solver", choices=("tuned", "safeguarded"))
 
 
-def _geometry(parser: argparse.ArgumentParser) -> None:
+def _geometry(parser: argparse.ArgumentParser, *, turning: bool = True) -> None:
     add = parser.add_argument_group("geometry").add_argument
     add("--pixel-size-mm", type=float, metavar="MM", help="at the detector (default: what the scan states)")
     add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
     add("--curved", action="store_true", help="the fan's detector is an arc")
     add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
-    add("--reverse", action="store_true", help="the stage turned the other way")
+    if turning:
+        add("--reverse", action="store_true", help="the stage turned the other way")
 
 
 def _recon(parser: argparse.ArgumentParser) -> None:
@@ -210,6 +216,18 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     _sources(parser)
 
 
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--system", required=True, help="roughly what the instrument is, in the basis that you want")
+    add("--material", nargs="+", help="of the rod, like water or PMMA@1.18; or those of the slabs")
+    add("--core", metavar="MATERIAL", help="a round core in the rod, or the liquid in a bottle")
+    add("--thicknesses", metavar="FILE", help="slabs in place of a rod: a row for each frame, under labels like Al_mm")
+    _output(parser, "the HDF5 file of the fitted system")
+    _geometry(parser)
+    _detector(parser)
+    _sources(parser)
+
+
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("sources", nargs="+", help="one scan with a frame for each slab, or one scan for each slab")
@@ -222,6 +240,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     add("--cumulative", action=argparse.BooleanOptionalAction, default=None, help="as for decompose")
     add("--mean-pixel", action="store_true", default=False, help="one calibration for all pixels")
     add("--no-flat", dest="use_flat", action="store_false", default=True, help="ignore a flat that is saturated")
+    _geometry(parser, turning=False)
     _reading(parser)
 
 
@@ -237,5 +256,5 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sources", nargs="+", help="files of sinograms and images")
+    parser.add_argument("sources", nargs="+", help="files of sinograms and images, or a fitted system")
     _output(parser, "the HTML page")

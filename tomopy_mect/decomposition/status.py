@@ -116,5 +116,12 @@ class Tally:
         if self.freedom and self.deviance > _MISFIT * self.freedom + _MISFIT_SIGMAS * np.sqrt(2 * self.freedom):
             size = f"The model does not fit: the deviance is {self.deviance / self.freedom:.3g} times what noise gives."
             cause = "The spectra, the basis or the gain are not those of the scan."
-            found.append(Finding("misfit", size, cause, "Correct the system, or use calibrate."))
+            found.append(
+                Finding(
+                    "misfit",
+                    size,
+                    cause,
+                    "Correct the system, fit it to a rod (fit_system, tomopy-mect fit), or use calibrate.",
+                )
+            )
         return found

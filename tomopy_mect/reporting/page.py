@@ -14,10 +14,13 @@ import numpy as np
 
 from .._version import __version__
 from ..analysis import check_invertibility
+from ..calibration.known_matter.quality import FittedSystem
 from ..decomposition.status import Tally
 from ..diagnosis.sinograms import diagnose_row
-from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, replacing, touched
-from ..io.results import ResultFile, findings_in, open_result
+from ..io import read_system
+from ..io.files import FORMAT_VERSION, PathLike, Paths, as_paths, check_output, existing, replacing, touched
+from ..io.results import ResultFile, content_of, findings_in, open_result
+from ..physics import ForwardModel
 from ..pipeline import chunks
 from . import plots
 
@@ -38,16 +41,21 @@ footer {{ color: #57606a; margin: 2em 0 }}
 
 
 def write_report(sources: Paths, output: PathLike, *, overwrite: bool = False) -> None:
-    """An HTML page on files of sinograms and images: findings, the system, bad rays and the central slices."""
+    """An HTML page on files of sinograms and images: findings, the system, bad rays and the central slices.
+
+    A fitted system shows its residual, and its own file may be the source.
+    """
+    paths = list(map(existing, as_paths(sources)))
     with touched() as inputs:
-        results = [open_result(path) for path in as_paths(sources)]
+        alone = read_system(paths[0]) if len(paths) == 1 and content_of(paths[0]) == "system" else None
+        results = [] if alone else [open_result(path) for path in paths]
     path = check_output(output, inputs, overwrite=overwrite)
     results.sort(key=lambda result: result.content != "sinograms")
-    sections = [*_findings(results), *_system(results[0])]
+    sections = [*_findings(results), *_system(results[0].system)] if alone is None else [*_system(alone)]
     for result in results:
         sections += _sinograms(result) if result.content == "sinograms" else _images(result)
-    sections += _settings(results)
-    title = html.escape(", ".join(result.path.name for result in results))
+    sections += _settings(results) if results else []
+    title = html.escape(", ".join(path.name for path in [result.path for result in results] or paths))
     page = _PAGE.format(title=title, body="\n".join(sections), version=__version__, format_version=FORMAT_VERSION)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")
@@ -80,10 +88,15 @@ def _findings(results: list[ResultFile]) -> Iterator[str]:
         yield "<p>No test found a fault.</p>"
 
 
-def _system(result: ResultFile) -> Iterator[str]:
-    system = result.system
+def _system(system: ForwardModel) -> Iterator[str]:
     yield f"<h2>System</h2><p>{html.escape(repr(system).strip('<>'))}</p>"
     yield _picture("system", plots.plot_system, system)
+    if isinstance(system, FittedSystem):
+        fit = system.fit
+        yield f"<h2>Fit</h2><pre>{html.escape(str(fit))}</pre>"
+        yield from (f'<p class="warning">{html.escape(text)}</p>' for text in fit.findings)
+        for title, residual in (("Residual of the rough system", fit.before), ("Residual after the fit", fit.after)):
+            yield _picture(title, plots.plot_residual, fit.depth, residual, title)
     yield f"<h2>Invertibility</h2><pre>{html.escape(str(check_invertibility(system)))}</pre>"
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_positive, as_real
+from .._checks import Floats, as_positive, as_real
 from ..calibration import Calibration
 from ..decomposition import Status
 from ..physics import ForwardModel
@@ -51,6 +51,15 @@ def plot_system(ax: Axes, system: ForwardModel) -> None:
     ax.set(xlabel="energy (keV)", ylabel="air signal from each sample", title="Spectra and bins")
     if len(weights) <= 10:
         ax.legend(frameon=False)
+
+
+def plot_residual(ax: Axes, depth: Floats, residual: Floats, title: str) -> None:
+    """Each bin's `residual` of a fit, against the attenuation."""
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.plot(depth, residual.T, ".-", linewidth=1)
+    ax.set(xlabel="−ln transmission", ylabel="measured less modelled", title=title)
+    if len(residual) <= 10:
+        ax.legend(ax.lines[1:], [f"bin {m}" for m in range(len(residual))], frameon=False)
 
 
 def plot_sinogram(ax: Axes, sinogram: ArrayLike, *, title: str = "", unit: str = "", **options: Any) -> None:

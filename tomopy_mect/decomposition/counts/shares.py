@@ -90,7 +90,15 @@ def _check_counter(recording: Recording, bins: np.ndarray, seen: Floats, stated:
     cause += "another filtration, charge sharing or pile-up would do the same."
     if recording.readout.cumulative:
         cause += " So would separate bins that are taken as cumulative."
-    return Shares(Finding("shares", size + words, cause, "Correct the system, or use calibrate."), in_order)
+    return Shares(
+        Finding(
+            "shares",
+            size + words,
+            cause,
+            "Correct the system, fit it to a rod (fit_system, tomopy-mect fit), or use calibrate.",
+        ),
+        in_order,
+    )
 
 
 def _percent(values: Floats) -> str:
