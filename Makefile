@@ -8,7 +8,7 @@ demo: .venv/core.stamp
 	$(BIN)/tomopy-mect demo -o demo --overwrite
 
 test: .venv/dev.stamp
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
