@@ -334,3 +334,17 @@ def rough_inverse_root(call: _Call) -> Any:
     if WIDE:
         return call.wide_instruction("rsqrt14", call.raw[0], call.raw[0], _ALL_LANES)
     return call.builder.fdiv(_llvm(call.result)(1.0), call.intrinsic("sqrt", call.raw[0]))
+
+
+@_primitive([(Lanes, Lanes, Lanes)], _same)
+def pick(call: _Call) -> Any:
+    """`pick(low, high, place)`: of the float32 in `low` and then `high`, those at ⌊place⌋, which must be among them."""
+    builder = call.builder
+    low, high, place = call.raw
+    index = builder.fptosi(place, call.integers().type)
+    if WIDE:
+        return call.wide_instruction("vpermi2var", low, index, high)
+    both = builder.shuffle_vector(low, high, ir.VectorType(ir.IntType(32), 2 * SINGLES)(list(range(2 * SINGLES))))
+    for lane in map(ir.IntType(32), range(SINGLES)):
+        low = builder.insert_element(low, builder.extract_element(both, builder.extract_element(index, lane)), lane)
+    return low
