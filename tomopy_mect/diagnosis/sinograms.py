@@ -12,8 +12,8 @@ from .._findings import Finding
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import is_full_turn
 from ..reconstruction.edges import MEDIAN_SIZE, Profile, guide_weights
-from ..reconstruction.fan import rebin
-from ..reconstruction.inspection import check_opposites, check_width, inspect_fan, inspect_parallel
+from ..reconstruction.fan import inspect_rebinned
+from ..reconstruction.inspection import check_opposites, check_width, inspect_parallel
 
 # A view's total is held against the median of so many around it, and is wrong from this share and this many σ on.
 _NEIGHBOURS = 9
@@ -25,11 +25,7 @@ def inspect_row(row: NDArray[Any], theta: Floats, fan: FanBeam | None, center: f
     """The quick tests of `fan_to_parallel` and `recon`."""
     if fan is None:
         return inspect_parallel(row[:, :, 0], theta, center, padded=padded, side=None)
-    found = inspect_fan(row[:, :, 0], theta, fan)
-    parallel, angles, _ = rebin(row, theta, fan)
-    after = inspect_parallel(parallel[:, :, 0], angles, (parallel.shape[3] - 1) / 2, padded=padded, side=None)
-    # The rebinned rays have a centre of their own, which is not the one that the user gave.
-    return found + [finding for finding in after if finding.name != "center"]
+    return inspect_rebinned(row, theta, fan, padded=padded)
 
 
 def diagnose_row(

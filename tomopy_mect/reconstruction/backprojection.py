@@ -90,31 +90,30 @@ def check_finite(sinogram: NDArray[Any]) -> None:
         raise ValueError(f"the sinogram has {bad} NaN or infinite values, and one would spoil its whole slice")
 
 
-def _ramp(length: int) -> Floats:
+def ramp(length: int) -> Floats:
     """The spectrum of the spatial Ram-Lak kernel. Samples of the ramp itself would offset the image."""
     distance = np.abs(np.fft.fftfreq(length, 1 / length)).round()
     kernel = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, np.where(distance, 0.0, 0.25))
     return np.fft.rfft(kernel).real
 
 
+def as_window(
+    filter_name: str = "ramlak", filter_par: Sequence[float] = _BUTTERWORTH, **unknown: Any
+) -> Callable[[Floats], Any]:
+    if unknown:
+        raise ValueError(f"fbp takes filter_name and filter_par, got {', '.join(unknown)}")
+    if filter_name not in FILTERS:
+        raise ValueError(f"expected filter_name to be one of {', '.join(FILTERS)}, got {filter_name!r}")
+    cutoff, order = filter_par
+    return _WINDOWS.get(filter_name, lambda f: 1 / (1 + (f / cutoff) ** (2 * order)))
+
+
 class BackProjector:
     """Reconstructs slices of one geometry, on one thread, with one FINUFFT plan for them all."""
 
-    def __init__(
-        self,
-        theta: Floats,
-        shape: tuple[int, ...],
-        filter_name: str = "ramlak",
-        filter_par: Sequence[float] = _BUTTERWORTH,
-        **unknown: Any,
-    ) -> None:
-        if unknown:
-            raise ValueError(f"fbp takes filter_name and filter_par, got {', '.join(unknown)}")
-        if filter_name not in FILTERS:
-            raise ValueError(f"expected filter_name to be one of {', '.join(FILTERS)}, got {filter_name!r}")
+    def __init__(self, theta: Floats, shape: tuple[int, ...], **options: Any) -> None:
         self.theta = theta
-        cutoff, order = filter_par
-        self.window = _WINDOWS.get(filter_name, lambda f: 1 / (1 + (f / cutoff) ** (2 * order)))
+        self.window = as_window(**options)
         self._plan(shape)
 
     def __call__(self, sinogram: NDArray[Any], center: float, out: Singles, scale: float = 1.0) -> None:
@@ -128,7 +127,7 @@ class BackProjector:
         # Long enough that no column wraps around onto a pixel within the image's circle.
         reach = max(center, sinogram.shape[1] - 1 - center) + max(out.shape) / 2
         length = 2 * scipy.fft.next_fast_len(int(max(sinogram.shape[1], np.ceil(reach), period / 2)), real=True)
-        response = _ramp(length) * self.window(np.fft.rfftfreq(length))
+        response = ramp(length) * self.window(np.fft.rfftfreq(length))
         response = (response * np.exp(2j * np.pi * np.fft.rfftfreq(length) * first)).astype(np.complex64)
         # The real part stands for the negative frequencies too.
         both_signs = np.where((self.frequencies > 0) & (self.frequencies < np.pi), 2, 1)

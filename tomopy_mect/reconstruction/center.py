@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._checks import Floats
 from .angles import as_sinograms, as_theta, is_full_turn
 from .edges import Profile
-from .geometry import FanBeam, fan_angles, view_taps
+from .geometry import ConeBeam, FanBeam, fan_angles, in_plane, rows_around, view_taps
 from .noise import quiet_combination
 from .tomopy_bridge import import_tomopy
 
@@ -20,7 +20,7 @@ _SMOOTHED_VIEWS = 9
 
 
 def find_center(
-    sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | None = None, *, sinogram_order: bool = False
+    sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | ConeBeam | None = None, *, sinogram_order: bool = False
 ) -> float:
     """The column of the axis, from the quiet combination of the middle rows of `sino` `(N, theta, y, x)`.
 
@@ -43,12 +43,12 @@ def find_center(
     """
     stack = as_sinograms(sino, sinogram_order)
     angles = as_theta(theta, stack.shape[1])
-    middle = stack.shape[2] // 2
-    sinogram = quiet_combination(stack[:, :, max(0, middle - 2) : middle + 3].mean(axis=2)).astype(np.float64)
+    middle, fan = rows_around(geometry, stack.shape[2], 5), in_plane(geometry)
+    sinogram = quiet_combination(stack[:, :, middle].mean(axis=2)).astype(np.float64)
     if not np.ptp(sinogram):
         raise ValueError("the middle rows of sino are blank: there is no object to find the centre from")
-    if geometry is not None or is_full_turn(angles):
-        return match_opposites(sinogram, angles, geometry)
+    if fan is not None or is_full_turn(angles):
+        return match_opposites(sinogram, angles, fan)
     # A beam that differs from the flat adds a level to each view, which would draw the centre to the middle column.
     if sinogram.shape[1] > 2 * _SMOOTHED_VIEWS and Profile.of(sinogram).air_level() is not None:
         margin = max(2, sinogram.shape[1] // 40)

@@ -8,19 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats
-from .._findings import warn
+from .._findings import Finding, warn
 from .angles import as_sinograms, as_theta
 from .backprojection import field_width
-from .geometry import FADE, FanBeam, fan_angles, fan_column, view_taps
-from .inspection import inspect_fan
+from .geometry import FADE, ConeBeam, FanBeam, fan_angles, fan_column, unmeasured, view_taps
+from .inspection import check_cone_angle, inspect_fan, inspect_parallel
+from .projections import cubic_weights
 
 
 def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tuple[NDArray[np.float32], Floats, float]:
     """Rebin fan-beam sinograms `(N, theta, y, x)` from a full turn, or from half a turn plus the fan.
 
-    Each row is taken as a fan of its own, which holds for small cone angles. Decompose first: the
-    interpolation is right for line integrals, not for counts. Opposite rays of the middle row are compared first,
-    and a wrong centre, or a stage that turned the other way, gets a warning.
+    Each row is taken as a fan of its own. A cone angle that matters gets a warning: pass `recon` a `ConeBeam`.
+    Decompose first: the interpolation is right for line integrals, not for counts. Opposite rays of the middle row are
+    compared first, and a wrong centre, or a stage that turned the other way, gets a warning.
 
     Returns
     -------
@@ -32,10 +33,13 @@ def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tup
     pixel_size : float
         The detector's, as it appears at the axis, in cm.
     """
+    if isinstance(geometry, ConeBeam):
+        raise ValueError("a ConeBeam cannot be rebinned: pass it to recon as its geometry")
     stack = as_sinograms(sino)
     beta = as_theta(theta, stack.shape[1])
     rebinned = rebin(stack, beta, geometry)
     warn(inspect_fan(stack[:, :, stack.shape[2] // 2], beta, geometry))
+    warn(check_cone_angle(geometry, *stack.shape[2:]))
     return rebinned
 
 
@@ -51,10 +55,7 @@ def rebin(stack: NDArray[Any], beta: Floats, geometry: FanBeam) -> tuple[NDArray
     total = ends[0].confidence + ends[1].confidence
     fan = fan_angles(geometry, columns)
     if not total[:, np.abs(gamma) < min(-fan[0], fan[-1])].all():
-        raise ValueError(
-            f"theta leaves some lines unmeasured: this fan needs views over {180 + np.degrees(np.ptp(fan)):.1f}° "
-            "without a gap"
-        )
+        raise ValueError(unmeasured(fan))
     shares = [end.confidence / np.maximum(total, 1e-30) for end in ends]
     # Zeros there would hide from `recon` that an object is wider than the fan.
     seen = total > 0
@@ -68,6 +69,15 @@ def rebin(stack: NDArray[Any], beta: Floats, geometry: FanBeam) -> tuple[NDArray
         rays[view, column] = rays[view, nearest]
         parallel[basis, :, row] = rays
     return parallel, angles, pixel_size
+
+
+def inspect_rebinned(row: NDArray[Any], theta: Floats, fan: FanBeam, *, padded: bool) -> list[Finding]:
+    """The quick tests of `fan_to_parallel` and then of `recon`, on `(N, theta, 1, x)`."""
+    found = inspect_fan(row[:, :, 0], theta, fan)
+    parallel, angles, _ = rebin(row, theta, fan)
+    after = inspect_parallel(parallel[:, :, 0], angles, (parallel.shape[3] - 1) / 2, padded=padded, side=None)
+    # The rebinned rays have a centre of their own, which is not the one that the user gave.
+    return found + [finding for finding in after if finding.name != "center"]
 
 
 def parallel_width(geometry: FanBeam, columns: int) -> tuple[int, float]:
@@ -86,8 +96,7 @@ class _End:
         self.weights = weights.astype(np.float32)
         column = fan_column(geometry, gamma, columns)
         taps = np.floor(column) + np.arange(-1, 3)[:, None]
-        d = np.abs(taps - column)
-        self.cubic = np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(np.float32)
+        self.cubic = cubic_weights(taps - column)
         self.taps = np.clip(taps, 0, columns - 1).astype(np.intp)
         seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / FADE, 0, 1)
         self.confidence = (confidence[:, self.taps[1]] * seen).astype(np.float32)

@@ -22,6 +22,8 @@ _SIGMAS = 6
 # What is worth a warning: an error of the image's middle, and of the centre in columns.
 _LEAST_ERROR = 0.01
 _LEAST_MISS = 0.7
+# And of a cone, in slices that are mixed: if its half angle is over the second, and if not.
+_LEAST_SMEAR, _WIDE_CONE, _LEAST_NARROW_SMEAR = 3.0, np.radians(2.5), 8.0
 # A scan was meant as an offset one if its long side is this many times its short one, and it turned further than this.
 _OFFSET = 1.3
 _BEYOND_HALF = np.radians(200)
@@ -63,6 +65,18 @@ def inspect_fan(row: NDArray[Any], theta: Floats, geometry: FanBeam) -> list[Fin
     center = float(as_centers(geometry.center, 1, row.shape[2])[0])
     _refuse_short_offset(Profile.of(sinogram[spread(len(theta), VIEWS)]), theta, center)
     return list(check_opposites(sinogram, theta, dataclasses.replace(geometry, center=center), center))
+
+
+def check_cone_angle(geometry: FanBeam, rows: int, columns: int) -> list[Finding]:
+    """Whether rows that are taken as fans mix slices."""
+    angle = np.arctan((rows - 1) / 2 * geometry.pixel_size / geometry.source_to_detector)
+    smear = (rows - 1) * np.sin(np.abs(fan_angles(geometry, columns)).max()) / 2
+    if smear < (_LEAST_SMEAR if angle > _WIDE_CONE else _LEAST_NARROW_SMEAR):
+        return []
+    size = f"The rows span ±{np.degrees(angle):.1f}°, "
+    size += f"so in the outer ones a point halfway to the rim is smeared over {smear:.0f} slices."
+    remedy = "Reconstruct with recon(geometry=ConeBeam(...)), or --cone."
+    return [Finding("cone", size, "Each row is taken as a fan of its own.", remedy)]
 
 
 def _guide(row: NDArray[Any]) -> Floats | None:
