@@ -17,9 +17,11 @@ from .maps import denoise, effective_z, electron_density, hounsfield, least_nois
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
 from .pipeline import convert_file, decompose_file, diagnose, fit_system, recon_file
 from .reconstruction import (
+    ConeBeam,
     FanBeam,
     fan_to_parallel,
     fbp,
+    find_axis,
     find_center,
     noise_covariance,
     per_bin,
@@ -27,11 +29,13 @@ from .reconstruction import (
     recon,
 )
 from .reporting import plot_image, plot_sinogram, plot_status, plot_system, write_report
-from .simulation import Disc, Phantom, simulate
+from .simulation import Ball, Disc, Phantom, simulate
 
 __all__ = [
+    "Ball",
     "Basis",
     "Calibration",
+    "ConeBeam",
     "Disc",
     "Estimate",
     "FanBeam",
@@ -57,6 +61,7 @@ __all__ = [
     "estimate",
     "fan_to_parallel",
     "fbp",
+    "find_axis",
     "find_center",
     "find_shifts",
     "fisher_information",

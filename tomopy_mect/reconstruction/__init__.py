@@ -3,15 +3,18 @@
 from .backprojection import fbp
 from .center import find_center
 from .fan import fan_to_parallel
-from .geometry import FanBeam
+from .geometry import ConeBeam, FanBeam
 from .images import recon
 from .noise import noise_covariance, quiet_combination
+from .tilt import find_axis
 from .tomopy_bridge import per_bin
 
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "fan_to_parallel",
     "fbp",
+    "find_axis",
     "find_center",
     "noise_covariance",
     "per_bin",

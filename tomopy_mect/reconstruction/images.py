@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, as_ncore, as_positive
+from .._checks import Floats, Singles, as_ncore, as_positive
 from .._findings import warn
 from . import tomopy_bridge
 from .angles import as_sinograms, as_theta
 from .backprojection import BackProjector, as_centers, check_finite, fbp
+from .cone import Fdk
 from .edges import Padding
+from .fan import fan_to_parallel, inspect_rebinned, parallel_width
+from .geometry import ConeBeam, FanBeam, plane_row, rows_around
 from .inspection import inspect_parallel
+from .projections import InMemory, Projections, Tilt, find_stripes
 
 # In widths of the detector. A larger diameter is likelier to be in another unit, and would fill the memory.
 _WIDEST_OBJECT = 30
@@ -25,8 +29,10 @@ def recon(
     sino: ArrayLike,
     theta: ArrayLike,
     *,
-    pixel_size: float,
+    pixel_size: float | None = None,
     center: ArrayLike | None = None,
+    geometry: FanBeam | ConeBeam | None = None,
+    rings: bool = False,
     algorithm: str | Callable[..., Any] | None = None,
     pad: bool | float = False,
     sinogram_order: bool = False,
@@ -40,13 +46,18 @@ def recon(
     Parameters
     ----------
     sino : (N, theta, y, x) array_like
-        Parallel-beam sinograms; see `fan_to_parallel`.
+        Of a parallel beam, unless there is a `geometry`.
     theta : array_like
         In radians.
     pixel_size : float
         In cm.
     center : float or (y,) array_like, optional
         The detector column of the axis; (n − 1) / 2 by default.
+    geometry : FanBeam or ConeBeam, optional
+        In place of `pixel_size` and `center`. The images' pixels are the detector's, as they appear at the axis. A cone
+        is reconstructed by FDK, with slice k at z = k − `center_row` of those, and 0 outside the field of view.
+    rings : bool
+        Remove rings: what a pixel adds to every view, and its neighbours do not.
     algorithm : str or callable, optional
         By default `fbp`, which needs no TomoPy. Any other goes through `tomopy.recon`: "gridrec", "sirt",
         "bart", "art", "tv", "grad", "tikh" or `tomopy.astra`.
@@ -76,12 +87,54 @@ def recon(
     stack = as_sinograms(sino, sinogram_order)
     _, views, rows, columns = stack.shape
     angles = as_theta(theta, views)
+    if not (isinstance(geometry, FanBeam | ConeBeam) and pixel_size is center is None) and (
+        geometry or pixel_size is None
+    ):
+        raise ValueError("expected either pixel_size and perhaps center, or a FanBeam or ConeBeam as the geometry")
+    stripes = find_stripes(InMemory(stack), angles) if rings else None
+    if isinstance(geometry, ConeBeam):
+        kwargs["algorithm"] = None if algorithm is fbp else algorithm
+        return _cone(InMemory(stack), stripes, angles, geometry, pad, as_ncore(ncore), kwargs)
+    if stripes is not None:
+        stack = stack - stripes[:, None]
+    if geometry is not None:
+        stack, angles, pixel_size = fan_to_parallel(stack, angles, geometry)
+        columns = stack.shape[3]
+    assert pixel_size is not None
     centers = as_centers(center, rows, columns)
     side = None if {"num_gridx", "num_gridy"} & set(kwargs) else columns
     findings = inspect_parallel(stack[:, :, rows // 2], angles, centers[rows // 2], padded=bool(pad), side=side)
     images = reconstruct(stack, angles, centers, pixel_size, algorithm=algorithm, pad=pad, ncore=ncore, **kwargs)
     warn(findings)
     return images
+
+
+def _cone(
+    source: InMemory,
+    stripes: Singles | None,
+    theta: Floats,
+    cone: ConeBeam,
+    pad: bool | float,
+    ncore: int,
+    options: dict[str, Any],
+) -> Singles:
+    _, _, rows, columns = source.shape
+    tilt = Tilt(cone.tilt, float(as_centers(cone.center, 1, columns)[0]), plane_row(cone, rows))
+    scan = Projections(source, stripes, tilt if cone.tilt else None)
+    shape = as_shape(options, parallel_width(cone.fan, columns)[0])
+    fdk = Fdk(scan, theta, cone, shape, pad, **options)
+    findings = inspect_rebinned(scan.read_rows(rows_around(cone, rows, 1)), theta, cone.fan, padded=bool(pad))
+    images = fdk.slab(range(rows), ncore)
+    warn(findings)
+    return images
+
+
+def as_shape(options: dict[str, Any], side: int) -> tuple[int, int]:
+    """The images' height and width, whose keys it takes out of `options`."""
+    shape = int(options.pop("num_gridx", side)), int(options.pop("num_gridy", side))
+    if min(shape) < 1:
+        raise ValueError(f"expected an image with a width of at least one pixel, got {shape[0]} × {shape[1]}")
+    return shape
 
 
 def reconstruct(
@@ -99,9 +152,7 @@ def reconstruct(
     bases, _, rows, columns = stack.shape
     cm = as_positive(pixel_size, "pixel_size")
     ncore = as_ncore(ncore)
-    shape = int(kwargs.pop("num_gridx", columns)), int(kwargs.pop("num_gridy", columns))
-    if min(shape) < 1:
-        raise ValueError(f"expected an image of at least one pixel, got {shape[0]} × {shape[1]}")
+    shape = as_shape(kwargs, columns)
     padding = _as_padding(pad, theta, cm, columns)
     images = np.empty((bases, rows, *shape), np.float32)
     if algorithm is not None and algorithm is not fbp:

@@ -1,6 +1,6 @@
 """Phantoms and noisy scans."""
 
-from .phantom import Disc, Phantom
+from .phantom import Ball, Disc, Phantom
 from .scanner import simulate
 
-__all__ = ["Disc", "Phantom", "simulate"]
+__all__ = ["Ball", "Disc", "Phantom", "simulate"]

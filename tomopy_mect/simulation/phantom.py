@@ -1,8 +1,9 @@
-"""Objects made of discs, whose chords are exact."""
+"""Objects made of discs and balls, whose chords are exact."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,16 @@ class Disc:
         distance = s - self.x * np.cos(theta) - self.y * np.sin(theta)
         return np.sqrt(np.maximum(self.diameter**2 - 4 * distance**2, 0))
 
+    def paths(self, theta: Floats, s: Floats, height: Floats, rise: Floats) -> Floats:
+        """As `chords`, for lines that pass the axis at z = `height`, and `rise` by so much for each cm in the plane.
+
+        Returns
+        -------
+        ndarray
+            In cm.
+        """
+        return self.chords(theta, s) * np.hypot(1, rise)
+
     def covers(self, x: Floats, y: Floats, margin: float = 0.0) -> np.ndarray:
         """Whether points lie more than `margin` inside it.
 
@@ -55,6 +66,29 @@ class Disc:
             In 1/cm.
         """
         return attenuation(self.material, energies, density=self.density)
+
+
+@dataclass(frozen=True)
+class Ball(Disc):
+    """A sphere, whose centre is `z` cm off the middle plane. `chords` and `covers` are those of its equator."""
+
+    z: float = 0.0
+
+    def paths(self, theta: Floats, s: Floats, height: Floats, rise: Floats) -> Floats:
+        """The length within it of lines that pass the axis at z = `height`, and `rise` by so much for each cm.
+
+        Returns
+        -------
+        ndarray
+            In cm.
+        """
+        above = height + rise * (self.y * np.cos(theta) - self.x * np.sin(theta)) - self.z
+        return np.sqrt(np.maximum(self.chords(theta, s) ** 2 - 4 * above**2 / (1 + rise**2), 0))
+
+
+def _apart(a: Disc, b: Disc) -> float:
+    """Twice the distance of their centres. A cylinder is at every height."""
+    return 2 * math.hypot(a.x - b.x, a.y - b.y, a.z - b.z if isinstance(a, Ball) and isinstance(b, Ball) else 0)
 
 
 @dataclass(frozen=True)
@@ -81,10 +115,13 @@ class Phantom:
     def __post_init__(self) -> None:
         settle(self, inserts=tuple(self.inserts))
         for insert in self.inserts:
-            if not self.body.covers(np.array(insert.x), np.array(insert.y), insert.diameter / 2):
+            inside = self.body.covers(np.array(insert.x), np.array(insert.y), insert.diameter / 2)
+            if isinstance(self.body, Ball):
+                inside &= isinstance(insert, Ball) and _apart(insert, self.body) + insert.diameter <= self.body.diameter
+            if not inside:
                 raise ValueError(f"expected inserts within the body, got {insert}")
         for a, b in itertools.combinations(self.inserts, 2):
-            if a.covers(np.array(b.x), np.array(b.y), 1e-9 - b.diameter / 2):
+            if _apart(a, b) <= a.diameter + b.diameter - 2e-9:
                 raise ValueError(f"expected inserts that do not overlap, got {a} and {b}")
 
     @classmethod
@@ -113,7 +150,7 @@ class Phantom:
         return cls(_Block("Delrin", 20.0), tuple(inserts))
 
     def image(self, energy: float, size: int, pixel_size: float) -> Floats:
-        """The true µ in 1/cm at the pixel centres of a `size` × `size` image, as `recon` lays them out.
+        """The true µ in 1/cm at the pixel centres of a `size` × `size` image at z = 0, as `recon` lays them out.
 
         Returns
         -------
@@ -122,7 +159,10 @@ class Phantom:
         x, y = pixel_centers(size, pixel_size)
         mu = np.zeros((size, size))
         for part in (self.body, *self.inserts):
-            mu[part.covers(x, y)] = part.attenuation(energy)
+            radius, z = part.diameter / 2, getattr(part, "z", 0.0)
+            mu[part.covers(x, y, radius - math.sqrt(radius**2 - z**2) if abs(z) < radius else np.inf)] = (
+                part.attenuation(energy)
+            )
         return mu
 
     def insert_means(self, image: Floats, pixel_size: float) -> Floats:

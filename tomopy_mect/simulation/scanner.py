@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_positive
 from ..physics import ForwardModel, Spectrum, System
-from ..reconstruction import FanBeam
+from ..reconstruction import ConeBeam, FanBeam
 from ..reconstruction.angles import as_theta
-from ..reconstruction.geometry import fan_angles
+from ..reconstruction.geometry import cone_rays, fan_angles
 from .phantom import Phantom
 
 PAPER_VIEWS, PAPER_COLUMNS = 360, 245
@@ -38,7 +38,7 @@ def simulate(
     phantom: Phantom,
     system: ForwardModel,
     theta: ArrayLike,
-    geometry: FanBeam | float,
+    geometry: FanBeam | ConeBeam | float,
     columns: int,
     *,
     rows: int = 1,
@@ -54,7 +54,7 @@ def simulate(
         Its weights give the flux. Its basis plays no part.
     theta : array_like
         In radians.
-    geometry : FanBeam or float
+    geometry : FanBeam, ConeBeam or float
         A number is the pixel size in cm of a parallel beam, whose axis is at the middle column.
     columns, rows : int
     noise : bool
@@ -74,12 +74,7 @@ def simulate(
     views = as_theta(theta, np.size(theta))
     if min(columns, rows) < 1:
         raise ValueError(f"expected at least one column and one row, got {columns} and {rows}")
-    if isinstance(geometry, FanBeam):
-        gamma = fan_angles(geometry, columns)
-        s = geometry.source_to_axis * np.sin(gamma)
-    else:
-        gamma = np.zeros(columns)
-        s = (np.arange(columns) - (columns - 1) / 2) * as_positive(geometry, "geometry")
+    gamma, *lines = _rays(geometry, rows, columns)
     spectra = system.spectra
     if not spectra.physical:
         raise ValueError("a simulation needs a system's spectra, and a calibration has none")
@@ -96,8 +91,8 @@ def simulate(
     counter = not spectra.shared and (gain[weights > 0] == 1).all()
     signals = np.empty((len(weights), len(views), rows, columns), np.int64 if noise and counter else np.float64)
     for view, beta in enumerate(views):
-        chords = np.array([part.chords(beta - gamma, s) for part in (phantom.body, *phantom.inserts)])
-        passed = beam * np.exp(-chords.T @ mu)
+        paths = [part.paths(beta - gamma, *lines) for part in (phantom.body, *phantom.inserts)]
+        passed = beam * np.exp(-np.stack(np.broadcast_arrays(*paths), axis=-1) @ mu)
         if noise and not counter:
             drawn = _draw_photons(
                 np.broadcast_to(passed, (rows, *passed.shape[1:])), weights, gain, spectra.shared, rng
@@ -106,6 +101,21 @@ def simulate(
             drawn = np.broadcast_to(passed @ weights.T, (rows, columns, len(weights)))
         signals[:, view] = np.moveaxis(rng.poisson(drawn) if noise and counter else drawn, -1, 0)
     return signals
+
+
+def _rays(geometry: FanBeam | ConeBeam | float, rows: int, columns: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """γ, and the s, height and rise of `Disc.paths`. They broadcast to `(rows, columns)`."""
+    if isinstance(geometry, ConeBeam):
+        gamma, rise = cone_rays(geometry, rows, columns)
+        return gamma, geometry.source_to_axis * np.sin(gamma), geometry.source_to_axis * np.cos(gamma) * rise, rise
+    if isinstance(geometry, FanBeam):
+        size = geometry.pixel_size * geometry.source_to_axis / geometry.source_to_detector
+        gamma = fan_angles(geometry, columns)
+        s = geometry.source_to_axis * np.sin(gamma)
+    else:
+        size, gamma = as_positive(geometry, "geometry"), np.zeros(columns)
+        s = (np.arange(columns) - (columns - 1) / 2) * size
+    return gamma, s, (np.arange(rows)[:, None] - (rows - 1) / 2) * size, np.zeros((1, 1))
 
 
 def _draw_photons(passed: Floats, weights: Floats, gain: Floats, shared: bool, rng: np.random.Generator) -> Floats:
