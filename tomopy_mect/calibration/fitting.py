@@ -17,7 +17,7 @@ from ..decomposition.counts.readout import Readout
 from ..decomposition.solvers.normalized import NormalizedSystem
 from ..physics import Basis, ForwardModel
 from ..physics.materials import Material, density_of
-from ..reconstruction.geometry import FanBeam, fan_angles
+from ..reconstruction.geometry import ConeBeam, FanBeam, slant
 from .correction import SlabCorrection
 from .model import Calibration
 from .pixels import fit_pixels
@@ -38,7 +38,7 @@ def calibrate(
     dark: ArrayLike | None = None,
     cumulative: bool = False,
     gain: ArrayLike | None = None,
-    geometry: FanBeam | None = None,
+    geometry: FanBeam | ConeBeam | None = None,
 ) -> Calibration:
     """Measure a detector's response from scans of slabs of known thickness.
 
@@ -62,8 +62,8 @@ def calibrate(
         As for `decompose`.
     gain : float or (M,) array_like, optional
         The signal for each photon of an integrating detector; the prior's, or 1, by default.
-    geometry : FanBeam, optional
-        The slabs are flat and square to its central ray, so each column's path is longer by 1 / cos γ.
+    geometry : FanBeam or ConeBeam, optional
+        The slabs are flat and square to its central ray, so each other ray's path is longer.
 
     Returns
     -------
@@ -149,17 +149,19 @@ def calibrate(
     return calibration
 
 
-def _as_paths(thicknesses: ArrayLike, shape: tuple[int, ...], geometry: FanBeam | None) -> Floats:
+def _as_paths(thicknesses: ArrayLike, shape: tuple[int, ...], geometry: FanBeam | ConeBeam | None) -> Floats:
     """`(N, slabs, P)`, with P = 1 where all pixels are alike. `shape` is that of the counts."""
     cm, pixels = as_finite(thicknesses, "thicknesses", nonnegative=True), shape[2:]
     if cm.ndim < 2:
         raise ValueError(f"expected thicknesses of shape (materials, slabs), got {cm.shape}")
     if geometry is not None:
-        if not isinstance(geometry, FanBeam):
-            raise ValueError(f"expected a FanBeam as the geometry, or none for a parallel beam, got {geometry!r}")
+        if not isinstance(geometry, FanBeam | ConeBeam):
+            raise ValueError(
+                f"expected a FanBeam or ConeBeam as the geometry, or none for a parallel beam, got {geometry!r}"
+            )
         if cm.ndim > 2 or not pixels:
             raise ValueError("a geometry needs counts with the detector's columns, and one thickness for each slab")
-        cm = cm[..., None] / np.cos(fan_angles(geometry, pixels[-1]))
+        cm = np.multiply.outer(cm, slant(geometry, pixels))
     if math.prod(cm.shape[2:]) == 1:
         return cm.reshape(*cm.shape[:2], 1)
     try:

@@ -12,6 +12,7 @@ from ..io import hdf5
 from ..io.files import check_output, touched
 from ..pipeline.calibrating import calibrate_files
 from ..reconstruction import FanBeam
+from ..reconstruction.geometry import as_cone
 from ..reconstruction.tomopy_bridge import import_tomopy
 from ..reporting import write_report
 from ..reporting.demo import DEMO_FILES, DEMO_KEV, run_demo, scan_phantom
@@ -69,7 +70,8 @@ def _with_geometry(options: dict[str, Any]) -> dict[str, Any]:
     geometry = pixel_size_mm and pixel_size_mm / 10
     if fan_mm:
         geometry = FanBeam(fan_mm[0] / 10, fan_mm[1] / 10, geometry, curved=bool(curved))
-    return rest | {"geometry": geometry}
+    cone = as_cone(geometry if fan_mm else None, rest.pop("cone", False), rest.pop("center_row", None))
+    return rest | {"geometry": cone or geometry}
 
 
 def fit(source: list[str], system: str, output: str, overwrite: bool, **options: Any) -> None:
@@ -97,6 +99,8 @@ def recon(source: str, output: str, pixel_size_mm: Any = None, fan_mm: Any = Non
         options["algorithm"] = import_tomopy("astra").astra
     if options.get("pad", True) is not True:
         options["pad"] /= 10
+    if "tilt_deg" in options:
+        options["tilt"] = tilt if (tilt := options.pop("tilt_deg")) == "auto" else np.radians(tilt)
     fan = (fan_mm[0] / 10, fan_mm[1] / 10) if fan_mm else None
     pixel_size = None if pixel_size_mm is None else pixel_size_mm / 10
     pipeline.recon_file(source, output, pixel_size=pixel_size, fan=fan, progress=True, **options)

@@ -183,6 +183,8 @@ def _geometry(parser: argparse.ArgumentParser, *, turning: bool = True) -> None:
     add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
     add("--curved", action="store_true", help="the fan's detector is an arc")
     add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
+    add("--cone", action="store_true", help="the fan's rows are a cone beam")
+    add("--center-row", type=float, metavar="ROW", help="that is level with a cone's source (default: the middle)")
     if turning:
         add("--reverse", action="store_true", help="the stage turned the other way")
 
@@ -195,6 +197,8 @@ def _recon(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the images").add_argument
     add("--width", type=int, metavar="N", help="their side in pixels (default: all that the detector sees)")
     add("--pad", nargs="?", type=float, const=True, metavar="DIAMETER_MM", help="the object is wider than the detector")
+    add("--tilt-deg", type=number_or_auto, metavar="ANGLE", help="of the axis on the detector, or auto with its centre")
+    add("--rings", action="store_true", help="remove rings")
     add("--algorithm", help="one of TomoPy's, such as gridrec, sirt or astra (default: our own FBP)")
     add("--filter", dest="filter_name", choices=FILTERS)
     add("--num-iter", type=int, metavar="N", help="for an iterative algorithm")

@@ -15,7 +15,7 @@ from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.tables.columns import read_thicknesses
 from ..io.volumes import Volume
-from ..reconstruction.geometry import FanBeam, fan_angles, stated_geometry
+from ..reconstruction.geometry import ConeBeam, FanBeam, Geometry, slant, stated_geometry
 
 
 def calibrate_files(
@@ -31,7 +31,7 @@ def calibrate_files(
     mean_pixel: bool,
     use_flat: bool,
     overwrite: bool,
-    geometry: FanBeam | float | None = None,
+    geometry: Geometry | None = None,
     center: float | str | None = None,
     **reading: Any,
 ) -> Calibration:
@@ -68,13 +68,13 @@ def calibrate_files(
         offset = 0 if dark is None else dark[:, None]
         counts = (counts - offset) * (doses[:, :1] / doses[:, 1:])[..., None, None] + offset
     geometry = geometry or stated_geometry(first.stated, counts.shape[-1])
-    if isinstance(geometry, FanBeam):
+    if isinstance(geometry, FanBeam | ConeBeam):
         geometry = dataclasses.replace(geometry, center=None if isinstance(center, str) else center)
-        cm = cm[..., None] / np.cos(fan_angles(geometry, counts.shape[-1]))
+        cm = np.multiply.outer(cm, np.broadcast_to(slant(geometry, counts.shape[2:]), counts.shape[2:]))
     if mean_pixel:
         good = np.isfinite(counts).all(axis=(0, 1)) & (True if flat is None else np.isfinite(flat).all(axis=0))
         if cm.ndim > 2:
-            cm = np.average(cm, axis=2, weights=good.sum(axis=0))
+            cm = cm[..., good].mean(axis=-1)
         counts = counts[..., good].mean(axis=-1, dtype=np.float64)
         flat, dark = (None if field is None else field[..., good].mean(axis=-1) for field in (flat, dark))
     calibration = calibrate(

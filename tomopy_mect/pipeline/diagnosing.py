@@ -23,7 +23,8 @@ from ..physics import ForwardModel
 from ..reconstruction import FanBeam, find_center
 from ..reconstruction.angles import as_theta, within_a_turn
 from ..reconstruction.backprojection import as_centers
-from ..reconstruction.geometry import stated_geometry
+from ..reconstruction.geometry import ConeBeam, Geometry, in_plane, rows_around, stated_geometry
+from ..reconstruction.inspection import check_cone_angle
 from . import chunks
 from .decomposing import OpenedScan, open_for_decomposing
 
@@ -35,7 +36,7 @@ _ROWS = 3
 def diagnose(
     scan: Scan | Paths,
     system: ForwardModel | PathLike,
-    geometry: FanBeam | float | None = None,
+    geometry: Geometry | None = None,
     *,
     center: float | str | None = None,
     reverse: bool = False,
@@ -48,7 +49,7 @@ def diagnose(
     ----------
     scan : Scan, path, or a list with one path for each bin
     system : System, Calibration or path
-    geometry : FanBeam or float, optional
+    geometry : FanBeam, ConeBeam or float, optional
         A number is the pixel size in cm of a parallel beam. By default it is what the scan states. Without
         any, the centre, the sense of turning and the views' totals are not tested.
     center : float or "auto", optional
@@ -81,6 +82,11 @@ def diagnose(
     _, views, height, columns = recording.proj.shape
     decomposer = Decomposer.of(opened.system, dataclasses.replace(opened.method, fill=True))
     inner = spread(height, _ROWS + 2)[1:-1] if height > _ROWS + 1 else spread(height, _ROWS)
+    # Opposite rays match only in the plane of the source.
+    if isinstance(geometry, ConeBeam):
+        inner[len(inner) // 2] = rows_around(geometry, height, 1).start
+    elif isinstance(geometry, FanBeam):
+        found += check_cone_angle(geometry, height, columns)
     solved = [_solve_row(opened, recording, decomposer, int(row), memory) for row in inner]
     sino, _ = solved[len(solved) // 2]
     tally = sum((tally for _, tally in solved), Tally())
@@ -92,17 +98,17 @@ def diagnose(
         theta = as_theta(within_a_turn(-theta if reverse else theta), views)
     else:
         theta = None
-    geometry = stated_geometry(opened.scan.stated, columns) if geometry is None else geometry
-    fan = geometry if isinstance(geometry, FanBeam) else None
+    beam: Any = stated_geometry(opened.scan.stated, columns) if geometry is None else in_plane(geometry)
+    fan = beam if isinstance(beam, FanBeam) else None
     if center == "auto" and theta is not None:
         center = find_center(sino, theta, fan)
     axis = float(as_centers(getattr(fan, "center", None) if center in (None, "auto") else center, 1, columns)[0])
-    if geometry is not None:
-        geometry = as_positive(geometry, "geometry") if fan is None else dataclasses.replace(fan, center=axis)  # type: ignore[arg-type]
+    if beam is not None:
+        beam = as_positive(beam, "geometry") if fan is None else dataclasses.replace(fan, center=axis)
     told = {finding.name for finding in found}
     # Air that does not read 1 shows in the sinogram's edges and totals too.
     told |= {"totals"} if "air" in told else set()
-    return found + [finding for finding in diagnose_row(sino, theta, geometry, axis) if finding.name not in told]
+    return found + [finding for finding in diagnose_row(sino, theta, beam, axis) if finding.name not in told]
 
 
 def _solve_row(

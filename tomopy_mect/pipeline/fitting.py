@@ -27,7 +27,7 @@ from ..physics.materials import Material, density_of, material_name
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import as_theta, within_a_turn
 from ..reconstruction.backprojection import as_centers
-from ..reconstruction.geometry import fan_angles, stated_geometry
+from ..reconstruction.geometry import ConeBeam, Geometry, in_plane, plane_row, rows_around, slant, stated_geometry
 from . import chunks
 from .decomposing import OpenedScan, open_for_decomposing
 
@@ -39,7 +39,7 @@ def fit_system(
     scan: Scan | Paths,
     system: System | PathLike,
     material: Material | Sequence[Material] | None = None,
-    geometry: FanBeam | float | None = None,
+    geometry: Geometry | None = None,
     *,
     core: Material | None = None,
     thicknesses: ArrayLike | PathLike | None = None,
@@ -61,7 +61,7 @@ def fit_system(
         change of shape can be fitted.
     material : material, or for slabs several
         A density goes behind it, as in "PMMA@1.18". The result is as good as that density.
-    geometry : FanBeam or float, optional
+    geometry : FanBeam, ConeBeam or float, optional
         A number is the pixel size in cm of a parallel beam. By default it is what the scan states. Slabs need it only
         in a fan, where they are thicker by 1 / cos γ.
     core : material, optional
@@ -96,8 +96,12 @@ def fit_system(
     recording = opened.mended(opened.cut(chunks.DEFAULT_MEMORY, 1)[0])
     if recording.flats is None:
         raise ValueError("a fit needs the scan's flat field, since the rough system's air signals are not known")
-    _, views, _, columns = recording.proj.shape
-    geometry = stated_geometry(opened.scan.stated, columns) if geometry is None else geometry
+    _, views, height, columns = recording.proj.shape
+    if not -1 < plane_row(geometry, height) < height:
+        raise ValueError("a fit needs the rows around center_row, and the detector does not reach it")
+    rows = rows_around(geometry, height, int(np.clip(_OF_THE_HEIGHT * height, *_ROWS)))
+    geometry = stated_geometry(opened.scan.stated, columns) if geometry is None else in_plane(geometry)
+    assert not isinstance(geometry, ConeBeam)
     center = getattr(geometry, "center", None) if center in (None, "auto") else center
     axis = float(as_centers(center, 1, columns)[0])
     if isinstance(geometry, FanBeam):
@@ -107,7 +111,7 @@ def fit_system(
     matter: Rod | Slabs
     if thicknesses is None:
         chosen = spread(views, _VIEWS, evenly=False)
-        measured = _measure(recording, chosen)
+        measured = _measure(recording, chosen, rows)
         materials = _rod_materials(material, core)
         matter, turned = find_rod(measured.depth, _senses(opened, geometry, axis, reverse, chosen), materials)
         if turned:
@@ -124,7 +128,7 @@ def fit_system(
         if core is not None:
             raise ValueError("slabs have no core: list their materials in order")
         matter = _slabs(material, thicknesses, geometry, (views, columns), opened.reading.get("decimal"))
-        measured = _measure(recording, np.arange(views))
+        measured = _measure(recording, np.arange(views), rows)
     fitted, found = fit_known_matter(rough, measured, matter)
     warn(findings + found)
     return fitted
@@ -179,16 +183,15 @@ def _slabs(
             f"expected thicknesses of shape {(len(names), shape[0])}, for {len(names)} materials and the scan's "
             f"{shape[0]} frames, got {cm.shape}"
         )
-    slant = 1 / np.cos(fan_angles(geometry, shape[1])) if isinstance(geometry, FanBeam) else np.ones(shape[1])
-    return Slabs(names, cm[..., None] * slant)
+    return Slabs(
+        names, cm[..., None] * (slant(geometry, shape[1:]) if isinstance(geometry, FanBeam) else np.ones(shape[1]))
+    )
 
 
-def _measure(recording: Recording, views: Any) -> Measured:
+def _measure(recording: Recording, views: Any, rows: slice) -> Measured:
     if recording.shifts is not None:
         raise ValueError("a fit cannot undo shifts between the bins: scan the rod without moving it")
-    _, _, height, columns = recording.proj.shape
-    count = min(int(np.clip(_OF_THE_HEIGHT * height, *_ROWS)), height)
-    rows = slice((height - count) // 2, (height + count) // 2)
+    count, columns = rows.stop - rows.start, recording.proj.shape[3]
     band = Band(recording, rows)
     sums = []
     for view in views:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import maps
-from .._checks import Singles, as_finite, as_ncore, as_positive
+from .._checks import Floats, Singles, as_finite, as_ncore, as_positive
 from .._findings import Finding, warn
 from ..diagnosis.sinograms import inspect_row
 from ..io import exchange
@@ -24,12 +25,17 @@ from ..maps.elements import Undetermined, match_elements
 from ..maps.materials import unmix
 from ..physics import ForwardModel
 from ..physics.materials import Material, material_name
-from ..reconstruction import FanBeam, find_center
+from ..reconstruction import ConeBeam, FanBeam, find_center
 from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
 from ..reconstruction.backprojection import as_centers, field_width
+from ..reconstruction.cone import Fdk
 from ..reconstruction.fan import parallel_width, rebin
-from ..reconstruction.geometry import stated_geometry
-from ..reconstruction.images import reconstruct
+from ..reconstruction.geometry import as_cone, as_tilt, in_plane, plane_row, rows_around, stated_geometry
+from ..reconstruction.images import as_shape, reconstruct
+from ..reconstruction.inspection import check_cone_angle
+from ..reconstruction.projections import Projections, Tilt, find_stripes
+from ..reconstruction.tilt import axis_in
+from ..simd.lanes import SINGLES
 from . import chunks
 from .converting import check_format
 from .running import RunOptions, execute
@@ -42,6 +48,8 @@ _DENOISING_BYTES = 60
 _PADDING_BYTES = 32
 # For each row in a chunk: three float32 copies of its sinograms, and two of its images.
 _SINOGRAM_BYTES, _IMAGE_BYTES = 12, 8
+# A deeper slab of a cone is no faster, and loses more to a kill.
+_DEEPEST_SLAB = 256
 
 
 def recon_file(
@@ -52,6 +60,10 @@ def recon_file(
     fan: tuple[float, float] | None = None,
     curved: bool = False,
     center: float | str | None = None,
+    cone: bool = False,
+    center_row: float | None = None,
+    tilt: float | str = 0.0,
+    rings: bool = False,
     reverse: bool = False,
     width: int | None = None,
     denoise: float = 0.0,
@@ -81,6 +93,12 @@ def recon_file(
         In cm, for a fan beam, whose detector may be `curved`.
     center : float or "auto", optional
         The column of the axis; the middle by default.
+    cone : bool
+        The fan's rows are a cone beam, whose source is level with `center_row`; the middle by default.
+    tilt : float or "auto"
+        In radians, as `ConeBeam` has it, for any beam. "auto" also finds the centre, unless that is a number.
+    rings : bool
+        As for `recon`.
     reverse : bool
         The stage turned the other way: negate the angles.
     width : int, optional
@@ -108,18 +126,18 @@ def recon_file(
         raise ValueError(f"{sino.path} holds no {lack}")
     theta = within_a_turn(-sino.theta if reverse else sino.theta)
     sino = dataclasses.replace(sino, theta=theta)
-    bases, views, height, columns = sino.volume.shape
+    _, views, height, columns = sino.volume.shape
     as_theta(theta, views)
     geometry, size, findings = _geometry(sino, pixel_size, fan, curved)
-    if center == "auto":
-        center = find_center(sino.volume.read(rows=slice(max(0, height // 2 - 2), height // 2 + 3)), theta, geometry)
-    axis = float(as_centers(center, 1, columns)[0])
+    beam = as_cone(geometry, cone, center_row)
+    scan, axis = _projections(sino, theta, beam or geometry, center, tilt, rings)
     field = field_width(max(axis, columns - 1 - axis), columns) if is_full_turn(theta) else columns
     if geometry is not None:
         geometry = dataclasses.replace(geometry, center=axis)
         field, size = parallel_width(geometry, columns)
     options = {key: value for key, value in options.items() if value is not None}
-    middle = sino.volume.read(rows=slice(height // 2, height // 2 + 1))
+    middle = scan.read_rows(rows_around(beam, height, 1))
+    findings += check_cone_angle(geometry, height, columns) if geometry and not beam else []
     findings += inspect_row(middle, theta, geometry, axis, padded=bool(options.get("pad")))
     wanted = _Maps(
         float(as_finite(denoise, "denoise", nonnegative=True)),
@@ -132,28 +150,63 @@ def recon_file(
     )
     findings += wanted.findings(sino.system)
     warn(findings)
-    side = field if width is None else width
-    shape = int(options.pop("num_gridx", side)), int(options.pop("num_gridy", side))
-    if min(shape) < 1:
-        raise ValueError(f"expected a width of at least 1 pixel, got {min(shape)}")
-    task = _Reconstruct(sino, geometry, axis, size, shape, reverse, wanted, options, findings)
-    count = len(task.units())
-
-    # A slice's transforms and filters take about this much, and then each row its own data.
-    per_ray = _RAY_BYTES if geometry is None else 2 * _RAY_BYTES
-    per_ray += _PADDING_BYTES * (bases + 2) if options.get("pad") else 0
-    per_pixel = _PIXEL_BYTES + (_DENOISING_BYTES * bases if denoise else 0)
-    fixed = per_ray * views * field + per_pixel * math.prod(shape)
-    per_row = _SINOGRAM_BYTES * bases * views * field + _IMAGE_BYTES * count * math.prod(shape)
-    budget = max(chunks.as_bytes(memory), fixed + per_row) if memory == chunks.DEFAULT_MEMORY else memory
-    share, workers = chunks.share_of(budget, as_ncore(ncore), fixed + per_row, "one slice")
-    step = max(1, min(int((share - fixed) // per_row), -(-height // workers)))
-    blocks = [Block((0, count), (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
+    shape = as_shape(options, field if width is None else width)
+    fdk = None if beam is None else Fdk(scan, theta, dataclasses.replace(beam, center=axis), shape, **options)
+    # A cone's slab is large, so its own kernel takes the threads.
+    threads = 1 if scheduler else as_ncore(ncore)
+    task = _Reconstruct(sino, scan, geometry, fdk, axis, size, shape, reverse, wanted, options, findings, threads)
+    step, workers = _rows_at_once(task, field, memory, as_ncore(ncore))
+    slots = 0, len(task.units())
+    blocks = [Block(slots, (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
 
     run = RunOptions(overwrite, resume, scheduler, progress)
     notes = execute(task, blocks, workers, output, task.form(format), inputs, ("recon", format, task.settings()), run)
     if effective_z and notes:
         warn(Undetermined(*np.sum(notes, axis=0).tolist()).findings(sino.system))
+
+
+def _projections(
+    sino: ResultFile,
+    theta: Floats,
+    geometry: FanBeam | ConeBeam | None,
+    center: float | str | None,
+    tilt: float | str,
+    rings: bool,
+) -> tuple[Projections, float]:
+    """The sinograms as they are to be read, and the column of their axis."""
+    _, _, height, columns = sino.volume.shape
+    scan = Projections(sino.volume, find_stripes(sino.volume, theta) if rings else None)
+    if tilt == "auto":
+        tilt, found, _ = axis_in(scan, theta, geometry)
+        center = found if center in (None, "auto") else center
+    elif center == "auto":
+        center = find_center(scan.read_rows(rows_around(geometry, height, 5)), theta, in_plane(geometry))
+    axis = float(as_centers(center, 1, columns)[0])
+    turned = Tilt(as_tilt(tilt), axis, plane_row(geometry, height))
+    return dataclasses.replace(scan, tilt=turned if turned.angle else None), axis
+
+
+def _rows_at_once(task: _Reconstruct, field: int, memory: float | str, ncore: int) -> tuple[int, int]:
+    """The slices in a chunk, and how many chunks may run at once."""
+    bases, views, height, _ = task.scan.shape
+    pixels, outputs = math.prod(task.shape), len(task.units())
+    filters = pixels * (_PIXEL_BYTES + (_DENOISING_BYTES * bases if task.maps.denoise else 0))
+
+    def needed(rows: int) -> float:
+        images = _IMAGE_BYTES * outputs * pixels * rows + filters
+        if task.fdk is not None:
+            # Its voxels are gone before the maps are made, and the outer slabs see the most rows.
+            return max(images, *(task.fdk.bytes_for(own) for own in (range(rows), range(height - rows, height))))
+        per_ray = _RAY_BYTES if task.geometry is None else 2 * _RAY_BYTES
+        per_ray += _PADDING_BYTES * (bases + 2) if task.options.get("pad") else 0
+        return views * field * (per_ray + _SINOGRAM_BYTES * bases * rows) + images
+
+    budget = max(chunks.as_bytes(memory), needed(1)) if memory == chunks.DEFAULT_MEMORY else memory
+    share, workers = chunks.share_of(budget, ncore, needed(1), "one slice")
+    if task.fdk is None:
+        return max(1, bisect.bisect(range(1, -(-height // workers) + 1), share, key=needed)), workers
+    step = max(1, bisect.bisect(range(1, min(height, _DEEPEST_SLAB) + 1), chunks.as_bytes(budget), key=needed))
+    return step - step % SINGLES if SINGLES < step < height else step, 1
 
 
 def _geometry(
@@ -217,7 +270,9 @@ class _Maps:
 @dataclass(frozen=True)
 class _Reconstruct:
     sino: ResultFile
+    scan: Projections
     geometry: FanBeam | None
+    fdk: Fdk | None
     center: float
     pixel_size: float
     shape: tuple[int, int]
@@ -225,6 +280,7 @@ class _Reconstruct:
     maps: _Maps
     options: dict[str, Any]
     findings: list[Finding]
+    threads: int
 
     def units(self) -> dict[str, str]:
         """From one blank pixel, which also shows up a bad energy or material before any work is done."""
@@ -236,6 +292,9 @@ class _Reconstruct:
         return {
             **geometry,
             "center": self.center,
+            **({"center_row": self.fdk.center_row} if self.fdk else {}),
+            "tilt": self.scan.tilt.angle if self.scan.tilt else 0.0,
+            "rings": self.scan.stripes is not None,
             "reverse": self.reverse,
             "shape": self.shape,
             **vars(self.maps),
@@ -256,7 +315,15 @@ class _Reconstruct:
         return Hdf5File(structure)
 
     def compute(self, block: Block) -> tuple[list[Any], Undetermined | None]:
-        stack = self.sino.volume.read(rows=slice(*block.planes))
+        planes = block.planes
+        images = self._row_by_row(slice(*planes)) if self.fdk is None else self.fdk.slab(range(*planes), self.threads)
+        if self.maps.denoise:
+            images = maps.denoise(images, strength=self.maps.denoise)
+        found, undetermined = self.maps.of(images, self.sino.system)
+        return list(found.values()), undetermined
+
+    def _row_by_row(self, planes: slice) -> Singles:
+        stack = self.scan.read_rows(planes)
         theta, center = self.sino.theta, self.center
         assert theta is not None
         if self.geometry is not None:
@@ -268,8 +335,4 @@ class _Reconstruct:
         parts = [
             reconstruct(rows, theta, np.full(rows.shape[2], center), self.pixel_size, **options) for rows in groups
         ]
-        images = np.concatenate(parts, axis=1)
-        if self.maps.denoise:
-            images = maps.denoise(images, strength=self.maps.denoise)
-        found, undetermined = self.maps.of(images, self.sino.system)
-        return list(found.values()), undetermined
+        return np.concatenate(parts, axis=1)
