@@ -86,3 +86,33 @@ def lookup_table(system, proj, flat, size=256):
         _interpolate(logs.reshape(2, -1), table, low, scale, out.reshape(2, -1))
 
     return run, out
+
+
+def rtk_fdk(sino, theta, cone):
+    """RTK's CPU FDK on one thread, as a function that returns the volume in our layout. `sino` is `(theta, y, x)`."""
+    import itk
+    from itk import RTK as rtk
+
+    itk.MultiThreaderBase.SetGlobalMaximumNumberOfThreads(1)
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(1)
+    _, rows, columns = sino.shape
+    geometry = rtk.ThreeDCircularProjectionGeometry.New()
+    for beta in np.degrees(theta):
+        geometry.AddProjection(cone.source_to_axis, cone.source_to_detector, float(beta))
+
+    def centred(array, spacing):
+        image = itk.image_from_array(array)
+        image.SetSpacing(spacing)
+        image.SetOrigin([-(n - 1) / 2 * step for n, step in zip(array.shape[::-1], spacing, strict=True)])
+        return image
+
+    def run():
+        fdk = rtk.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+        fdk.SetInput(0, centred(np.zeros((columns, rows, columns), np.float32), [cone.voxel_size] * 3))
+        fdk.SetInput(1, centred(sino, [cone.pixel_size, cone.pixel_size, 1]))
+        fdk.SetGeometry(geometry)
+        fdk.Update()
+        # Its axis is y, and its z is our −y.
+        return itk.array_from_image(fdk.GetOutput()).swapaxes(0, 1)
+
+    return run
