@@ -8,7 +8,7 @@ demo: .venv/core.stamp
 	$(BIN)/tomopy-mect demo -o demo --overwrite
 
 test: .venv/dev.stamp
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -22,7 +22,7 @@ EXTRAS_dev := [dev,tube,cluster,formats]
 EXTRAS_bench := [bench]
 
 .venv/%.stamp: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".$(EXTRAS_$*)"
+	$(BIN)/pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
 	touch $@
 
 $(BIN)/pip:

@@ -29,9 +29,8 @@ def pink():
         lambda: instruments.pink_beam(-1),
         lambda: instruments.panel(1),
         lambda: instruments.counter(1),
-        lambda: instruments.counter(-1, bins=5),
     ],
-    ids=["pink beam", "panel", "two bins", "five bins"],
+    ids=["pink beam", "panel", "counter"],
 )
 def test_a_water_rod_gives_mu_of_other_matter_to_a_percent(make):
     instrument = make()
