@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .. import io, pipeline
-from .._findings import Finding
 from ..analysis import check_invertibility
 from ..io import hdf5
 from ..io.files import check_output, touched
@@ -50,15 +49,11 @@ def check(
     model = io.read_system(system)
     box = lower or np.zeros(len(model.basis)), upper or np.full(len(model.basis), np.inf)
     report = check_invertibility(model, dict(objects_cm) if objects_cm else box if lower or upper else None)
-    findings = _diagnose(scan, model, **_reading(options)) if scan else []
+    findings = pipeline.diagnose(scan, model, **_with_geometry(_reading(options))) if scan else []
     print(report)
     if scan:
         print("", *describe_findings(findings), sep="\n")
     return 0 if report.verdict == "invertible" and not findings else 1
-
-
-def _diagnose(scan: list[str], system: Any, **options: Any) -> list[Finding]:
-    return pipeline.diagnose(scan, system, **_with_geometry(options))
 
 
 def _with_geometry(options: dict[str, Any]) -> dict[str, Any]:

@@ -87,9 +87,9 @@ def recon(
     stack = as_sinograms(sino, sinogram_order)
     _, views, rows, columns = stack.shape
     angles = as_theta(theta, views)
-    if not (isinstance(geometry, FanBeam | ConeBeam) and pixel_size is center is None) and (
-        geometry or pixel_size is None
-    ):
+    parallel = geometry is None and pixel_size is not None
+    divergent = isinstance(geometry, FanBeam | ConeBeam) and pixel_size is None and center is None
+    if not (parallel or divergent):
         raise ValueError("expected either pixel_size and perhaps center, or a FanBeam or ConeBeam as the geometry")
     stripes = find_stripes(InMemory(stack), angles) if rings else None
     if isinstance(geometry, ConeBeam):

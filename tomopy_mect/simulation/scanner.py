@@ -12,6 +12,7 @@ from .._checks import Floats, as_positive
 from ..physics import ForwardModel, Spectrum, System
 from ..reconstruction import ConeBeam, FanBeam
 from ..reconstruction.angles import as_theta
+from ..reconstruction.fan import parallel_width
 from ..reconstruction.geometry import cone_rays, fan_angles
 from .phantom import Phantom
 
@@ -109,7 +110,7 @@ def _rays(geometry: FanBeam | ConeBeam | float, rows: int, columns: int) -> tupl
         gamma, rise = cone_rays(geometry, rows, columns)
         return gamma, geometry.source_to_axis * np.sin(gamma), geometry.source_to_axis * np.cos(gamma) * rise, rise
     if isinstance(geometry, FanBeam):
-        size = geometry.pixel_size * geometry.source_to_axis / geometry.source_to_detector
+        _, size = parallel_width(geometry, columns)
         gamma = fan_angles(geometry, columns)
         s = geometry.source_to_axis * np.sin(gamma)
     else:

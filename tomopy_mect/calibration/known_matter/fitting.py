@@ -198,9 +198,10 @@ def _system(problem: Problem, measured: Measured, z: Unknowns) -> System:
     """With the flat's own air signals, on average."""
     spectra, profile, rough = problem.spectra, problem.profile, problem.spectra.system
     cm = profile.thickness(z)
-    weights = spectra.weights(z) * np.exp(-np.maximum(profile.mu * cm.min(), -30))
-    cm = cm - cm.min()
-    air = weights @ np.exp(-np.outer(profile.mu, profile.at_columns(z) - profile.thickness(z).min()))
+    least = cm.min()
+    weights = spectra.weights(z) * np.exp(-np.maximum(profile.mu * least, -30))
+    cm = cm - least
+    air = weights @ np.exp(-np.outer(profile.mu, profile.at_columns(z) - least))
     scale = np.nanmean(measured.flat[:, measured.rows] / air[:, None], axis=(1, 2))
     weights = trimmed(weights * (scale.mean() if rough.shared else scale[:, None]))
     used = weights.any(axis=0)
@@ -218,7 +219,7 @@ def _system(problem: Problem, measured: Measured, z: Unknowns) -> System:
 def _quality(rays: _Weighed, solution: Solution, findings: list[Finding]) -> Quality:
     problem, rough = rays.problem, rays.problem.spectra.system
     paths = problem.paths(solution.z)
-    stated = np.broadcast_to(problem.profile.at_columns(defaultdict(float)), problem.profile.shape[1])
+    stated = problem.profile.at_columns(defaultdict(float))
     mu = np.array([attenuation(name, rough.spectra.energies) for name in problem.matter.materials])
     lit = np.exp(-np.outer(rough.spectra.filter, stated[problem.rays % len(stated)]))
     old = rough.spectra.weights @ (lit * np.exp(-mu.T @ paths[1:])) / (rough.spectra.weights @ lit)
@@ -257,10 +258,8 @@ def _errors(problem: Problem, solution: Solution, typical: Floats) -> tuple[Floa
         own = (spectra.weights(unknowns) * lit)[:, seen]
         return np.log(objects @ own.T / own.sum(axis=1))
 
-    step = 1e-3
-    changes = (
-        np.array([logs(defaultdict(float, z | {name: z[name] + step})) - logs(z) for name in solution.names]) / step
-    )
+    step, here = 1e-3, logs(z)
+    changes = np.array([logs(defaultdict(float, z | {name: z[name] + step})) - here for name in solution.names]) / step
     readings = []
     for own, change in zip(objects, changes.swapaxes(0, 1), strict=True):
         mean = weights[:, seen] @ own
