@@ -20,6 +20,7 @@ from .bias import check_bias, typical_ray
 from .counts import layout, shifts
 from .counts.acquisition import Acquisition
 from .counts.band import Band
+from .counts.beam import Rays
 from .counts.inspection import inspect
 from .estimates import Estimate, blank_estimate, fill_rows, part_of
 from .method import Method
@@ -34,6 +35,18 @@ def sort_options(options: dict[str, Any]) -> tuple[Acquisition, Method]:
     """The options of `decompose` that describe the data, and those that choose the estimate."""
     method = Method(**{name: value for name, value in options.items() if name in _ESTIMATING})
     return Acquisition(**{name: value for name, value in options.items() if name not in _ESTIMATING}), method
+
+
+def corrector_of(band: Band) -> Corrector | None:
+    return None if band.model.correction is None else band.model.correction.corrector(band.shape)
+
+
+def counted(band: Band, stored: NDArray[Any], views: slice, pixels: slice, corrector: Corrector | None) -> Rays:
+    """What is `stored` for these views and pixels, as counts that follow Beer's law."""
+    rays = band.rays(stored, views, pixels)
+    if corrector is not None:
+        rays = rays._replace(counts=corrector.correct(rays.counts, rays.beam.for_kernels.air, rays.first, rays.pixel))
+    return rays if band.recording.shifts is None else shifts.undo(rays, band.recording.shifts, band.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +85,7 @@ class Decomposer:
         details = details or self.method.fill
         sino = np.empty((len(recording.basis), rays), np.float32) if out is None else out
         whole = blank_estimate(sino, rays if details else 0)
-        corrector = None if band.model.correction is None else band.model.correction.corrector(band.shape)
-
-        solve = functools.partial(self._solve, band, data, view, corrector, whole)
+        solve = functools.partial(self._solve, band, data, view, corrector_of(band), whole)
         shifted = recording.shifts is not None
         blocks = list(layout.blocks(data, ncore, plain=recording.steady and not shifted, whole_frames=shifted))
         if ncore == 1 or len(blocks) < 2:
@@ -99,15 +110,14 @@ class Decomposer:
         stored = data[:, block.frames, block.pixels]
         first_view = view + block.frames.start
         with np.errstate(all="ignore"):
-            rays = band.rays(stored, slice(first_view, first_view + stored.shape[1]), block.pixels)
-            if corrector is not None:
-                air = rays.beam.for_kernels.air
-                rays = rays._replace(counts=corrector.correct(rays.counts, air, rays.first, rays.pixel))
-            if band.recording.shifts is not None:
-                rays = shifts.undo(rays, band.recording.shifts, band.shape)
+            rays = counted(band, stored, slice(first_view, first_view + stored.shape[1]), block.pixels, corrector)
             found = part_of(whole, block.first, rays.counts.shape[1])
-            self.cascade.solve(rays, self.method, found)
-            if corrector is not None and (outside := corrector.outside(rays.counts, found.sino)).any():
-                found.status[:] |= flag(outside, Status.EXTRAPOLATED)
-            typical = typical_ray(rays, found) if self.method.debiased else 0.0
-            return Tally.of(found.status, found.deviance, band.recording.spectra.freedom, typical)
+            return self.solve(rays, band.recording.spectra.freedom, corrector, found)
+
+    def solve(self, rays: Rays, freedom: int, corrector: Corrector | None, found: Estimate) -> Tally:
+        """Fill `found` from what `counted` gives."""
+        self.cascade.solve(rays, self.method, found)
+        if corrector is not None and (outside := corrector.outside(rays.counts, found.sino)).any():
+            found.status[:] |= flag(outside, Status.EXTRAPOLATED)
+        typical = typical_ray(rays, found) if self.method.debiased else 0.0
+        return Tally.of(found.status, found.deviance, freedom, typical)

@@ -15,7 +15,7 @@ from .counts.acquisition import Acquisition
 from .counts.band import Band
 from .counts.inspection import mended
 from .counts.layout import ALL
-from .counts.recording import record_array
+from .counts.recording import Recording, record_array
 from .counts.shifts import measure
 from .counts.statements import check_statements, with_statements
 from .decomposer import Decomposer, sort_options
@@ -174,15 +174,20 @@ def _estimate(
 ) -> Estimate:
     acquisition, method = sort_options(options)
     decomposer = Decomposer.of(system, method)
-    if isinstance(proj, Scan):
-        warn(check_statements(acquisition, proj, system.spectra))
-    proj, acquisition = _unpacked(proj, acquisition)
-    recording = record_array(np.asanyarray(proj) if is_dask(proj) else proj, acquisition, system)
-    recording = mended(recording, acquisition.shifts, [(ALL, ALL)])
-    sino = _output(out, (len(system.basis), *recording.rays), proj)
+    recording = record(proj, acquisition, system)
+    sino = _output(out, (len(system.basis), *recording.rays), proj.proj if isinstance(proj, Scan) else proj)
     views = slice(0, recording.proj.shape[1])
     result = decomposer.run_and_tell(Band(recording), views, ncore, sino.reshape(len(sino), sino[0].size), details)
     return dataclasses.replace(reshaped(result, recording.rays) if details else result, sino=sino)
+
+
+def record(proj: ArrayLike | Scan, given: Acquisition, system: ForwardModel) -> Recording:
+    """Of counts in memory, with all that a `Scan` states."""
+    if isinstance(proj, Scan):
+        warn(check_statements(given, proj, system.spectra))
+    proj, acquisition = _unpacked(proj, given)
+    recording = record_array(np.asanyarray(proj) if is_dask(proj) else proj, acquisition, system)
+    return mended(recording, acquisition.shifts, [(ALL, ALL)])
 
 
 def _unpacked(proj: ArrayLike | Scan, given: Acquisition) -> tuple[ArrayLike, Acquisition]:

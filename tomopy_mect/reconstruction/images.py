@@ -153,7 +153,7 @@ def reconstruct(
     cm = as_positive(pixel_size, "pixel_size")
     ncore = as_ncore(ncore)
     shape = as_shape(kwargs, columns)
-    padding = _as_padding(pad, theta, cm, columns)
+    padding = as_padding(pad, theta, cm, columns)
     images = np.empty((bases, rows, *shape), np.float32)
     if algorithm is not None and algorithm is not fbp:
         if padding is None:
@@ -183,7 +183,7 @@ def reconstruct(
     return images
 
 
-def _as_padding(pad: bool | float, theta: Floats, pixel_size: float, columns: int) -> Padding | None:
+def as_padding(pad: bool | float, theta: Floats, pixel_size: float, columns: int) -> Padding | None:
     if isinstance(pad, bool | np.bool_):
         return Padding(theta, None) if pad else None
     radius = as_positive(pad, "pad") / 2 / pixel_size
