@@ -5,6 +5,7 @@ from .center import find_center
 from .fan import fan_to_parallel
 from .geometry import ConeBeam, FanBeam
 from .images import recon
+from .joint import recon_joint
 from .noise import noise_covariance, quiet_combination
 from .tilt import find_axis
 from .tomopy_bridge import per_bin
@@ -20,4 +21,5 @@ __all__ = [
     "per_bin",
     "quiet_combination",
     "recon",
+    "recon_joint",
 ]
