@@ -10,27 +10,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import maps
-from .._checks import Floats, Singles, as_finite, as_ncore, as_positive
+from .._checks import Floats, Singles, as_finite, as_ncore
 from .._findings import Finding, warn
 from ..diagnosis.sinograms import inspect_row
 from ..io import exchange
 from ..io.files import PathLike, touched
-from ..io.forms import Hdf5File
 from ..io.partial import Block, Form
-from ..io.results import ResultFile, as_tiff_folder, lay_out_images, open_result
-from ..maps.elements import Undetermined, match_elements
-from ..maps.materials import unmix
-from ..physics import ForwardModel
-from ..physics.materials import Material, material_name
+from ..io.results import ResultFile, open_result
+from ..maps.elements import Undetermined
+from ..physics.materials import Material
 from ..reconstruction import ConeBeam, FanBeam, find_center
 from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
 from ..reconstruction.backprojection import as_centers, field_width
 from ..reconstruction.cone import Fdk
 from ..reconstruction.fan import parallel_width, rebin
-from ..reconstruction.geometry import as_cone, as_tilt, in_plane, plane_row, rows_around, stated_geometry
+from ..reconstruction.geometry import as_cone, as_tilt, in_plane, plane_row, rows_around
 from ..reconstruction.images import as_shape, reconstruct
 from ..reconstruction.inspection import check_cone_angle
 from ..reconstruction.projections import Projections, Tilt, find_stripes
@@ -38,6 +34,7 @@ from ..reconstruction.tilt import axis_in
 from ..simd.lanes import SINGLES
 from . import chunks
 from .converting import check_format
+from .imaging import Maps, beam_of, image_form
 from .running import RunOptions, execute
 
 # Working memory for one slice: for each ray, which a fan doubles; for each pixel; and to denoise a pixel of a basis.
@@ -128,7 +125,7 @@ def recon_file(
     sino = dataclasses.replace(sino, theta=theta)
     _, views, height, columns = sino.volume.shape
     as_theta(theta, views)
-    geometry, size, findings = _geometry(sino, pixel_size, fan, curved)
+    geometry, size, findings = beam_of(sino.lengths, columns, pixel_size, fan, curved)
     beam = as_cone(geometry, cone, center_row)
     scan, axis = _projections(sino, theta, beam or geometry, center, tilt, rings)
     field = field_width(max(axis, columns - 1 - axis), columns) if is_full_turn(theta) else columns
@@ -139,22 +136,17 @@ def recon_file(
     middle = scan.read_rows(rows_around(beam, height, 1))
     findings += check_cone_angle(geometry, height, columns) if geometry and not beam else []
     findings += inspect_row(middle, theta, geometry, axis, padded=bool(options.get("pad")))
-    wanted = _Maps(
-        float(as_finite(denoise, "denoise", nonnegative=True)),
-        tuple(map(float, np.ravel(energies))),
-        tuple(map(float, np.ravel(hounsfield))),
-        tuple(map(material_name, materials)),
-        material_unit,
-        water_cm,
-        effective_z,
-    )
+    wanted = Maps.asked(energies, hounsfield, materials, material_unit, water_cm, effective_z)
+    denoise = float(as_finite(denoise, "denoise", nonnegative=True))
     findings += wanted.findings(sino.system)
     warn(findings)
     shape = as_shape(options, field if width is None else width)
     fdk = None if beam is None else Fdk(scan, theta, dataclasses.replace(beam, center=axis), shape, **options)
     # A cone's slab is large, so its own kernel takes the threads.
     threads = 1 if scheduler else as_ncore(ncore)
-    task = _Reconstruct(sino, scan, geometry, fdk, axis, size, shape, reverse, wanted, options, findings, threads)
+    task = _Reconstruct(
+        sino, scan, geometry, fdk, axis, size, shape, reverse, denoise, wanted, options, findings, threads
+    )
     step, workers = _rows_at_once(task, field, memory, as_ncore(ncore))
     slots = 0, len(task.units())
     blocks = [Block(slots, (row, min(row + step, height)), (0, shape[0])) for row in range(0, height, step)]
@@ -190,7 +182,7 @@ def _rows_at_once(task: _Reconstruct, field: int, memory: float | str, ncore: in
     """The slices in a chunk, and how many chunks may run at once."""
     bases, views, height, _ = task.scan.shape
     pixels, outputs = math.prod(task.shape), len(task.units())
-    filters = pixels * (_PIXEL_BYTES + (_DENOISING_BYTES * bases if task.maps.denoise else 0))
+    filters = pixels * (_PIXEL_BYTES + (_DENOISING_BYTES * bases if task.denoise else 0))
 
     def needed(rows: int) -> float:
         images = _IMAGE_BYTES * outputs * pixels * rows + filters
@@ -209,64 +201,6 @@ def _rows_at_once(task: _Reconstruct, field: int, memory: float | str, ncore: in
     return step - step % SINGLES if SINGLES < step < height else step, 1
 
 
-def _geometry(
-    sino: ResultFile, pixel_size: float | None, fan: tuple[float, float] | None, curved: bool
-) -> tuple[FanBeam | None, float, list[Finding]]:
-    """Any fan, and the detector's pixel size. A pixel size without a fan says that the beam is parallel."""
-    stated = stated_geometry(sino.lengths, sino.volume.shape[3])
-    if stated is None and pixel_size is None:
-        raise ValueError(f"the scan of {sino.path} stated no pixel size: pass --pixel-size-mm (pixel_size=)")
-    findings = []
-    if isinstance(stated, FanBeam) and fan is None:
-        distances = stated.source_to_axis, stated.source_to_detector
-        if pixel_size is None:
-            fan = distances
-        else:
-            size = f"The scan states a fan beam that magnifies {distances[1] / distances[0]:.3g} times."
-            cause = "With a pixel size and no fan, it is reconstructed as a parallel one."
-            findings.append(Finding("fan", size, cause, "Leave out --pixel-size-mm, or pass --fan-mm."))
-    if fan is not None and pixel_size is None and not sino.lengths["source_to_axis"]:
-        raise ValueError(
-            "the scan's pixel size may be that at the axis: with a fan, pass the detector's --pixel-size-mm"
-        )
-    if curved and fan is None:
-        raise ValueError("curved describes a fan beam's detector: pass fan too")
-    given: Any = pixel_size if pixel_size is not None else stated if fan is None else sino.pixel_size
-    return None if fan is None else FanBeam(*fan, given, curved=curved), as_positive(given, "pixel_size"), findings
-
-
-@dataclass(frozen=True)
-class _Maps:
-    denoise: float
-    energies: tuple[float, ...]
-    hounsfield: tuple[float, ...]
-    materials: tuple[str, ...]
-    material_unit: str
-    water_cm: float | None
-    effective_z: bool
-
-    def findings(self, system: ForwardModel) -> tuple[Finding, ...]:
-        return unmix(system, self.materials, self.water_cm).findings if self.materials else ()
-
-    def of(
-        self, images: Singles, system: ForwardModel
-    ) -> tuple[dict[tuple[str, str], NDArray[Any]], Undetermined | None]:
-        """Every output by its name and unit, the basis images first, and how many pixels have no Z."""
-        basis = system.basis
-        found = dict(zip(zip(basis.names, basis.image_units, strict=True), images, strict=True))
-        found |= {(f"mu_{keV:g}keV", "1/cm"): maps.monochromatic(images, basis, keV) for keV in self.energies}
-        found |= {(f"hu_{keV:g}keV", "HU"): maps.hounsfield(images, basis, keV) for keV in self.hounsfield}
-        if self.materials:
-            densities = unmix(system, self.materials, self.water_cm).apply(images, self.material_unit)
-            found |= {(f"density_{n}", self.material_unit): d for n, d in zip(self.materials, densities, strict=True)}
-        if not self.effective_z:
-            return found, None
-        matched = match_elements(images, system)
-        found["effective_z", "1"] = matched.z
-        found["electron_density", "relative to water"] = matched.density
-        return found, matched.undetermined(matched.z)
-
-
 @dataclass(frozen=True)
 class _Reconstruct:
     sino: ResultFile
@@ -277,15 +211,14 @@ class _Reconstruct:
     pixel_size: float
     shape: tuple[int, int]
     reverse: bool
-    maps: _Maps
+    denoise: float
+    maps: Maps
     options: dict[str, Any]
     findings: list[Finding]
     threads: int
 
     def units(self) -> dict[str, str]:
-        """From one blank pixel, which also shows up a bad energy or material before any work is done."""
-        blank, _ = self.maps.of(np.zeros((len(self.sino.names), 1), np.float32), self.sino.system)
-        return dict(blank.keys())
+        return self.maps.units(self.sino.system)
 
     def settings(self) -> dict[str, Any]:
         geometry = {"pixel_size": self.pixel_size} if self.geometry is None else vars(self.geometry)
@@ -297,6 +230,7 @@ class _Reconstruct:
             "rings": self.scan.stripes is not None,
             "reverse": self.reverse,
             "shape": self.shape,
+            "denoise": self.denoise,
             **vars(self.maps),
             **self.options,
         }
@@ -304,21 +238,13 @@ class _Reconstruct:
     def form(self, format: str) -> Form:
         shape = self.sino.volume.shape[2], *self.shape
         step = exchange.step_items("recon", [self.sino.path.absolute()], self.settings(), self.findings)
-        if format == "tiff":
-            return as_tiff_folder("images", self.units(), shape, None, self.pixel_size, self.sino.metadata | step)
-
-        def structure(root: Any) -> list[Any]:
-            datasets = lay_out_images(root, self.units(), shape, self.pixel_size, self.sino.system)
-            exchange.write_metadata(root, self.sino.metadata | step)
-            return datasets
-
-        return Hdf5File(structure)
+        return image_form(format, self.units(), shape, self.pixel_size, self.sino.system, self.sino.metadata | step)
 
     def compute(self, block: Block) -> tuple[list[Any], Undetermined | None]:
         planes = block.planes
         images = self._row_by_row(slice(*planes)) if self.fdk is None else self.fdk.slab(range(*planes), self.threads)
-        if self.maps.denoise:
-            images = maps.denoise(images, strength=self.maps.denoise)
+        if self.denoise:
+            images = maps.denoise(images, strength=self.denoise)
         found, undetermined = self.maps.of(images, self.sino.system)
         return list(found.values()), undetermined
 
