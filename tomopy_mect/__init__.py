@@ -15,7 +15,7 @@ from .decomposition import Estimate, Status, decompose, estimate, find_shifts
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
 from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
-from .pipeline import convert_file, decompose_file, diagnose, fit_system, recon_file
+from .pipeline import convert_file, decompose_file, diagnose, fit_system, recon_file, recon_joint_file
 from .reconstruction import (
     ConeBeam,
     FanBeam,
@@ -87,6 +87,7 @@ __all__ = [
     "recon",
     "recon_file",
     "recon_joint",
+    "recon_joint_file",
     "simulate",
     "tube_spectrum",
     "write_report",

@@ -88,17 +88,26 @@ def decompose(source: list[str], system: str, output: str, **options: Any) -> No
     print(f"Wrote {output}")
 
 
-def recon(source: str, output: str, pixel_size_mm: Any = None, fan_mm: Any = None, **options: Any) -> None:
+def _in_cm(pixel_size_mm: Any = None, fan_mm: Any = None, **options: Any) -> dict[str, Any]:
+    if options.get("pad", True) is not True:
+        options["pad"] /= 10
+    fan = (fan_mm[0] / 10, fan_mm[1] / 10) if fan_mm else None
+    return options | {"fan": fan, "pixel_size": None if pixel_size_mm is None else pixel_size_mm / 10}
+
+
+def recon(source: str, output: str, **options: Any) -> None:
     """Turn sinograms into images and maps."""
     if options.get("algorithm") == "astra":
         options["algorithm"] = import_tomopy("astra").astra
-    if options.get("pad", True) is not True:
-        options["pad"] /= 10
     if "tilt_deg" in options:
         options["tilt"] = tilt if (tilt := options.pop("tilt_deg")) == "auto" else np.radians(tilt)
-    fan = (fan_mm[0] / 10, fan_mm[1] / 10) if fan_mm else None
-    pixel_size = None if pixel_size_mm is None else pixel_size_mm / 10
-    pipeline.recon_file(source, output, pixel_size=pixel_size, fan=fan, progress=True, **options)
+    pipeline.recon_file(source, output, progress=True, **_in_cm(**options))
+    print(f"Wrote {output}")
+
+
+def joint(source: list[str], system: str, output: str, **options: Any) -> None:
+    """Fit images to a scan's counts all at once, for low doses. They have no error bar."""
+    pipeline.recon_joint_file(source, system, output, progress=True, **_in_cm(**_reading(options)))
     print(f"Wrote {output}")
 
 

@@ -27,6 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
         (commands.check, _check),
         (commands.decompose, _decompose),
         (commands.recon, _recon),
+        (commands.joint, _joint),
         (commands.convert, _convert),
         (commands.fit, _fit),
         (commands.calibrate, _calibrate),
@@ -177,40 +178,61 @@ def _estimating(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=("tuned", "safeguarded"))
 
 
-def _geometry(parser: argparse.ArgumentParser, *, turning: bool = True) -> None:
+def _geometry(parser: argparse.ArgumentParser, *, turning: bool = True, cone: bool = True) -> None:
     add = parser.add_argument_group("geometry").add_argument
     add("--pixel-size-mm", type=float, metavar="MM", help="at the detector (default: what the scan states)")
     add("--fan-mm", nargs=2, type=float, metavar=("AXIS", "DETECTOR"), help="a fan beam's distances from the source")
     add("--curved", action="store_true", help="the fan's detector is an arc")
     add("--center", type=number_or_auto, metavar="COLUMN", help="of the axis, or auto (default: the middle)")
-    add("--cone", action="store_true", help="the fan's rows are a cone beam")
-    add("--center-row", type=float, metavar="ROW", help="that is level with a cone's source (default: the middle)")
+    if cone:
+        add("--cone", action="store_true", help="the fan's rows are a cone beam")
+        add("--center-row", type=float, metavar="ROW", help="level with a cone's source (default: the middle)")
     if turning:
         add("--reverse", action="store_true", help="the stage turned the other way")
 
 
-def _recon(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", help="a file from decompose")
+def _images(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    """Returns what adds to their group."""
     _output(parser, "the HDF5 file, or the TIFF folder, of images")
     _format(parser)
-    _geometry(parser)
     add = parser.add_argument_group("the images").add_argument
     add("--width", type=int, metavar="N", help="their side in pixels (default: all that the detector sees)")
     add("--pad", nargs="?", type=float, const=True, metavar="DIAMETER_MM", help="the object is wider than the detector")
-    add("--tilt-deg", type=number_or_auto, metavar="ANGLE", help="of the axis on the detector, or auto with its centre")
     add("--rings", action="store_true", help="remove rings")
-    add("--algorithm", help="one of TomoPy's, such as gridrec, sirt or astra (default: our own FBP)")
-    add("--filter", dest="filter_name", choices=FILTERS)
-    add("--num-iter", type=int, metavar="N", help="for an iterative algorithm")
+    return add
+
+
+def _maps(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("maps").add_argument
-    add("--denoise", nargs="?", type=float, const=1.0, metavar="STRENGTH", help="remove the noise that the bases share")
     add("--energy", dest="energies", nargs="+", action="extend", type=float, metavar="KEV", help="images in 1/cm")
     add("--hounsfield", nargs="+", action="extend", type=float, metavar="KEV", help="images in Hounsfield units")
     add("--materials", nargs="+", metavar="MATERIAL", help="density maps")
     add("--material-unit", choices=("g/cm^3", "mg/ml"))
     add("--water-cm", type=float, metavar="CM", help="the object's thickness, for materials that the basis lacks")
     add("--effective-z", action="store_true", help="effective atomic number and electron density")
+
+
+def _recon(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", help="a file from decompose")
+    _geometry(parser)
+    add = _images(parser)
+    add("--tilt-deg", type=number_or_auto, metavar="ANGLE", help="of the axis on the detector, or auto with its centre")
+    add("--algorithm", help="one of TomoPy's, such as gridrec, sirt or astra (default: our own FBP)")
+    add("--filter", dest="filter_name", choices=FILTERS)
+    add("--num-iter", type=int, metavar="N", help="for an iterative algorithm")
+    add("--denoise", nargs="?", type=float, const=1.0, metavar="STRENGTH", help="remove the noise that the bases share")
+    _maps(parser)
     _streaming(parser)
+
+
+def _joint(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--system", required=True, help="a system or a calibration")
+    _geometry(parser, cone=False)
+    _images(parser)("--strength", type=float, help="more is smoother (default: 1, which follows the noise)")
+    _maps(parser)
+    _detector(parser)
+    _streaming(parser)
+    _sources(parser)
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:

@@ -105,7 +105,7 @@ def open_result(path: PathLike) -> ResultFile:
 
 def findings_in(result: ResultFile) -> list[str]:
     """What the steps that made a file found wrong, as they told it."""
-    steps = ("decompose", "recon")
+    steps = ("decompose", "recon", "joint")
     return [line for step in steps for line in result.metadata.get(f"process/{step}/findings", "").splitlines()]
 
 

@@ -4,6 +4,7 @@ from .converting import convert_file
 from .decomposing import decompose_file
 from .diagnosing import diagnose
 from .fitting import fit_system
+from .joint import recon_joint_file
 from .reconstructing import recon_file
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "diagnose",
     "fit_system",
     "recon_file",
+    "recon_joint_file",
 ]

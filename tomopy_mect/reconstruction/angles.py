@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_finite, as_real
 
+# In radians: angles that differ by less are the same but for an encoder's jitter.
+SAME_ANGLE = 2e-5
 # Columns over which a ray's weight passes to its opposite, at the short edge of an off-centre detector.
 _BLEND = 32.0
 # A gap is a missing wedge if it is wider than this, and than so many of the usual steps.

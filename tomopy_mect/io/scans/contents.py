@@ -22,6 +22,8 @@ class StoredScan(Stated):
     flat: Volume | None = None
     dark: Volume | None = None
     theta: Floats | None = None
+    own_theta: Floats | None = None
+    """`(M, theta)`, if the bins have their own angles and were to keep them. `theta` is then the first one's."""
 
     def __post_init__(self) -> None:
         settle(self, **checked_parts(self, f"{self.proj.files[-1]}: " if self.proj.files else ""))

@@ -9,13 +9,11 @@ import numpy as np
 from ..._checks import brief
 from ..._findings import warn
 from ...decomposition.scan import LENGTHS, PER_BIN, SAME_ENERGY
-from ...reconstruction.angles import is_full_turn
+from ...reconstruction.angles import SAME_ANGLE, is_full_turn
 from ...reconstruction.geometry import view_taps
 from ..volumes import Bins, Picked, Resampled, Summed, Volume
 from .contents import StoredScan
 
-# In radians: angles that differ by less are the same but for an encoder's jitter.
-_SAME_ANGLE = 2e-5
 _SAME_THRESHOLD_KEV = 0.05
 _SAME_LENGTH = 0.01
 
@@ -52,10 +50,10 @@ def aligned(parts: list[StoredScan]) -> list[StoredScan]:
     if len(angles) < len(parts):
         raise ValueError("angles cannot be aligned without any: pass theta")
     theta = angles[0]
-    if all(own.shape == theta.shape and np.abs(own - theta).max() <= _SAME_ANGLE for own in angles):
+    if all(own.shape == theta.shape and np.abs(own - theta).max() <= SAME_ANGLE for own in angles):
         return parts
     if not all(map(is_full_turn, angles)):
-        theta = theta[(theta >= max(map(min, angles)) - _SAME_ANGLE) & (theta <= min(map(max, angles)) + _SAME_ANGLE)]
+        theta = theta[(theta >= max(map(min, angles)) - SAME_ANGLE) & (theta <= min(map(max, angles)) + SAME_ANGLE)]
     if not theta.size:
         raise ValueError("the bins have no range of angles in common")
     moved = []
@@ -81,7 +79,7 @@ def join(parts: list[StoredScan]) -> StoredScan:
             joined[name] = Bins([getattr(part, name) for part in parts], f"{name} fields")
     for i, part in enumerate(parts):
         gap = 0 if part.theta is None or first.theta is None else np.abs(part.theta - first.theta).max()
-        if gap > _SAME_ANGLE:
+        if gap > SAME_ANGLE:
             raise ValueError(
                 f"the angles of bin {i} differ from those of bin 0 by up to {np.degrees(gap):.3g}°: "
                 "pass align_angles to interpolate them"
@@ -98,6 +96,17 @@ def join(parts: list[StoredScan]) -> StoredScan:
     # One threshold in each of several beams is no ladder of thresholds.
     one_each = whole.ladders is not None and whole.ladders[-1] == len(whole.ladders) - 1
     return dataclasses.replace(whole, cumulative=False) if one_each else whole
+
+
+def join_unaligned(parts: list[StoredScan]) -> StoredScan:
+    """As `join`, and where the bins' angles differ, they are in `own_theta`."""
+    angles = [part.theta for part in parts for _ in range(part.proj.shape[0]) if part.theta is not None]
+    if any(part.theta is None or part.theta.shape != angles[0].shape for part in parts):
+        return join(parts)
+    whole = join([dataclasses.replace(part, theta=angles[0]) for part in parts])
+    return (
+        dataclasses.replace(whole, own_theta=np.array(angles)) if np.ptp(angles, axis=0).max() > SAME_ANGLE else whole
+    )
 
 
 def _concatenated(parts: list[StoredScan], name: str) -> Any:

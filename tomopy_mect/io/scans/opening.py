@@ -85,7 +85,7 @@ def read_scan(
     frames, rows = _as_slice(proj, "proj"), _as_slice(sino, "sino")
     # A reader of dxchange's gets the rows, since it reads at once.
     early = reader is not None and not {"flat", "dark"} & {key for key, value in options.items() if value}
-    found = open_scan(source, reader=reader, reader_rows=rows if early else ALL, **options)
+    found = open_scan(source, reader=reader, reader_rows=rows if early else ALL, own_angles=False, **options)
     rows = ALL if early else rows
     for name, cut, length in (("proj", frames, found.proj.shape[1]), ("sino", rows, found.proj.shape[2])):
         if not range(length)[cut]:
@@ -118,9 +118,10 @@ def open_scan(
     channels: Sequence[tuple[int, int]] | None = None,
     interleaved: int | None = None,
     align_angles: bool = False,
+    own_angles: bool = False,
     **how: Any,
 ) -> StoredScan:
-    """As `read_scan`, without reading the frames."""
+    """As `read_scan`, without reading the frames. With `own_angles`, the bins' angles may differ as they are."""
     elsewhere = {f"{name}_dataset": None for name, paths in (("flat", flat), ("dark", dark)) if paths is not None}
     own = how | elsewhere
     if (own.get("flat_dataset") or own.get("dark_dataset")) and not own.get("dataset"):
@@ -135,8 +136,11 @@ def open_scan(
         parts = [own for part in parts for own in joining.deinterleave(part, interleaved)]
     if per_cycle:
         parts = [dataclasses.replace(part, theta=angles) for part in parts]
-    align = align_angles or (interleaved and parts[0].theta is not None)
-    whole = joining.join(joining.aligned(parts) if align else parts)
+    if own_angles and not align_angles and channels is None:
+        whole = joining.join_unaligned(parts)
+    else:
+        align = align_angles or (interleaved and parts[0].theta is not None)
+        whole = joining.join(joining.aligned(parts) if align else parts)
     for name, paths in (("flat", flat), ("dark", dark)):
         if paths is not None:
             fields = [field for path in as_paths(paths) for field in _open_field(path, name, whole.proj.shape, how)]

@@ -9,15 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Bools, Floats, Singles, as_finite
-from ..angles import as_theta
+from ..angles import SAME_ANGLE, as_theta
 from ..edges import Padding, Profile, guide_weights, sides_that_count
 from ..fan import rebin
 from ..geometry import FanBeam, fan_angles
 from ..images import as_padding, reconstruct
 from .projector import ParallelProjector, Projector, RayProjector
-
-# In radians: angles that differ by less are the same but for an encoder's jitter.
-_SAME_ANGLE = 2e-5
 
 
 def bins_by_angles(theta: Any, bins: int, views: int) -> list[tuple[Bools, Floats]]:
@@ -27,7 +24,7 @@ def bins_by_angles(theta: Any, bins: int, views: int) -> list[tuple[Bools, Float
     table = as_finite(theta, "theta")
     if table.shape != (bins, views):
         raise ValueError(f"expected theta of shape ({views},), or ({bins}, {views}) for each bin, got {table.shape}")
-    first_alike = np.array([np.argmax(np.abs(table - own).max(axis=1) <= _SAME_ANGLE) for own in table])
+    first_alike = np.array([np.argmax(np.abs(table - own).max(axis=1) <= SAME_ANGLE) for own in table])
     return [(first_alike == first, as_theta(table[first], views)) for first in np.unique(first_alike)]
 
 
