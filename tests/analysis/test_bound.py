@@ -97,3 +97,20 @@ def test_a_ray_without_a_bound_is_infinite_and_harms_no_other(paper):
     assert np.isnan(bound[..., 2]).all() and np.isnan(sigma[2])
     nearly_singular = [[[2, 1], [1, 2]], [[1, 1], [1, 1 + 1e-15]]]
     assert np.isinf(invert(np.array(nearly_singular))).sum(axis=(1, 2)).tolist() == [0, 4]
+
+
+@pytest.mark.parametrize("frames", [1, 4])
+@pytest.mark.parametrize("water", [0, 6])
+def test_a_measured_flat_adds_its_own_noise(tube, frames, water):
+    system = mect.System.binned(tube.scaled(1e5), [30, 50, 75, 160], ["water", "Al"])
+    mean = system.forward(np.multiply.outer([water, 0], np.ones((1, 100, 200))))
+    flat = support.noisy(np.broadcast_to(system.air[:, None, None, None], (3, frames, 100, 200)), seed=1)
+    sino = support.quietly(mect.decompose, support.noisy(mean), system, flat).reshape(2, -1)
+    rays = np.array([water, 0])
+    assert mect.crlb(rays, system, flat).mean(axis=(2, 3)) == pytest.approx(np.cov(sino), rel=0.04)
+    exact = mect.crlb(rays, system)
+    if not water:
+        assert mect.crlb(rays, system, flat)[..., 0, 0] == pytest.approx((1 + 1 / frames) * exact, rel=0.03)
+    # A mean, or a model of the air, has no noise that is known.
+    for noiseless in system.air[:, None, None], np.tile(system.air[:, None, None, None], (frames, 1, 1)):
+        assert mect.crlb(rays, system, noiseless)[..., 0, 0] == pytest.approx(exact)

@@ -17,11 +17,13 @@ _CHUNK_VALUES = 1 << 20
 def fisher_information(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -> Floats:
     """The Fisher matrix Jᵀ Σ⁻¹ J of each ray, equation 32 of Ding, Clarkson and Ashok. See `crlb` for the arguments.
 
+    The flat is taken as exact.
+
     Returns
     -------
     (N, N, ...) ndarray
     """
-    return _per_ray(lambda fisher: fisher, sino, system, flat)
+    return _per_ray(lambda rays, flux: _fisher(rays, system, flux), sino, system, flat)
 
 
 def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -> Floats:
@@ -36,7 +38,8 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
         Line integrals of the basis coefficients.
     system : System or Calibration
     flat : (M, frames, y, x), (M, y, x) or (M,) array_like, optional
-        Each pixel's air signals, less the dark field; the system's own by default.
+        Each pixel's air signals, less the dark field; the system's own by default. Measured frames add their own noise,
+        and a single one doubles the variance in air. A mean adds none, nor do frames of identical fractions.
 
     Returns
     -------
@@ -50,7 +53,34 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
     """
     if len(system.air) < len(system.basis):
         raise ValueError(f"{len(system.air)} bins cannot determine {len(system.basis)} bases: there is no bound")
-    return _per_ray(invert, sino, system, flat)
+    frames = measured_frames(flat)
+    return _per_ray(lambda rays, flux: np.add(*ray_noise(rays, system, flux, frames)), sino, system, flat)
+
+
+def measured_frames(flat: ArrayLike | None) -> float:
+    """How many frames a flat's noise is that of: infinitely many if it is a mean or a model."""
+    if flat is None or (frames := as_real(flat, "flat")).ndim != 4:
+        return np.inf
+    with np.errstate(invalid="ignore"):
+        whole = frames.dtype.kind != "f" or not (np.abs(frames - frames.round()) > 0).any()
+        return frames.shape[1] if whole or (np.abs(frames - frames[:, :1]) > 0).any() else np.inf
+
+
+def ray_noise(rays: Floats, system: ForwardModel, flux: Floats, frames: Floats | float) -> tuple[Floats, Floats]:
+    """`(..., N, N)`: the bound from each ray's own signals, and what a flat of so many `frames` like them adds.
+
+    `flux` is the air over the system's. It and `frames` broadcast to `(..., M)`.
+    """
+    whitened, weighted, variance = _whitened(rays, system, flux)
+    own = invert(whitened.swapaxes(-2, -1) @ weighted)
+    if np.isinf(frames).all():
+        return own, np.zeros(own.shape[-2:])
+    # A relative error of the flat is one of the signal, here in σ of that.
+    air = np.zeros(len(rays))
+    relative = np.moveaxis(np.sqrt(system.variance(air)) / system.air, 0, -1) / np.sqrt(frames)
+    sizes = np.nan_to_num(np.moveaxis(system.forward(rays), 0, -1) * relative / np.sqrt(variance), posinf=0)
+    effect = np.nan_to_num(own, posinf=0) @ (weighted * sizes[..., None]).swapaxes(-2, -1)
+    return own, (effect @ _correlation(air, system) if system.spectra.shared else effect) @ effect.swapaxes(-2, -1)
 
 
 def monochromatic_std(sino: ArrayLike, system: ForwardModel, energy: float, flat: ArrayLike | None = None) -> Floats:
@@ -83,10 +113,10 @@ def invert(fisher: Floats) -> Floats:
 
 
 def _per_ray(
-    finish: Callable[[Floats], Floats], sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None
+    each: Callable[[Floats, Floats], Floats], sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None
 ) -> Floats:
     rays = as_coefficients(sino, system.basis.names)
-    flux = _relative_flux(system, flat)
+    flux = relative_flux(system, flat)
     try:
         shape = np.broadcast_shapes(rays.shape[1:], flux.shape[:-1], system.air.shape[1:])
     except ValueError:
@@ -97,26 +127,36 @@ def _per_ray(
     step = max(1, _CHUNK_VALUES // (len(system.air) * len(rays) * math.prod(pixels)))
     for start in range(0, frames.shape[1], step):
         with np.errstate(all="ignore"):
-            fisher = _fisher(frames[:, start : start + step], system, flux)
-        result[:, :, start : start + step] = np.moveaxis(finish(fisher), (-2, -1), (0, 1))
+            found = each(frames[:, start : start + step], flux)
+        result[:, :, start : start + step] = np.moveaxis(found, (-2, -1), (0, 1))
     return result.reshape(len(rays), len(rays), *shape)
 
 
 def _fisher(rays: Floats, system: ForwardModel, flux: Floats) -> Floats:
-    """`(..., N, N)`. A flat scales a signal's mean and its variance alike."""
+    whitened, weighted, _ = _whitened(rays, system, flux)
+    return whitened.swapaxes(-2, -1) @ weighted
+
+
+def _whitened(rays: Floats, system: ForwardModel, flux: Floats) -> tuple[Floats, Floats, Floats]:
+    """`(..., M, N)`: the Jacobian in σ, and that over the signals' correlation; and the system's own variances.
+
+    A flat scales a signal's mean and its variance alike.
+    """
     jacobian = np.moveaxis(system.jacobian(rays), (0, 1), (-2, -1))
     variance = np.moveaxis(system.variance(rays), 0, -1)
-    weight = np.where(variance == 0, 0, np.sqrt(flux / variance))
-    whitened = jacobian * weight[..., None]
+    whitened = jacobian * np.where(variance == 0, 0, np.sqrt(flux / variance))[..., None]
     if not system.spectra.shared:
-        return whitened.swapaxes(-2, -1) @ whitened
-    size = np.sqrt(variance)
-    correlation = np.moveaxis(system.covariance(rays), (0, 1), (-2, -1)) / size[..., None] / size[..., None, :]
-    precision = np.linalg.pinv(np.nan_to_num(correlation, posinf=0), rcond=1e-13, hermitian=True)
-    return whitened.swapaxes(-2, -1) @ precision @ whitened
+        return whitened, whitened, variance
+    return whitened, np.linalg.pinv(_correlation(rays, system), rcond=1e-13, hermitian=True) @ whitened, variance
 
 
-def _relative_flux(system: ForwardModel, flat: ArrayLike | None) -> Floats:
+def _correlation(rays: Floats, system: ForwardModel) -> Floats:
+    covariance = np.moveaxis(system.covariance(rays), (0, 1), (-2, -1))
+    size = np.sqrt(np.einsum("...ii->...i", covariance))
+    return np.nan_to_num(covariance / size[..., None] / size[..., None, :], posinf=0)
+
+
+def relative_flux(system: ForwardModel, flat: ArrayLike | None) -> Floats:
     """The flat over the system's air, `(*pixels, M)`, and zero at dead pixels."""
     if flat is None:
         return np.ones(len(system.air))
