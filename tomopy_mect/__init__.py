@@ -27,6 +27,7 @@ from .reconstruction import (
     per_bin,
     quiet_combination,
     recon,
+    recon_covariance,
     recon_joint,
 )
 from .reporting import plot_image, plot_sinogram, plot_status, plot_system, write_report
@@ -85,6 +86,7 @@ __all__ = [
     "read_spectrum",
     "read_system",
     "recon",
+    "recon_covariance",
     "recon_file",
     "recon_joint",
     "recon_joint_file",

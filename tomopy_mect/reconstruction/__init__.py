@@ -2,6 +2,7 @@
 
 from .backprojection import fbp
 from .center import find_center
+from .covariance import recon_covariance
 from .fan import fan_to_parallel
 from .geometry import ConeBeam, FanBeam
 from .images import recon
@@ -21,5 +22,6 @@ __all__ = [
     "per_bin",
     "quiet_combination",
     "recon",
+    "recon_covariance",
     "recon_joint",
 ]

@@ -97,6 +97,15 @@ def ramp(length: int) -> Floats:
     return np.fft.rfft(kernel).real
 
 
+def squared_response(response: Floats) -> Floats:
+    """The spectrum of a filter's kernel squared, which takes independent variances to those of the filtered view.
+
+    What a column's variance does within less than two columns is left out, and tapered so that nothing rings.
+    """
+    halves = np.fft.irfft(np.append(response[:-1], response[-1] / 2), 4 * (len(response) - 1))
+    return 2 * np.fft.rfft(halves**2).real[: len(response)] * _WINDOWS["hann"](np.linspace(0, 0.5, len(response)))
+
+
 def as_window(
     filter_name: str = "ramlak", filter_par: Sequence[float] = _BUTTERWORTH, **unknown: Any
 ) -> Callable[[Floats], Any]:
@@ -111,16 +120,16 @@ def as_window(
 class BackProjector:
     """Reconstructs slices of one geometry, on one thread, with one FINUFFT plan for them all."""
 
-    def __init__(self, theta: Floats, shape: tuple[int, ...], **options: Any) -> None:
-        self.theta = theta
+    def __init__(self, theta: Floats, shape: tuple[int, ...], variances: bool = False, /, **options: Any) -> None:
+        """With `variances`, it takes those of independent rays to those of the pixels."""
+        self.theta, self.variances = theta, variances
         self.window = as_window(**options)
         self._plan(shape)
 
     def __call__(self, sinogram: NDArray[Any], center: float, out: Singles, scale: float = 1.0) -> None:
         check_finite(sinogram)
         shares, blend = ray_weights(self.theta, center, sinogram.shape[1])
-        shares = (scale * shares).astype(np.float32)
-        blend = blend.astype(np.float32)
+        shares, blend = (part.astype(np.float32) ** (1 + self.variances) for part in (scale * shares, blend))
         # The filtered views are needed only across the image's diagonal. Fewer samples, fewer points.
         period = self.period
         first = round(center) - self.period // 2
@@ -128,6 +137,7 @@ class BackProjector:
         reach = max(center, sinogram.shape[1] - 1 - center) + max(out.shape) / 2
         length = 2 * scipy.fft.next_fast_len(int(max(sinogram.shape[1], np.ceil(reach), period / 2)), real=True)
         response = ramp(length) * self.window(np.fft.rfftfreq(length))
+        response = squared_response(response) if self.variances else response
         response = (response * np.exp(2j * np.pi * np.fft.rfftfreq(length) * first)).astype(np.complex64)
         # The real part stands for the negative frequencies too.
         both_signs = np.where((self.frequencies > 0) & (self.frequencies < np.pi), 2, 1)

@@ -15,7 +15,7 @@ from ..simd.groups import aligned
 from ..simd.lanes import SINGLES
 from . import cone_kernel
 from .angles import gaps, is_one_sided
-from .backprojection import as_centers, as_window, check_finite, ramp
+from .backprojection import as_centers, as_window, check_finite, ramp, squared_response
 from .edges import continuation, guide_weights, sides_that_count
 from .geometry import ConeBeam, fan_angles, plane_row, refuse_unmeasured, rows_around
 from .projections import Projections
@@ -40,13 +40,15 @@ class Fdk:
         cone: ConeBeam,
         shape: tuple[int, int],
         pad: bool | float = False,
+        *,
+        variances: bool = False,
         **options: Any,
     ) -> None:
-        """`scan` is upright already."""
+        """`scan` is upright already. With `variances`, it holds those of independent rays, and so do the voxels."""
         if options.pop("algorithm", None) is not None:
             raise ValueError("a cone beam has no algorithm but FDK: TomoPy's take each row on its own")
         _, _, rows, columns = scan.shape
-        self.scan, self.theta, self.shape = scan, theta, shape
+        self.scan, self.theta, self.shape, self.power = scan, theta, shape, 1 + variances
         self.center, self.center_row = float(as_centers(cone.center, 1, columns)[0]), plane_row(cone, rows)
         self.cone = dataclasses.replace(cone, center=self.center)
         self.distance = cone.source_to_axis / cone.voxel_size
@@ -155,7 +157,11 @@ class Fdk:
             spatial /= np.sinc(np.minimum(angle / np.pi, 0.9)) ** 2
         frequencies = np.fft.rfftfreq(self.length)
         shift = np.exp(2j * np.pi * frequencies * (self.first + len(self.beyond[0])))
-        return (np.fft.rfft(spatial).real * window(frequencies) * shift / self.cone.voxel_size).astype(np.complex64)
+        response = np.fft.rfft(spatial).real * window(frequencies) / self.cone.voxel_size
+        if self.power == 2:
+            # Linear interpolation between columns passes this share of the power, on average.
+            response = squared_response(response * np.sqrt((2 + np.cos(2 * np.pi * frequencies)) / 3))
+        return (response * shift).astype(np.complex64)
 
     def _cosines(self, rows: slice) -> Singles:
         """`(rows, columns)`: of each ray's angle to the central one."""
@@ -194,14 +200,14 @@ class Fdk:
         found = np.zeros((len(stack), self.count, rows + cone_kernel.SPARE_ROWS), np.float32)
         for view, own, out in zip(stack, weights, found, strict=True):
             wide = np.hstack([view[:, :1] * left[::-1], view, view[:, -1:] * right])
-            spectrum = scipy.fft.rfft(wide * own * cosines, self.length, workers=ncore)
+            spectrum = scipy.fft.rfft(wide * (own * cosines) ** self.power, self.length, workers=ncore)
             spectrum *= self.response
             out[:, :rows] = scipy.fft.irfft(spectrum, overwrite_x=True, workers=ncore)[:, : self.count].T
         if self.cone.curved:
             # On an arc the weight goes with the distance from the source, and the kernel's is along the central ray.
-            found *= (
-                np.cos(self._gamma(self.first + np.arange(self.count)[:, None] - self.center), dtype=np.float32) ** 2
-            )
+            found *= np.cos(
+                self._gamma(self.first + np.arange(self.count)[:, None] - self.center), dtype=np.float32
+            ) ** (2 * self.power)
         return found.reshape(-1, found.shape[2])
 
     def _for_kernel(self) -> cone_kernel.Cone:
@@ -211,7 +217,9 @@ class Fdk:
             (np.arctan(tangents), 1 / np.hypot(1, tangents)) if self.cone.curved else (tangents, 1 + 0 * tangents)
         )
         table = np.column_stack([self.center - self.first + self.distance * across, steps])
-        return cone_kernel.Cone(float(self.distance), float(self.radius), self.center_row, table, widest)
+        return cone_kernel.Cone(
+            float(self.distance), float(self.radius), self.center_row, table, widest, self.power == 2
+        )
 
 
 def _faded(share: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import Floats, Singles
 from ..simd.arithmetic import at_least, at_most
 from ..simd.compiling import contiguous, inlined, kernel
-from ..simd.lanes import SINGLES, fraction, load, pick, store
+from ..simd.lanes import SINGLES, Vector, fraction, load, pick, store
 
 # Views have this many rows more than they need, which the last group may read.
 SPARE_ROWS = 2 * SINGLES + 1
@@ -27,6 +27,7 @@ class Cone(NamedTuple):
     # At even steps of tan γ, from minus the second: the column, and the rows for each slice at the axis.
     table: Floats
     widest: float
+    variances: bool  # whether the views hold those, so that the weights count squared
 
 
 @contiguous
@@ -44,9 +45,15 @@ class Slab(NamedTuple):
 
 
 @inlined
-def _add_line(views: Views, slab: Slab, line: int, column: int, shares: tuple, center: float, step: float) -> None:
-    """From `column` and the next, by their `shares`. Slice z meets the row `center + step · z`."""
-    filtered, first = views.filtered, views.first_row
+def _between(lower: Vector, upper: Vector, share: Vector, variances: bool) -> Vector:
+    value = lower + share * (upper - lower)
+    return value - share * (1.0 - share) * (lower + upper) if variances else value
+
+
+@inlined
+def _add_line(views: Views, slab: Slab, line: int, column: int, shares: tuple, cone: Cone, step: float) -> None:
+    """From `column` and the next, by their `shares`. Slice z meets the row `center_row + step · z`."""
+    filtered, first, center = views.filtered, views.first_row, cone.center_row
     last = first + filtered.shape[1] - SPARE_ROWS - 1
     left, right = np.float32(shares[0]), np.float32(shares[1])
     if step > _STEEPEST:
@@ -55,7 +62,7 @@ def _add_line(views: Views, slab: Slab, line: int, column: int, shares: tuple, c
             i = int(row) - first
             below = left * filtered[column, i] + right * filtered[column + 1, i]
             above = left * filtered[column, i + 1] + right * filtered[column + 1, i + 1]
-            slab.voxels[line, z] += below + (row - int(row)) * (above - below)
+            slab.voxels[line, z] += _between(below, above, row - int(row), cone.variances)
         return
     for k in range(0, slab.heights.shape[1], SINGLES):
         base = min(max(int(center + step * slab.heights[0, k]) - 1, first), last)
@@ -64,7 +71,7 @@ def _add_line(views: Views, slab: Slab, line: int, column: int, shares: tuple, c
         low = load(filtered, column, i) * left + load(filtered, column + 1, i) * right
         high = load(filtered, column, i + SINGLES) * left + load(filtered, column + 1, i + SINGLES) * right
         lower, upper = pick(low, high, rows), pick(low, high, rows - fraction(rows) + 1.0)
-        store(slab.voxels, line, k, load(slab.voxels, line, k) + lower + fraction(rows) * (upper - lower))
+        store(slab.voxels, line, k, load(slab.voxels, line, k) + _between(lower, upper, fraction(rows), cone.variances))
 
 
 @inlined
@@ -76,9 +83,10 @@ def _add_view(cone: Cone, views: Views, slab: Slab, view: int, line: int, x: flo
     column = cone.table[entry, 0] + (place - entry) * (cone.table[entry + 1, 0] - cone.table[entry, 0])
     step = cone.table[entry, 1] + (place - entry) * (cone.table[entry + 1, 1] - cone.table[entry, 1])
     nearer = cone.source_to_axis * inverse
-    right = (column - int(column)) * nearer * nearer
+    weight = nearer**4 if cone.variances else nearer * nearer
+    right = (column - int(column)) * weight
     start = view * (len(views.filtered) // len(views.directions))
-    _add_line(views, slab, line, start + int(column), (nearer * nearer - right, right), cone.center_row, step * nearer)
+    _add_line(views, slab, line, start + int(column), (weight - right, right), cone, step * nearer)
 
 
 @kernel

@@ -163,6 +163,11 @@ def refuse_iterative(algorithm: Any, options: dict[str, Any]) -> None:
         raise ValueError("pad goes with filtered back-projection. Give an iterative algorithm a larger image instead.")
 
 
+def is_linear(algorithm: Any, options: dict[str, Any]) -> bool:
+    is_astra = getattr(algorithm, "__name__", "") == "astra"
+    return ((options.get("options") or {}).get("method", "FBP") if is_astra else algorithm) in _LINEAR
+
+
 def _refuse_unsuitable(algorithm: Any, options: dict[str, Any]) -> None:
     astra = options.get("options") or {}
     if min(options.get("num_iter", 1), astra.get("num_iter", 1)) < 1:
