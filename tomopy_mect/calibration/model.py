@@ -88,6 +88,15 @@ class Calibration(ForwardModel):
         """
         return (self.forward(sino).T * self.correction.reference.gain.max(axis=1)).T
 
+    def for_rows(self, rows: slice) -> Calibration:
+        """The calibration of these rows of the detector.
+
+        Returns
+        -------
+        Calibration
+        """
+        return dataclasses.replace(self, correction=self.rows(rows).correction)  # type: ignore[arg-type]
+
     def _aligned(self, sino: ArrayLike) -> Floats:
         rays = as_coefficients(sino, self.basis.names)
         try:

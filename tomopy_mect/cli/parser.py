@@ -221,6 +221,7 @@ def _recon(parser: argparse.ArgumentParser) -> None:
     add("--filter", dest="filter_name", choices=FILTERS)
     add("--num-iter", type=int, metavar="N", help="for an iterative algorithm")
     add("--denoise", nargs="?", type=float, const=1.0, metavar="STRENGTH", help="remove the noise that the bases share")
+    add("--uncertainty", action="store_true", help="a σ image beside each basis and map; denoised images have none")
     _maps(parser)
     _streaming(parser)
 

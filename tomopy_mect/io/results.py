@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import h5py
 
 RESULTS = ("sinograms", "images")
+_AIR = "quality/air"
 _QUALITY = {"status": np.uint16, "deviance": np.float32}
 
 
@@ -47,6 +48,17 @@ class Result:
         return f"<Result: {self.data.shape}, {', '.join(self.units)}>"
 
 
+class Illumination(NamedTuple):
+    """What a scan's noise depends on, beside the air signals of its first view."""
+
+    course: Floats
+    """`(M, theta)`: each view's air over that."""
+    flat_frames: Floats
+    """`(M,)`: as how many such views the flat counts. It is infinite if the flat has no noise that is known."""
+    same_flat: bool
+    """Whether all views have much the same flat."""
+
+
 @dataclass(frozen=True, eq=False)
 class ResultFile:
     """A file of results, with its arrays not read yet."""
@@ -62,6 +74,13 @@ class ResultFile:
     """The pixel size and the distances, as `Scan` has them."""
     quality: dict[str, Volume]
     metadata: dict[str, Any]
+    illumination: Illumination | None
+    """Of sinograms from format version 2 on."""
+
+    def air(self, rows: slice) -> Floats:
+        """`(M, rows, x)`, if there is an `illumination`."""
+        with hdf5.opened(self.path) as root:
+            return root[_AIR][:, rows]
 
     @property
     def pixel_size(self) -> float | None:
@@ -98,9 +117,28 @@ def open_result(path: PathLike) -> ResultFile:
             {
                 k: v
                 for k, v in hdf5.small_items(root, "").items()
-                if not exchange.is_structure(k) and k[:8] != "exchange"
+                if not exchange.is_structure(k) and k[:8] != "exchange" and not k.startswith(_AIR)
             },
+            _illumination(root),
         )
+
+
+def _illumination(root: h5py.File) -> Illumination | None:
+    if _AIR not in root:
+        return None
+    stated = root[_AIR].attrs
+    return Illumination(root[f"{_AIR}_course"][()], stated["flat_frames"], bool(stated["same_flat"]))
+
+
+def write_illumination(root: h5py.File, bands: Iterable[Floats], illumination: Illumination) -> None:
+    """Into a file of sinograms, with the air signals `(M, rows, x)` of one band of rows after another."""
+    shape, row = (len(illumination.course), *root["quality/status"].shape[1:]), 0
+    air = root.create_dataset(_AIR, shape, np.float32)
+    for band in bands:
+        air[:, row : row + band.shape[1]] = band
+        row += band.shape[1]
+    air.attrs.update(axes="bin:y:x", flat_frames=illumination.flat_frames, same_flat=illumination.same_flat)
+    root[f"{_AIR}_course"] = illumination.course
 
 
 def findings_in(result: ResultFile) -> list[str]:

@@ -104,6 +104,10 @@ class ForwardModel(abc.ABC):
     def variance(self, sino: ArrayLike) -> Floats:
         """Their variances, `(M, ...)`."""
 
+    @abc.abstractmethod
+    def for_rows(self, rows: slice) -> ForwardModel:
+        """The model of these rows of the detector."""
+
     def covariance(self, sino: ArrayLike) -> Floats:
         """The covariance of the signals behind line integrals `(N, ...)`.
 

@@ -404,6 +404,18 @@ class System(ForwardModel):
         pairs = 1.0 if self.shared else np.eye(len(self.weights))[..., None]
         return self._transmit(pairs * self.spectra.weights[:, None] * self.spectra.gain, sino)
 
+    def for_rows(self, rows: slice) -> System:
+        """The system of these rows of the detector.
+
+        Returns
+        -------
+        System
+        """
+        if self.pixel_filter is None:
+            return self
+        own = self.pixel_filter._replace(thickness=self.rows(rows).filter_cm)  # type: ignore[arg-type]
+        return System(self.energies, self.weights, self.basis, gain=self.gain, shared=self.shared, pixel_filter=own)
+
     def _transmit(self, terms: Floats, sino: ArrayLike) -> Floats:
         """Σ_k terms[..., k] exp(−τ_k) for each ray, in bounded memory."""
         rays = as_coefficients(sino, self.basis.names)

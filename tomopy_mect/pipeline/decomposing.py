@@ -28,7 +28,7 @@ from ..io import Scan, exchange, read_system
 from ..io.files import PathLike, Paths, touched
 from ..io.forms import Hdf5File
 from ..io.partial import Block
-from ..io.results import lay_out_sinograms, quality_names
+from ..io.results import lay_out_sinograms, quality_names, write_illumination
 from ..io.scans.contents import StoredScan
 from ..io.scans.opening import open_scan
 from ..io.tables.columns import read_numbers
@@ -36,6 +36,7 @@ from ..physics import ForwardModel
 from . import chunks
 from .converting import scan_settings
 from .running import RunOptions, execute
+from .uncertainty import air_by_rows, illumination_of
 
 # Here the flat and the dark are files, and so options of the reader.
 _ESTIMATING = OPTIONS - {"flat", "dark"}
@@ -181,6 +182,7 @@ class _Decompose:
         scan = self.opened.scan
         datasets = lay_out_sinograms(root, scan.proj.shape[1:], scan.theta, self.opened.system)
         exchange.write_lengths(root, scan)
+        write_illumination(root, air_by_rows(self.recording), illumination_of(self.recording))
         settings = self.opened.options | {"shifts": self.recording.shifts}
         step = exchange.step_items("decompose", scan.files[:16], settings, self.findings)
         exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")} | step)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import maps
-from .._checks import Singles, as_positive
+from .._checks import Floats, as_positive
 from .._findings import Finding
 from ..io import exchange
 from ..io.forms import Hdf5File
@@ -75,11 +76,22 @@ class Maps:
         """From one blank pixel, which also shows up a bad energy or material before any work is done."""
         return dict(self.of(np.zeros((len(system.basis), 1), np.float32), system)[0].keys())
 
+    def sigmas(self, covariance: Floats, system: ForwardModel, prefix: str) -> dict[tuple[str, str], NDArray[Any]]:
+        """The σ of each output that is linear in the images, from their covariance `(N, N, ...)`."""
+        bases = len(covariance)
+        unit, _ = dataclasses.replace(self, effective_z=False).of(np.eye(bases, bases + 1), system)
+        found = {}
+        for (name, units), values in unit.items():
+            weights = values[:-1] - values[-1]
+            variance = np.einsum("i,ij...,j->...", weights, covariance, weights)
+            found[prefix + name, units] = np.sqrt(np.maximum(variance, 0)).astype(np.float32)
+        return found
+
     def findings(self, system: ForwardModel) -> tuple[Finding, ...]:
         return unmix(system, self.materials, self.water_cm).findings if self.materials else ()
 
     def of(
-        self, images: Singles, system: ForwardModel
+        self, images: NDArray[Any], system: ForwardModel
     ) -> tuple[dict[tuple[str, str], NDArray[Any]], Undetermined | None]:
         """Every output by its name and unit, the basis images first, and how many pixels have no Z."""
         basis = system.basis

@@ -25,6 +25,7 @@ from ..reconstruction import ConeBeam, FanBeam, find_center
 from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
 from ..reconstruction.backprojection import as_centers, field_width
 from ..reconstruction.cone import Fdk
+from ..reconstruction.covariance import Spreading
 from ..reconstruction.fan import parallel_width, rebin
 from ..reconstruction.geometry import as_cone, as_tilt, in_plane, plane_row, rows_around
 from ..reconstruction.images import as_shape, reconstruct
@@ -36,6 +37,7 @@ from . import chunks
 from .converting import check_format
 from .imaging import Maps, beam_of, image_form
 from .running import RunOptions, execute
+from .uncertainty import StoredNoise
 
 # Working memory for one slice: for each ray, which a fan doubles; for each pixel; and to denoise a pixel of a basis.
 _RAY_BYTES = 40
@@ -45,6 +47,8 @@ _DENOISING_BYTES = 60
 _PADDING_BYTES = 32
 # For each row in a chunk: three float32 copies of its sinograms, and two of its images.
 _SINOGRAM_BYTES, _IMAGE_BYTES = 12, 8
+# For each entry of the covariance of a pixel, and of a ray in one row; and for each basis, in slabs of images.
+_COVARIANCE_BYTES, _RAY_NOISE_BYTES, _COVARIANCE_SLABS = 32, 80, 2
 # A deeper slab of a cone is no faster, and loses more to a kill.
 _DEEPEST_SLAB = 256
 
@@ -64,6 +68,7 @@ def recon_file(
     reverse: bool = False,
     width: int | None = None,
     denoise: float = 0.0,
+    uncertainty: bool = False,
     energies: Sequence[float] = (),
     hounsfield: Sequence[float] = (),
     materials: Sequence[Material] = (),
@@ -102,6 +107,9 @@ def recon_file(
         The images' side in pixels. By default it is the detector's, or all that an offset one sees over a full turn.
     denoise : float
         The strength of `denoise`.
+    uncertainty : bool
+        Add the σ of each basis, monochromatic and material image, as `recon_covariance` gives it. Denoised images have
+        none: `denoise` then uses the covariance, and the σ is that before it, named so.
     energies, hounsfield : sequence of float
         The energies in keV of monochromatic images, in 1/cm and in Hounsfield units.
     materials, material_unit, water_cm
@@ -138,14 +146,18 @@ def recon_file(
     findings += inspect_row(middle, theta, geometry, axis, padded=bool(options.get("pad")))
     wanted = Maps.asked(energies, hounsfield, materials, material_unit, water_cm, effective_z)
     denoise = float(as_finite(denoise, "denoise", nonnegative=True))
+    shape, noise = as_shape(options, field if width is None else width), None
+    beam = beam and dataclasses.replace(beam, center=axis)
+    if uncertainty:
+        noise = StoredNoise(sino, Spreading(theta, columns, beam or geometry, axis, size, shape, options))
+        findings += noise.findings()
     findings += wanted.findings(sino.system)
     warn(findings)
-    shape = as_shape(options, field if width is None else width)
-    fdk = None if beam is None else Fdk(scan, theta, dataclasses.replace(beam, center=axis), shape, **options)
+    fdk = None if beam is None else Fdk(scan, theta, beam, shape, **options)
     # A cone's slab is large, so its own kernel takes the threads.
     threads = 1 if scheduler else as_ncore(ncore)
     task = _Reconstruct(
-        sino, scan, geometry, fdk, axis, size, shape, reverse, denoise, wanted, options, findings, threads
+        sino, scan, geometry, fdk, axis, size, shape, reverse, denoise, noise, wanted, options, findings, threads
     )
     step, workers = _rows_at_once(task, field, memory, as_ncore(ncore))
     slots = 0, len(task.units())
@@ -186,9 +198,12 @@ def _rows_at_once(task: _Reconstruct, field: int, memory: float | str, ncore: in
 
     def needed(rows: int) -> float:
         images = _IMAGE_BYTES * outputs * pixels * rows + filters
+        if task.noise is not None:
+            images += bases**2 * (_COVARIANCE_BYTES * pixels * rows + _RAY_NOISE_BYTES * views * field)
         if task.fdk is not None:
             # Its voxels are gone before the maps are made, and the outer slabs see the most rows.
-            return max(images, *(task.fdk.bytes_for(own) for own in (range(rows), range(height - rows, height))))
+            slab = max(task.fdk.bytes_for(own) for own in (range(rows), range(height - rows, height)))
+            return max(images, slab) if task.noise is None else images + _COVARIANCE_SLABS * bases * slab
         per_ray = _RAY_BYTES if task.geometry is None else 2 * _RAY_BYTES
         per_ray += _PADDING_BYTES * (bases + 2) if task.options.get("pad") else 0
         return views * field * (per_ray + _SINOGRAM_BYTES * bases * rows) + images
@@ -212,13 +227,19 @@ class _Reconstruct:
     shape: tuple[int, int]
     reverse: bool
     denoise: float
+    noise: StoredNoise | None
     maps: Maps
     options: dict[str, Any]
     findings: list[Finding]
     threads: int
 
     def units(self) -> dict[str, str]:
-        return self.maps.units(self.sino.system)
+        blank = None if self.noise is None else np.zeros((len(self.sino.names),) * 2)
+        return self.maps.units(self.sino.system) | dict(self._sigmas(blank).keys())
+
+    def _sigmas(self, covariance: Floats | None) -> dict[tuple[str, str], Any]:
+        prefix = "sigma_before_denoising_" if self.denoise else "sigma_"
+        return {} if covariance is None else self.maps.sigmas(covariance, self.sino.system, prefix)
 
     def settings(self) -> dict[str, Any]:
         geometry = {"pixel_size": self.pixel_size} if self.geometry is None else vars(self.geometry)
@@ -231,6 +252,7 @@ class _Reconstruct:
             "reverse": self.reverse,
             "shape": self.shape,
             "denoise": self.denoise,
+            "uncertainty": self.noise is not None,
             **vars(self.maps),
             **self.options,
         }
@@ -243,10 +265,11 @@ class _Reconstruct:
     def compute(self, block: Block) -> tuple[list[Any], Undetermined | None]:
         planes = block.planes
         images = self._row_by_row(slice(*planes)) if self.fdk is None else self.fdk.slab(range(*planes), self.threads)
+        covariance = None if self.noise is None else self.noise.of_slices(range(*planes), self.threads)
         if self.denoise:
-            images = maps.denoise(images, strength=self.denoise)
+            images = maps.denoise(images, strength=self.denoise, covariance=covariance)
         found, undetermined = self.maps.of(images, self.sino.system)
-        return list(found.values()), undetermined
+        return [*found.values(), *self._sigmas(covariance).values()], undetermined
 
     def _row_by_row(self, planes: slice) -> Singles:
         stack = self.scan.read_rows(planes)
