@@ -60,20 +60,6 @@ def denoising():
     )
     print("Denoising cuts the RMS errors", (before / after).round(1), "times")
 
-    # A disc that differs from Delrin only along the noisiest direction, by some σ of one pixel's noise.
-    covariance, radius = mect.noise_covariance(noisy), np.hypot(*(np.indices((129, 129)) - 64))
-    variances, axes = np.linalg.eigh(covariance)
-    delrin = PAPER.basis.fit("Delrin", system=PAPER)
-    quiet = np.linalg.solve(covariance, delrin)
-    along, delrin = axes[:, -1] - delrin * (axes[:, -1] @ quiet) / (delrin @ quiet), delrin[:, None, None]
-    for sigmas in (1, 3, 10):
-        kept = []
-        for diameter in (3, 5, 9, 13, 21, 31):
-            feature = sigmas * np.sqrt(variances[-1]) * along[:, None, None] * (radius <= diameter / 2)
-            smooth = mect.denoise(delrin + feature, covariance=covariance) - delrin
-            kept.append(f"{diameter} px {smooth[0, 64, 64] / feature[0, 64, 64]:.0%}")
-        print(f"  contrast kept at the centre of a disc of {sigmas} σ:", ", ".join(kept))
-
 
 def calibration():
     system, materials = (

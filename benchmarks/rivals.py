@@ -116,3 +116,56 @@ def rtk_fdk(sino, theta, cone):
         return itk.array_from_image(fdk.GetOutput()).swapaxes(0, 1)
 
     return run
+
+
+def rtk_mechlem(counts, system, theta, pixel_size, side, weights, iterations=50, subsets=4):
+    """RTK's one-step images `(3, side, side)` from parallel counts `(5, theta, x)`, and its time on one core.
+
+    Its unknowns are per mm. It returns zeros for a single slice, so it gets two, on either side of the one row.
+    """
+    import itk
+    from itk import RTK as rtk
+
+    itk.MultiThreaderBase.SetGlobalMaximumNumberOfThreads(1)
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(1)
+    # Energies that carry nothing would overflow its exponentials.
+    mm, used = 10 * pixel_size, system.weights.sum(axis=0) > 1e-6 * system.air.sum()
+
+    def vectors(array):
+        kind = itk.Image[itk.Vector[itk.F, array.shape[3]], 3]
+        image = kind.New(Regions=array.shape[2::-1])
+        image.Allocate()
+        itk.PyBuffer[kind].GetArrayViewFromImage(image)[:] = array
+        image.SetSpacing([mm] * 3)
+        image.SetOrigin([-(n - 1) / 2 * mm for n in array.shape[2::-1]])
+        return image
+
+    geometry = rtk.ThreeDCircularProjectionGeometry.New()
+    for angle in np.degrees(theta):
+        geometry.AddProjection(side * mm, 0.0, float(angle))
+    volume, measured = vectors(np.zeros((side, 2, side, 3))), vectors(np.moveaxis(counts, 0, -1)[:, None])
+    spectrum = itk.image_from_array(np.ones((1, counts.shape[2], used.sum()), np.float32))
+    spectrum.SetSpacing([1, mm, mm])
+    spectrum.SetOrigin([0, measured.GetOrigin()[0], 0])
+    mechlem = rtk.MechlemOneStepSpectralReconstructionFilter[type(volume), type(measured), type(spectrum)].New()
+    settings = {
+        "InputMaterialVolumes": volume,
+        "InputMeasuredProjections": measured,
+        "InputIncidentSpectrum": spectrum,
+        "BinnedDetectorResponse": itk.vnl_matrix_from_array(np.array(system.weights[:, used], "f4", order="C")),
+        "MaterialAttenuations": itk.vnl_matrix_from_array(
+            np.array(system.basis(system.energies[used]).T / 10, "f4", order="C")
+        ),
+        "Geometry": geometry,
+        "BackProjectionFilter": 1,  # Joseph's
+        "NumberOfIterations": iterations,
+        "NumberOfSubsets": subsets,
+        "RegularizationRadius": [1, 1, 1],
+        "RegularizationWeights": list(weights),
+    }
+    for name, value in settings.items():
+        getattr(mechlem, "Set" + name)(value)
+    start = time.perf_counter()
+    mechlem.Update()
+    seconds = time.perf_counter() - start
+    return np.moveaxis(itk.array_from_image(mechlem.GetOutput()).mean(axis=1), -1, 0), seconds
