@@ -12,12 +12,12 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats, Singles, as_ncore, as_positive, as_real
+from .._checks import Floats, Singles, as_ncore, as_real
 from .._findings import warn
 from .angles import as_theta
-from .backprojection import BackProjector, as_centers, fbp
+from .backprojection import BackProjector, fbp
 from .cone import Fdk
-from .fan import parallel_width, rebin
+from .fan import image_grid, rebin
 from .geometry import ConeBeam, FanBeam, fan_column, in_plane, view_taps
 from .images import as_shape, reconstruct
 from .noise import definite
@@ -75,14 +75,8 @@ def recon_covariance(
     if common is not None and common.shape != total.shape:
         raise ValueError(f"expected from_flat with the shape of covariance, {total.shape}, got {common.shape}")
     own, (_, _, views, rows, columns) = total if common is None else total - common, total.shape
-    if geometry is None and pixel_size is not None:
-        centers, side = as_centers(center, rows, columns), columns
-    elif isinstance(geometry, FanBeam | ConeBeam) and pixel_size is None and center is None:
-        centers = as_centers(geometry.center, rows, columns)
-        side, pixel_size = parallel_width(in_plane(geometry), columns)
-    else:
-        raise ValueError("expected either pixel_size and perhaps center, or a FanBeam or ConeBeam as the geometry")
-    shape, angles, cm = as_shape(kwargs, side), as_theta(theta, views), as_positive(pixel_size, "pixel_size")
+    centers, side, cm = image_grid(geometry, pixel_size, center, rows, columns)
+    shape, angles = as_shape(kwargs, side), as_theta(theta, views)
     by_center = {axis: Spreading(angles, columns, geometry, axis, cm, shape, kwargs) for axis in set(centers)}
     if isinstance(geometry, ConeBeam):
         whitening = Whitening.of(own)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import Floats
+from .._checks import Floats, as_positive
 from .._findings import Finding, warn
 from .angles import as_sinograms, as_theta
-from .backprojection import field_width
-from .geometry import FADE, ConeBeam, FanBeam, fan_angles, fan_column, unmeasured, view_taps
+from .backprojection import as_centers, field_width
+from .geometry import FADE, ConeBeam, FanBeam, fan_angles, fan_column, in_plane, unmeasured, view_taps
 from .inspection import check_cone_angle, inspect_fan, inspect_parallel
 from .projections import cubic_weights
 
@@ -85,6 +85,17 @@ def parallel_width(geometry: FanBeam, columns: int) -> tuple[int, float]:
     pixel_size = geometry.pixel_size * geometry.source_to_axis / geometry.source_to_detector
     radius = geometry.source_to_axis * np.sin(np.abs(fan_angles(geometry, columns)).max()) / pixel_size
     return field_width(radius, columns), pixel_size
+
+
+def image_grid(
+    geometry: FanBeam | ConeBeam | None, pixel_size: float | None, center: ArrayLike | None, rows: int, columns: int
+) -> tuple[Floats, int, float]:
+    """From `recon`'s arguments: each row's centre, and the number and the size of the images' pixels."""
+    if geometry is None and pixel_size is not None:
+        return as_centers(center, rows, columns), columns, as_positive(pixel_size, "pixel_size")
+    if isinstance(geometry, FanBeam | ConeBeam) and pixel_size is None and center is None:
+        return as_centers(geometry.center, rows, columns), *parallel_width(in_plane(geometry), columns)
+    raise ValueError("expected either pixel_size and perhaps center, or a FanBeam or ConeBeam as the geometry")
 
 
 class _End:

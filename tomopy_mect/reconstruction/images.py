@@ -16,7 +16,7 @@ from .angles import as_sinograms, as_theta
 from .backprojection import BackProjector, as_centers, check_finite, fbp
 from .cone import Fdk
 from .edges import Padding
-from .fan import fan_to_parallel, inspect_rebinned, parallel_width
+from .fan import fan_to_parallel, image_grid, inspect_rebinned, parallel_width
 from .geometry import ConeBeam, FanBeam, plane_row, rows_around
 from .inspection import inspect_parallel
 from .projections import InMemory, Projections, Tilt, find_stripes
@@ -87,10 +87,7 @@ def recon(
     stack = as_sinograms(sino, sinogram_order)
     _, views, rows, columns = stack.shape
     angles = as_theta(theta, views)
-    parallel = geometry is None and pixel_size is not None
-    divergent = isinstance(geometry, FanBeam | ConeBeam) and pixel_size is None and center is None
-    if not (parallel or divergent):
-        raise ValueError("expected either pixel_size and perhaps center, or a FanBeam or ConeBeam as the geometry")
+    centers, _, pixel_size = image_grid(geometry, pixel_size, center, rows, columns)
     stripes = find_stripes(InMemory(stack), angles) if rings else None
     if isinstance(geometry, ConeBeam):
         kwargs["algorithm"] = None if algorithm is fbp else algorithm
@@ -98,10 +95,9 @@ def recon(
     if stripes is not None:
         stack = stack - stripes[:, None]
     if geometry is not None:
-        stack, angles, pixel_size = fan_to_parallel(stack, angles, geometry)
+        stack, angles, _ = fan_to_parallel(stack, angles, geometry)
         columns = stack.shape[3]
-    assert pixel_size is not None
-    centers = as_centers(center, rows, columns)
+        centers = as_centers(None, rows, columns)
     side = None if {"num_gridx", "num_gridy"} & set(kwargs) else columns
     findings = inspect_parallel(stack[:, :, rows // 2], angles, centers[rows // 2], padded=bool(pad), side=side)
     images = reconstruct(stack, angles, centers, pixel_size, algorithm=algorithm, pad=pad, ncore=ncore, **kwargs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,8 +18,7 @@ from ...decomposition.estimator import record
 from ...decomposition.method import Method
 from ...decomposition.scan import Scan
 from ...physics import ForwardModel
-from ..backprojection import as_centers
-from ..fan import inspect_rebinned, parallel_width
+from ..fan import image_grid, inspect_rebinned
 from ..geometry import ConeBeam, FanBeam
 from ..images import as_shape
 from ..inspection import check_cone_angle, inspect_parallel
@@ -28,6 +26,7 @@ from .slices import Joint, Outcome, findings_of
 from .turns import bins_by_angles
 
 _DETECTOR = OPTIONS - {"solver", "nonnegative", "bias_correction"}
+_FEWEST = 9
 
 
 def recon_joint(
@@ -138,21 +137,13 @@ def prepare(
     strength: float,
 ) -> Joint:
     """`recon_joint` describes the arguments."""
-    _, views, rows, side = recording.proj.shape
+    _, views, rows, columns = recording.proj.shape
     if isinstance(geometry, ConeBeam):
         raise ValueError("a joint reconstruction takes each row alone: for a narrow cone, pass its fan as the geometry")
-    if isinstance(geometry, FanBeam) and pixel_size is None and center is None:
-        centers = as_centers(geometry.center, rows, side)
-        geometry = dataclasses.replace(geometry, center=float(centers[0]))
-        side, pixel_size = parallel_width(geometry, side)
-    elif geometry is None and pixel_size is not None:
-        centers = as_centers(center, rows, side)
-    else:
-        raise ValueError("expected either pixel_size and perhaps center, or a FanBeam as the geometry")
-    if min(views, recording.proj.shape[3]) < 5:
-        raise ValueError(f"expected at least 5 views and 5 columns, got {views} and {recording.proj.shape[3]}")
-    angles = bins_by_angles(theta, recording.readout.bins, views)
-    cm, strength = as_positive(pixel_size, "pixel_size"), as_positive(strength, "strength")
+    centers, side, cm = image_grid(geometry, pixel_size, center, rows, columns)
+    if min(views, columns) < _FEWEST:
+        raise ValueError(f"expected at least {_FEWEST} views and columns, got {views} and {columns}")
+    angles, strength = bins_by_angles(theta, recording.readout.bins, views), as_positive(strength, "strength")
     return Joint(recording, decomposer, angles, geometry, centers, cm, as_shape(grid, side), pad, rings, strength)
 
 

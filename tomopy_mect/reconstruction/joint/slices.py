@@ -20,6 +20,7 @@ from ...decomposition.decomposer import Decomposer, corrector_of, counted
 from ...decomposition.estimates import blank_estimate, fill_rows
 from ...decomposition.likelihood import Likelihood, usable_counts
 from ...decomposition.status import Status, Tally
+from ..covariance import filled
 from ..edges import MEDIAN_SIZE
 from ..geometry import FanBeam
 from ..projections import InMemory, find_stripes
@@ -116,10 +117,7 @@ class Joint:
         """For each turn, the counts `(M, R)` that all bins would have had at its angles, from an image of each bin."""
         turns, air = self.turns(row), rays.beam.lit_air
         depth = np.log(air / np.maximum(usable_counts(rays), np.minimum(_FEWEST_COUNTS, _DARKEST * air)))
-        depth = depth.reshape(len(air), -1, turns[0].columns)
-        for view in depth.reshape(-1, depth.shape[2]):
-            good = np.flatnonzero(np.isfinite(view))
-            view[:] = np.interp(np.arange(len(view)), good, view[good]) if good.size else 0
+        depth = filled(depth.reshape(1, 1, len(air), -1, turns[0].columns))[0][0, 0]
         field = turns[0].field(depth[turns[0].bins], self.shape, self.pad, self.pixel_size)
         images = np.empty((len(air), *field.support.shape), np.float32)
         for turn in turns:
