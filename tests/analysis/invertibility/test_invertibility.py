@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tomopy_mect as mect
-from tomopy_mect.analysis.invertibility import minors
+from tomopy_mect.analysis.invertibility import minors, neighbours
 
 import support
 
@@ -28,7 +28,7 @@ def test_det_f_is_negative_for_all_rising_energies():
     values = mect.Basis()(np.arange(20.0, 201.0))
     triples = np.array(list(itertools.combinations(range(181), 3)))
     assert (np.linalg.det(values.T[triples]) < 0).all()
-    assert minors.constant_sign(values) == -1
+    assert neighbours.constant_sign(values, np.ones_like(values)) == -1
 
 
 def test_the_terms_sum_to_det_j():

@@ -15,8 +15,8 @@ from ..._checks import Floats, Indices
 
 _CHUNK = 1 << 18
 # A determinant within this share of the sum of its products' sizes has no certain sign, and counts as zero.
-_ROUNDING = 64 * np.finfo(float).eps
-_UNDERFLOW = 1e-280
+ROUNDING = 64 * np.finfo(float).eps
+UNDERFLOW = 1e-280
 
 
 class Terms(NamedTuple):
@@ -30,7 +30,7 @@ class Terms(NamedTuple):
 
 def column_scales(matrix: Floats) -> Floats:
     """`terms` divides each energy's column by this, which keeps determinants in range and changes no sign."""
-    return np.maximum(np.abs(matrix).max(axis=0), _UNDERFLOW)
+    return np.maximum(np.abs(matrix).max(axis=0), UNDERFLOW)
 
 
 def terms(values: Floats, weights: Floats) -> Iterator[Terms]:
@@ -66,7 +66,7 @@ def _extend(tables: Floats, final: Indices, first: Indices, minors: Floats) -> I
         rising = last > previous[part, None]
         if size == n - 1:
             det_f, det_p = (
-                np.where(rising & (np.abs(det) > _ROUNDING * bound + _UNDERFLOW), det, 0.0)
+                np.where(rising & (np.abs(det) > ROUNDING * bound + UNDERFLOW), det, 0.0)
                 for det, bound in zip(grown[:2, 0], grown[2:, 0], strict=True)
             )
             yield Terms(first[part], last, det_f, det_p)
@@ -77,26 +77,3 @@ def _extend(tables: Floats, final: Indices, first: Indices, minors: Floats) -> I
         if row.size:
             longer = np.column_stack([first[part][row], last[column]])
             yield from _extend(tables, final, longer, grown[:, :, row, column].swapaxes(1, 2))
-
-
-def constant_sign(values: Floats) -> int:
-    """The sign that det F has for all rising energies, if neighbouring energies prove it, and otherwise 0.
-
-    By Fekete's lemma they do if, for each n, the first n functions have one strict sign on neighbours.
-    """
-    scaled = values / column_scales(values)
-    sign = 0
-    for n in range(1, len(values) + 1):
-        blocks = np.lib.stride_tricks.sliding_window_view(scaled[:n], n, axis=1).swapaxes(0, 1)
-        determinants = np.linalg.det(blocks)
-        sign = int(np.sign(determinants[0]))
-        if not (sign * determinants > _ROUNDING * np.abs(blocks).sum(axis=2).prod(axis=1)).all():
-            return 0
-    return sign
-
-
-def in_order(weights: Floats) -> bool:
-    """Whether each bin ends where the next begins, or before. Then det P is never negative."""
-    seen = weights > 0
-    starts, ends = seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
-    return bool((ends[:-1] <= starts[1:]).all() and (starts[:-1] < ends[1:]).all())

@@ -1,13 +1,19 @@
 """The paper's test: if det F · det P never changes sign, no two objects give the same signals."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._checks import Floats
-from . import minors
+from . import minors, neighbours
 
 _EXAMPLES = 5
+# Terms of det J that the test may visit, a few seconds' worth, and among how many choices of bins they are shared.
+_BUDGET, _SHARES = 4e7, 4
+# Of the ways to make N bins out of more: how many are ranked, and how many are tested.
+_RANKED_CHOICES, _MOST_CHOICES = 2000, 30
 
 
 @dataclass(frozen=True)
@@ -32,9 +38,7 @@ class SignTest:
 
 def sign_test(energies: Floats, values: Floats, weights: Floats, budget: float) -> tuple[SignTest, float]:
     """The test for N bins and N bases, and how many terms it visited; it gives up past `budget`."""
-    separate = len(energies) > len(values) and minors.in_order(weights)
-    independent = np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True)) == len(weights)
-    if separate and independent and (sign := minors.constant_sign(values)):
+    if neighbours.never_negative(weights) and (sign := neighbours.constant_sign(values, weights)):
         return SignTest(frozenset({sign}), frozenset({1}), frozenset({sign}), True), 0
 
     scale_f, scale_p = minors.column_scales(values), minors.column_scales(weights)
@@ -73,3 +77,50 @@ def sign_test(energies: Floats, values: Floats, weights: Floats, budget: float) 
         tuple(term for _, term in sorted(heaviest[minority], reverse=True)[:_EXAMPLES]),
     )
     return test, visited
+
+
+def best_sign_test(energies: Floats, values: Floats, weights: Floats) -> tuple[SignTest | None, str]:
+    """Among the ways to make N bins, the test that comes nearest to passing, and which bins it is for."""
+    choices, budget, tests = _square_choices(weights, values), _BUDGET, []
+    for name, square in choices:
+        used = square.any(axis=0)
+        test, visited = sign_test(energies[used], values[:, used], square[:, used], budget / min(len(choices), _SHARES))
+        tests.append((test, name))
+        budget -= visited
+        if test.passed or budget <= 0:
+            break
+    return min(tests, key=lambda found: (not found[0].passed, found[0].wrong_share), default=(None, ""))
+
+
+def _square_choices(weights: Floats, values: Floats) -> list[tuple[str, Floats]]:
+    """N bins, or N sums of neighbouring bins, the best conditioned first. One invertible choice is enough."""
+    bins, bases = len(weights), len(values)
+    if bins < bases:
+        return []
+    if bins == bases:
+        return [("", weights)]
+    order = np.argsort(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1), kind="stable")
+    groupings: list[list[np.ndarray]] = []
+    for cuts in _some_combinations(bins - 1, bases - 1):
+        groupings.append(np.split(order, [cut + 1 for cut in cuts]))
+    groupings += [[order[[m]] for m in chosen] for chosen in _some_combinations(bins, bases)]
+    slopes = weights @ values.T
+    air = weights.sum(axis=1)
+
+    def volume(groups: list[np.ndarray]) -> float:
+        return abs(np.linalg.det([slopes[group].sum(axis=0) / air[group].sum() for group in groups]))
+
+    def describe(group: np.ndarray) -> str:
+        return "+".join(map(str, group)) if len(group) < 4 else f"{group[0]}+…+{group[-1]}"
+
+    return [
+        (f" for bins {', '.join(map(describe, groups))}", np.array([weights[g].sum(axis=0) for g in groups]))
+        for groups in sorted(groupings, key=volume, reverse=True)[:_MOST_CHOICES]
+    ]
+
+
+def _some_combinations(count: int, size: int) -> list[tuple[int, ...]]:
+    if math.comb(count, size) <= _RANKED_CHOICES:
+        return list(itertools.combinations(range(count), size))
+    rng = np.random.default_rng(0)
+    return [tuple(np.sort(rng.choice(count, size, replace=False))) for _ in range(_RANKED_CHOICES)]

@@ -2,41 +2,33 @@
 
 from __future__ import annotations
 
-import dataclasses
-import itertools
-import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from ..._checks import Floats, as_positive, as_real, brief
+from ..._checks import Floats
 from ...physics.bins import BinSpectra
 from ...physics.model import ForwardModel, as_model
-from . import proofs
-from .advice import advise, condition_in_air
-from .report import Invertibility, Verdict
-from .signs import SignTest, sign_test
+from .advice import advise, condition_in_air, judge_noise, noise_behind
+from .domain import Domain, ordinary_object
+from .monotone import prove
+from .report import Invertibility, Verdict, Wording, in_words
+from .signs import best_sign_test
 from .witness import Evidence, find_witness
 
-Box = tuple[Floats, Floats]
-
-# Terms of det J that one step of the check may visit: a few seconds' worth.
-_BUDGET = 4e7
-# Of the ways to make N bins out of more: how many are ranked, how many get the sign test, and how many a proof.
-_RANKED_CHOICES = 2000
-_MOST_CHOICES = 30
-_PROVED_CHOICES = 4
-# A margin above 1 is a proof. This much more leaves rounding no say.
-_SAFE_MARGIN = 1.001
+# The cells that a proof may take, a few seconds' worth, and each of those that find how far a system is proved.
+_CELLS, _REACH_CELLS = 130_000, 15_000
+# Those go from this share of an ordinary object to so many of them, and halve that range so many times.
+_THINNEST, _THICKEST, _HALVINGS = 1 / 64, 3.0, 6
 
 
 class _Finding(NamedTuple):
     verdict: Verdict
     reason: str
-    witness: Box | None = None
+    witness: tuple[Floats, Floats] | None = None
 
 
 def check_invertibility(
@@ -51,14 +43,14 @@ def check_invertibility(
     ----------
     system : System or Calibration
     domain : (lower, upper) or dict, optional
-        A box of coefficients, which may reach below zero as noisy estimates do. ``{material: greatest
-        cm}`` is the box around all stacks of those. By default a system is asked about all A ≥ 0, and a
-        calibration about its own domain.
+        ``{material: greatest cm}`` is all stacks of those, or with too few to span the basis, the box around their
+        stacks. A box of coefficients may reach below zero, as noisy estimates do. By default a system is asked about
+        all A ≥ 0, and a calibration about its own domain.
 
     Returns
     -------
     Invertibility
-        The verdict with its reason. Print it.
+        The verdict with its reason, how far the system is proved, and its noise. Print it.
 
     Examples
     --------
@@ -68,93 +60,96 @@ def check_invertibility(
     """
     correction = as_model(system).correction
     if correction is None:
-        return _check(system, _as_box(domain, system))
+        return _check(system, Domain.of(domain, system), calibrated=False)
     # Equal signals are corrected alike, so a model folds exactly where its reference does.
-    report = _check(correction.reference, _as_box(correction.domain if domain is None else domain, system))
-    caveat = "This is about the model fitted to the slabs, not about the detector itself."
-    advice = () if report.verdict == "invertible" else ("Calibrate over a smaller range, or with more bins.",)
-    return dataclasses.replace(report, reason=f"{report.reason} {caveat}", sign_test=None, advice=advice)
+    own = Domain.of(correction.domain if domain is None else domain, system)
+    return _check(correction.reference, own, calibrated=True)
 
 
-def _check(system: ForwardModel, box: Box) -> Invertibility:
-    energies = system.spectra.energies
-    weights = system.spectra.weights
-    values = system.spectra.values
-    choices = _square_choices(weights, values)
-    tests: list[SignTest] = []
-    budget = _BUDGET
-    for name, square in choices:
-        used = square.any(axis=0)
-        test, visited = sign_test(
-            energies[used], values[:, used], square[:, used], budget / min(len(choices), _PROVED_CHOICES)
-        )
-        tests.append(test)
-        budget -= visited
-        if test.passed:
-            reason = f"det F · det P keeps one sign{name}, which proves it for all coefficients."
-            finding = _Finding("invertible", reason)
-            break
-        if budget <= 0:
-            break
-    if not (tests and tests[-1].passed):
-        finding = _beyond_signs(system.spectra, box, [c for c, t in zip(choices, tests, strict=False) if t.complete])
+def _check(system: ForwardModel, domain: Domain, *, calibrated: bool) -> Invertibility:
+    spectra = system.spectra
+    test, bins = best_sign_test(spectra.energies, spectra.values, spectra.weights)
+    rank = np.linalg.matrix_rank(spectra.weights / spectra.weights.max(axis=1, keepdims=True))
+    if rank < len(spectra.values):
+        domain = domain.with_volume(np.abs(spectra.values).mean(axis=1))
+    if test is not None and test.passed:
+        finding = _Finding("invertible", f"det F · det P keeps one sign{bins}, which proves it for all coefficients.")
+    else:
+        finding = _beyond_signs(spectra, domain, rank)
+
+    reach, thick = _extents(system, domain, finding.verdict != "invertible" and rank >= len(spectra.values))
+    twins = finding.witness
+    stacks = None if twins is None else (domain.as_stack(twins[0]), domain.as_stack(twins[1]))
     condition = condition_in_air(system)
+    sigma = None if thick is None else noise_behind(system, thick.thick_end)
+    reason, advice = finding.reason, list(advise(system, finding.verdict, not domain.bounded, condition))
+    if calibrated:
+        reason += " This is about the model fitted to the slabs, not about the detector itself."
+        advice = [] if finding.verdict == "invertible" else ["Calibrate over a smaller range, or with more bins."]
     return Invertibility(
-        finding.verdict,
-        finding.reason,
-        box,
-        finding.witness,
-        min(tests, key=lambda test: (not test.passed, test.wrong_share), default=None),
-        condition,
-        tuple(advise(system, finding.verdict, not np.isfinite(box).all(), condition)),
-        system.basis.names,
-        energies,
+        verdict=finding.verdict,
+        reason=reason,
+        domain=domain.box,
+        witness=None if twins is None else (twins[0] @ domain.axes, twins[1] @ domain.axes),
+        sign_test=None if calibrated else test,
+        condition=condition,
+        advice=(*advice, *judge_noise(system, sigma, thick)),
+        names=system.basis.names,
+        energies=spectra.energies,
+        stacks=stacks if stacks and None not in stacks else None,  # type: ignore[arg-type]
+        proved=None if reach is None else reach.greatest,
+        sigma=sigma,
+        wording=Wording(system.basis.units, _in_words(domain), "" if thick is None else in_words(thick.greatest)),
     )
 
 
-def _beyond_signs(spectra: BinSpectra, box: Box, choices: list[tuple[str, Floats]]) -> _Finding:
-    weights = spectra.weights
-    values = spectra.values
-    bins, bases = len(weights), len(values)
-    mu = spectra.filter
-    depths = spectra.filter_range
-    rank = np.linalg.matrix_rank(weights / weights.max(axis=1, keepdims=True))
+def _extents(system: ForwardModel, domain: Domain, unproved: bool) -> tuple[Domain | None, Domain | None]:
+    """How far an `unproved` system is proved after all, and the objects behind which its noise is given."""
+    if domain.bounded:
+        return _reach(system.spectra, domain, 1.0) if unproved and domain.materials else None, domain
+    ordinary = ordinary_object(system)
+    reach = _reach(system.spectra, ordinary, _THICKEST) if unproved and ordinary else None
+    return reach, min(filter(None, [reach, ordinary]), key=lambda own: own.greatest["water"], default=None)
 
-    if np.isfinite(box).all() and rank >= bases:
-        extended = np.vstack([values, mu]), np.append(box[0], depths[0]), np.append(box[1], depths[-1])
-        if reason := _prove(weights, *extended, choices):
-            return _Finding("invertible", reason)
+
+def _in_words(domain: Domain) -> str:
+    if not domain.materials:
+        return ""
+    return f"{'all' if domain.is_stacks else 'the box around all'} stacks of up to {in_words(domain.greatest)}"
+
+
+def _beyond_signs(spectra: BinSpectra, domain: Domain, rank: int) -> _Finding:
+    weights, bases = spectra.weights, len(spectra.values)
+    if domain.bounded and rank >= bases and prove(spectra, domain, _CELLS):
+        return _Finding("invertible", "A fixed mix of the log signals is strictly monotone throughout the domain.")
 
     # Repeated bins say nothing new, and would hide the sign of det J.
     independent = np.sort(scipy.linalg.qr((weights.T / weights.max(axis=1)), pivoting=True, mode="r")[1][:rank])
-    searches = [find_witness(values, weights[independent] * np.exp(-mu * cm), *box) for cm in depths]
+    filtered = (weights[independent] * np.exp(-spectra.filter * cm) for cm in spectra.filter_range)
+    searches = [find_witness(spectra.values, own, domain) for own in filtered]
     evidence = next((found for found in searches if found.witness), searches[0])
-    if rank < bases:
-        cause = f"{bins} bins" if bins < bases else f"det P is zero everywhere: {rank} independent bins"
-        return _Finding("not_invertible", f"{cause} cannot determine {bases} coefficients.", evidence.witness)
-    if evidence.witness:
+    if evidence.witness is None:
+        return _Finding("undecided", _describe(evidence, rank == bases))
+    if rank >= bases:
         return _Finding("not_invertible", "The two objects below give the same signals.", evidence.witness)
-    return _Finding("undecided", _describe(evidence, rank == bases))
+    cause = "There are" if len(weights) < bases else "det P is zero everywhere: there are"
+    return _Finding(
+        "not_invertible", f"{cause} fewer independent bins than bases, {rank} for {bases}.", evidence.witness
+    )
 
 
-def _prove(weights: Floats, values: Floats, lower: Floats, upper: Floats, choices: list[tuple[str, Floats]]) -> str:
-    for name, square in choices[:_PROVED_CHOICES]:
-        used = square.any(axis=0)
-        margin = proofs.dominance_margin(
-            values[:, used], square[:, used], lower, upper, _BUDGET / min(len(choices), _PROVED_CHOICES)
-        )
-        if margin > _SAFE_MARGIN:
-            return (
-                f"Between any two objects in the domain{name}, the terms of one sign outweigh the others "
-                f"at least {margin:.3g} times."
-            )
-    bases = len(values) - 1  # The last function is the per-pixel filter's.
-    merged = choices[: _PROVED_CHOICES - 1] if len(weights) > bases else []
-    for name, rows in [("", weights), *merged]:
-        margin = proofs.interval_margin(values, rows, bases, lower, upper)
-        if margin > _SAFE_MARGIN:
-            return f"Over the domain{name}, the Jacobian's bounds hold no singular matrix, by a margin of {margin:.3g}."
-    return ""
+def _reach(spectra: BinSpectra, stacks: Domain, most: float) -> Domain | None:
+    """The largest multiple of some stacks, up to `most`, that is quickly proved."""
+    if most > 1 and prove(spectra, stacks.scaled(most), _REACH_CELLS):
+        return stacks.scaled(most)
+    low, high, proved = _THINNEST, most, None
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(low * high)
+        if prove(spectra, stacks.scaled(middle), _REACH_CELLS):
+            low, proved = middle, stacks.scaled(middle)
+        else:
+            high = middle
+    return proved
 
 
 def _describe(evidence: Evidence, square: bool) -> str:
@@ -163,62 +158,3 @@ def _describe(evidence: Evidence, square: bool) -> str:
         f"Neither a proof nor a fold was found. Among {evidence.samples} objects in the domain, {signs}"
         f"J's condition number was at most {evidence.worst_condition:.3g}."
     )
-
-
-def _square_choices(weights: Floats, values: Floats) -> list[tuple[str, Floats]]:
-    """N bins, or N sums of neighbouring bins, the best conditioned first. One invertible choice is enough."""
-    bins, bases = len(weights), len(values)
-    if bins < bases:
-        return []
-    if bins == bases:
-        return [("", weights)]
-    order = np.argsort(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1), kind="stable")
-    groupings: list[list[np.ndarray]] = []
-    for cuts in _some_combinations(bins - 1, bases - 1):
-        groupings.append(np.split(order, [cut + 1 for cut in cuts]))
-    groupings += [[order[[m]] for m in chosen] for chosen in _some_combinations(bins, bases)]
-    slopes = weights @ values.T
-    air = weights.sum(axis=1)
-
-    def volume(groups: list[np.ndarray]) -> float:
-        return abs(np.linalg.det([slopes[group].sum(axis=0) / air[group].sum() for group in groups]))
-
-    def describe(group: np.ndarray) -> str:
-        return "+".join(map(str, group)) if len(group) < 4 else f"{group[0]}+…+{group[-1]}"
-
-    return [
-        (f" for bins {', '.join(map(describe, groups))}", np.array([weights[g].sum(axis=0) for g in groups]))
-        for groups in sorted(groupings, key=volume, reverse=True)[:_MOST_CHOICES]
-    ]
-
-
-def _some_combinations(count: int, size: int) -> list[tuple[int, ...]]:
-    if math.comb(count, size) <= _RANKED_CHOICES:
-        return list(itertools.combinations(range(count), size))
-    rng = np.random.default_rng(0)
-    return [tuple(np.sort(rng.choice(count, size, replace=False))) for _ in range(_RANKED_CHOICES)]
-
-
-def _as_box(domain: Any, system: ForwardModel) -> Box:
-    n = len(system.basis)
-    if domain is None:
-        return np.zeros(n), np.full(n, np.inf)
-    if isinstance(domain, Mapping) and domain:
-        pieces = np.array([as_positive(cm, name) * _coefficients(system, name) for name, cm in domain.items()])
-        return np.minimum(pieces, 0).sum(axis=0), np.maximum(pieces, 0).sum(axis=0)
-    box = as_real(domain, "domain").astype(np.float64)
-    box = np.repeat(box[:, None], n, axis=1) if box.shape == (2,) else box
-    if box.shape != (2, n) or not (box[0] <= box[1]).all() or (box[0] == box[1]).all():
-        raise ValueError(
-            f"expected domain as (lower, upper) with {n} coefficients each and lower below upper, "
-            f"or as {{material: cm}}, got {brief(box)}"
-        )
-    return box[0], box[1]
-
-
-def _coefficients(system: ForwardModel, material: str) -> Floats:
-    """As the system sees the material, unless that fails, as it may for a system that folds or lacks bins."""
-    try:
-        return system.basis.fit(material, system=system)
-    except ValueError:
-        return system.basis.fit(material)

@@ -1,4 +1,4 @@
-"""Search a box for two distinct objects that give the same signals."""
+"""Search a domain for two distinct objects that give the same signals."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Floats
+from .domain import Domain
 
 _SAMPLES = 6000
 _ATTEMPTS = 24
@@ -20,6 +21,7 @@ _SINGULAR = 1e12
 
 class Evidence(NamedTuple):
     witness: tuple[Floats, Floats] | None
+    """The shares of two objects in the domain."""
     samples: int
     flipped: int
     """Samples at which det J has the minority sign."""
@@ -28,15 +30,16 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Map:
-    """From coefficients, in units that attenuate alike, to −ln signal."""
+    """From a domain's shares to −ln signal. Shares and coefficients are in units that attenuate alike."""
 
+    axes: Floats
     values: Floats
     log_weights: Floats
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
-        """−ln signal `(S, M)` and its slopes `(S, M, N)` at `(S, N)`, without overflow for any of them."""
+        """−ln signal `(S, M)` and its slopes by the coefficients `(S, M, N)`, without overflow."""
         logs, slopes = [], []
-        depth = points @ self.values
+        depth = points @ self.axes @ self.values
         for row in self.log_weights:
             power = row - depth
             top = power.max(axis=1, keepdims=True)
@@ -47,11 +50,14 @@ class _Map:
         return np.stack(logs, axis=1), np.stack(slopes, axis=1)
 
 
-def find_witness(values: Floats, weights: Floats, lower: Floats, upper: Floats) -> Evidence:
-    """Look where det J changes sign, and then where J is closest to singular. `upper` may be infinite."""
-    size = np.maximum(weights.sum(axis=0) @ np.abs(values).T / weights.sum(), 1e-300)
+def find_witness(values: Floats, weights: Floats, domain: Domain) -> Evidence:
+    """Look where det J changes sign, and then where J is closest to singular."""
+    spectrum = weights.sum(axis=0) / weights.sum()
+    unit, size = (np.maximum(np.abs(own) @ spectrum, 1e-300) for own in (values, domain.axes @ values))
     with np.errstate(divide="ignore"):
-        signals = _Map(values / size[:, None], np.log(weights / weights.sum(axis=1, keepdims=True)))
+        log_weights = np.log(weights / weights.sum(axis=1, keepdims=True))
+    signals = _Map(domain.axes * unit / size[:, None], values / unit[:, None], log_weights)
+    lower, upper = domain.lower, domain.upper
     low, high = lower * size, upper * size
     points = _sample(low, high, max(200, min(_SAMPLES, 20_000_000 // weights.size)))
     logs, slopes = signals(points)
@@ -109,20 +115,24 @@ def _starts(signals: _Map, points: Floats, signs: Floats, condition: Floats) -> 
 
 def _pair_near(signals: _Map, start: Floats, low: Floats, high: Floats) -> Floats | None:
     """Gauss-Newton on both objects, held a fixed distance apart along J's weakest direction."""
-    n = len(start)
     direction = np.linalg.svd(signals(start[None])[1][0])[2][-1]
-    for distance in np.array([0.3, 0.08, 0.02]) * max(1.0, np.abs(start).max() / 2):
-        pair = np.clip(start + np.outer([0.5, -0.5], distance * direction), low, high)
+    along, across = np.linalg.pinv(signals.axes).T @ direction, signals.axes @ direction
+    # In a small domain all objects are much alike.
+    extent = min(1.0, (high - low).max())
+    room = np.min((high - low)[along != 0] / np.abs(along[along != 0]))
+    distances = np.array([0.3, 0.08, 0.02, 0.004]) * max(extent, np.abs(start).max() / 2)
+    for distance in (*distances, *[room / 3] * bool(0 < room < 3 * distances[-1])):
+        pair = np.clip(start + np.outer([0.5, -0.5], distance * along), low, high)
         for _ in range(25):
             logs, slopes = signals(pair)
-            misfit = np.append(logs[0] - logs[1], (pair[0] - pair[1]) @ direction - distance)
+            misfit = np.append(logs[0] - logs[1], (pair[0] - pair[1]) @ across - distance)
             if np.abs(misfit).max() < _EQUAL:
-                distinct = np.abs((pair[0] - pair[1]) @ signals.values).max() > _DISTINCT
-                return pair if distinct else None
-            jacobian = np.vstack([np.hstack([slopes[0], -slopes[1]]), np.append(direction, -direction)])
-            step = np.linalg.lstsq(jacobian, -misfit, rcond=1e-13)[0]
-            stuck = ((pair <= low) & (step.reshape(2, n) < 0)) | ((pair >= high) & (step.reshape(2, n) > 0))
-            if stuck.any():
-                step = np.linalg.lstsq(jacobian * ~stuck.ravel(), -misfit, rcond=1e-13)[0]
-            pair = np.clip(pair + step.reshape(2, n) / max(1, np.abs(step).max() / (5 * distance)), low, high)
+                apart = np.abs((pair[0] - pair[1]) @ signals.axes @ signals.values).max()
+                return pair if apart > _DISTINCT * extent else None
+            slopes = slopes @ signals.axes.T
+            jacobian = np.vstack([np.hstack([slopes[0], -slopes[1]]), np.append(across, -across)])
+            step = np.linalg.lstsq(jacobian, -misfit, rcond=1e-13)[0].reshape(2, -1)
+            if (stuck := ((pair <= low) & (step < 0)) | ((pair >= high) & (step > 0))).any():
+                step = np.linalg.lstsq(jacobian * ~stuck.ravel(), -misfit, rcond=1e-13)[0].reshape(2, -1)
+            pair = np.clip(pair + step / max(1, np.abs(step).max() / (5 * distance)), low, high)
     return None
