@@ -104,7 +104,7 @@ def test_the_cells_that_pass_fill_the_domain():
 
 
 def test_objects_with_equal_signals_share_a_slab(monkeypatch):
-    system, slabs = mect.System.binned(scenes.tube(120), [25, 33.2, 120], ["water", "I"], resolution=5), []
+    system, slabs = mect.System.binned(scenes.tube(120), [25, 33.2, 70, 120], ["water", "I"], resolution=5), []
     spectra, upper = system.spectra, np.array([30, 0.3])
     search = monotone._Search(cells.Slopes(spectra.weights, spectra.values, spectra.values), 0 * upper, upper, 1e5)
     monkeypatch.setattr(search, "_holds", lambda *slab: np.ptp(slab) < 2.5 * search.overlap and not slabs.append(slab))
@@ -112,8 +112,8 @@ def test_objects_with_equal_signals_share_a_slab(monkeypatch):
     points = upper * np.indices((60, 60)).reshape(2, -1).T / 59
     thickness = points @ search.thickness
     within = np.array([(low - 1e-9 <= thickness) & (thickness <= high + 1e-9) for low, high in slabs], np.float32)
-    logs = np.log(system.forward(points.T))
-    alike = (np.abs(logs[:, :, None] - logs[:, None]) < 0.003).all(axis=0)
+    hardest = np.log(system.forward(points.T)[2])
+    alike = np.abs(hardest[:, None] - hardest) < 0.001
     assert (within.T @ within)[alike].all()
 
 
