@@ -159,7 +159,7 @@ def test_a_cluster_without_workers_is_told_of_and_waited_for(reference, paper, t
 
 @pytest.mark.parametrize("there", [False, True])
 def test_a_tiff_folder_resumes_after_a_kill_and_shows_nothing_before(reference, tmp_path, there):
-    output, options = tmp_path / "stacks", {"format": "tiff", "memory": "10kB", "resume": True}
+    output, options = tmp_path / "stacks", {"format": "tiff", "memory": "100kB", "resume": True}
     if there:
         output.mkdir()
     child = in_child(lambda: mect.convert_file(reference / "scan.h5", output, **options))

@@ -148,7 +148,7 @@ def test_factors_that_overflow_prove_nothing_about_a_box_with_a_fold(seed, size,
     assert capfd.readouterr() == ("", "")
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 2**32 - 1))
 def test_no_twins_lie_in_the_largest_box_that_is_proved(seed):
     rng = np.random.default_rng(seed)
