@@ -166,6 +166,13 @@ def test_bad_rays_weigh_nothing(plain):
     assert_as_good(joint(proj, mask=mask), plain)
 
 
+def test_zingers_make_no_streaks(plain):
+    proj = scan()
+    proj[0, 50, 0, 50] *= 300
+    proj[1, 20, 0, 30] = 40_000
+    assert_as_good(joint(proj), plain)
+
+
 def test_metal_streaks_less():
     system = scenes.counter(5e4)
     spots = [Spot((1, 0), 9), Spot((-1, 20), 0.7, -3, 0), Spot((-1, 20), 0.7, 3, 1)]

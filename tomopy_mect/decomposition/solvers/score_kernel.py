@@ -7,12 +7,14 @@ import numpy as np
 from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_least, at_most, exp2_single, fill
 from ...simd.compiling import inlined, kernel
-from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, store, vector
+from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, sqrt, store, vector
 from .lanewise import Tuning, filter_at, node_power
 from .likelihood_lanes import ROUGH, accumulate
 
 # Powers of 2 within which a node's share, and its product with any air counts, is a normal float32.
 _LEAST_POWER, _MOST_POWER = -100.0, 20.0
+# Counts beyond so many σ and this share above their mean are a zinger's, and pull no harder.
+_MOST_SIGMAS, _MOST_SHARE = 6.0, 0.2
 
 
 class Counted(NamedTuple):
@@ -66,7 +68,8 @@ def score_rays(
             if some(air > 0.0):
                 mean = air * _transmit(n, tuning, m, sino, thickness, slopes)
                 total += mean
-                accumulate(n, slopes, load(rays.counts, m, r) - mean, mean, gradient, fisher)
+                excess = at_most(load(rays.counts, m, r) - mean, _MOST_SIGMAS * sqrt(mean + 1.0) + _MOST_SHARE * mean)
+                accumulate(n, slopes, excess, mean, gradient, fisher)
         for i in range(n):
             store(out, i, r, gradient[i])
         if len(out) > n:
