@@ -101,7 +101,7 @@ def decompose_file(
         blocks, workers = opened.cut(memory, as_ncore(ncore), halo(recording.shifts))
     findings = opened.findings + inspect_stored(recording)
     warn(findings)
-    task = _Decompose(opened, recording, decomposer, findings)
+    task = _Decompose(opened, recording, decomposer, findings, sorted({block.rows for block in blocks}))
     settings = ("decompose", opened.system, opened.options, scan_settings(opened.scan.volumes, opened.reading))
     run = RunOptions(overwrite, resume, scheduler, progress)
     notes = execute(task, blocks, workers, output, Hdf5File(task.structure), inputs, settings, run)
@@ -175,6 +175,7 @@ class _Decompose:
     recording: Recording
     decomposer: Decomposer
     findings: list[Finding]
+    rows: list[tuple[int, int]]
     # The bands of rows at work. Chunks come band by band.
     bands: dict[tuple[int, int], Band] = field(default_factory=dict)
 
@@ -182,7 +183,7 @@ class _Decompose:
         scan = self.opened.scan
         datasets = lay_out_sinograms(root, scan.proj.shape[1:], scan.theta, self.opened.system)
         exchange.write_lengths(root, scan)
-        write_illumination(root, air_by_rows(self.recording), illumination_of(self.recording))
+        write_illumination(root, air_by_rows(self.recording, self.rows), illumination_of(self.recording))
         settings = self.opened.options | {"shifts": self.recording.shifts}
         step = exchange.step_items("decompose", scan.files[:16], settings, self.findings)
         exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")} | step)

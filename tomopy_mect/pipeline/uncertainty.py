@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..io.results import Illumination, ResultFile
 from ..reconstruction import ConeBeam
 from ..reconstruction.covariance import Spreading, Whitening, filled
 
-# So many values of the air, or rays, are worked on at a time.
+# So many rays are worked on at a time.
 _VALUES = 1 << 17
 # The air's course over the views is taken from so many pixels.
 _PIXELS = 16
@@ -25,13 +25,11 @@ _PIXELS = 16
 _FEW_GROUPS = 2
 
 
-def air_by_rows(recording: Recording) -> Iterator[Floats]:
-    """`(M, rows, x)`, band by band: the air signals of the first view."""
-    bins, _, height, columns = recording.proj.shape
-    step = max(1, _VALUES // (bins * columns))
-    for band in (Band(recording, slice(row, min(row + step, height))) for row in range(0, height, step)):
+def air_by_rows(recording: Recording, bands: Iterable[tuple[int, int]]) -> Iterator[Floats]:
+    """`(M, rows, x)`, for each band of rows: the air signals of the first view."""
+    for band in (Band(recording, slice(*rows)) for rows in bands):
         air = band.air(slice(0, 1), slice(None))[:, 0]
-        yield np.broadcast_to(air, (len(air), band.shape[0] * columns)).reshape(-1, *band.shape)
+        yield np.broadcast_to(air, (len(air), band.shape[0] * band.shape[1])).reshape(-1, *band.shape)
 
 
 def illumination_of(recording: Recording) -> Illumination:
