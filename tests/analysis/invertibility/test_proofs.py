@@ -83,6 +83,14 @@ def test_a_cells_doubts_bound_the_change_of_its_form(seed, groups, monkeypatch):
     assert np.abs(np.linalg.eigvalsh(forms + forms.swapaxes(1, 2)) / 2 - 1).max() <= doubt
 
 
+def test_a_group_of_energies_counts_with_its_whole_width(monkeypatch):
+    """Here all are one group, and the slope changes only to second order."""
+    monkeypatch.setattr(cells, "_GROUPS", 0)
+    u, functions = np.array([[-1.0, 0, 1]]), np.array([[2.0, -1, 2]])
+    doubt = cells.Slopes(np.ones((1, 3)), u, functions).doubts(np.eye(1), np.zeros((1, 1)), np.ones((1, 1)))
+    assert doubt.sum() >= functions[0] @ np.exp(-u[0]) / np.exp(-u).sum() - 1 > 0.2
+
+
 def test_the_cells_that_pass_fill_the_domain():
     class Counting(cells.Slopes):
         volume = 0.0
