@@ -200,7 +200,8 @@ def test_rows_are_independent_of_each_other_and_of_the_threads(plain):
     rows = np.concatenate(
         [scan(), scan(center=48.0), support.noisy(SYSTEM.forward(np.zeros((2, len(THETA), 1, SIDE))))], 2
     )
-    mask = np.arange(4)[:, None] == np.full(SIDE, 3)
+    mask = np.zeros((2, 4, SIDE), bool)
+    mask[1, 3] = True
     with pytest.warns(UserWarning, match="1 of 4 slices are left at 0, the first in row 3"):
         images = joint(rows[:, :, [0, 1, 2, 0]], center=[49.5, 48, 49.5, 49.5], mask=mask, ncore=2)
     assert np.array_equal(images[:, :1], plain)

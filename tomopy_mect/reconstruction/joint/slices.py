@@ -92,7 +92,7 @@ class Joint:
         """The images `(N, *shape)`, per cm."""
         (rays, sino, tally), turns = self.read(row), self.turns(row)
         counts = usable_counts(rays)
-        if np.isnan(counts).all():
+        if np.isfinite(counts).any(axis=1).sum() < len(sino):
             return np.zeros((len(sino), *self.shape), np.float32), Outcome(blank=True)
         stripes = (
             find_stripes(InMemory(sino[:, :, None]), turns[0].theta) if self.rings else np.zeros((1, 1, 1), np.float32)
@@ -177,8 +177,9 @@ def findings_of(outcomes: Iterable[Outcome]) -> list[Finding]:
             found.append(Finding("rays", size, "The images may be wrong along them.", "estimate says which they are."))
     if blank.any():
         size = f"{blank.sum()} of {len(blank)} slices are left at 0, the first in row {blank.argmax()}."
-        found.append(Finding("rays", size, "All their rays are masked or dead.", "Leave those rows out."))
-    if (late := unrest > 1).any():
+        cause = "Fewer bins than bases have any ray there that is not masked or dead."
+        found.append(Finding("rays", size, cause, "Leave those rows out."))
+    if (late := ~(unrest <= 1)).any():
         size = (
             f"{late.sum()} of {len(late)} slices have not converged in {steps.max()} steps: row {unrest.argmax()} "
             f"still moved {unrest.max():.3g} times as much as it should."
