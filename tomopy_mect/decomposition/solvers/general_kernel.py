@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, fill, invert, quadratic, rough_log2, solve_symmetric
-from ...simd.compiling import contiguous, inlined, kernel
+from ...simd.arithmetic import LN2, at_least, at_most, fill, invert, quadratic, rough_log2
+from ...simd.compiling import inlined, kernel
 from ...simd.lanes import (
     SINGLES,
     Vector,
@@ -33,7 +33,6 @@ from .lanewise import (
     Run,
     Tuning,
     advance,
-    cubic,
     filter_at,
     finish,
     first_guess,
@@ -44,7 +43,6 @@ from .lanewise import (
 from .likelihood_lanes import (
     FINE,
     ROUGH,
-    Equations,
     Scratch,
     add_counts,
     clear_of_folds,
@@ -56,6 +54,7 @@ from .likelihood_lanes import (
     read,
 )
 from .safeguarded import WELL_LIT
+from .search_lanes import LONGEST, PLAIN_STEPS, Search, effect_of, next_pace, rough_step, shrink
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
 AGREEMENT = 0.1
@@ -65,19 +64,10 @@ _LAST_STEP, _SETTLED = 0.7, 0.25
 _FOR_EXACT = 0.3
 # Nodes know an empty bin's mean only roughly, so its rays are held to this share of all three.
 _WITH_EMPTY_BIN = 0.3
-# The bias depends on where the anchor lies under the prior: by the root of this, in σ, for each σ of the prior.
-_PRIOR_EFFECT = 0.03
 # From the fitted guess, and from light matter. A ray that goes far from its guess may be in another valley.
 _MOST_STEPS = 5, 24
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
 _FINE_STEPS = 2
-# After so many steps, their pace adapts, within these bounds.
-_PLAIN_STEPS = 2
-_SLOWEST, _FASTEST = 0.1, 2.0
-# No step is longer than this in attenuation, nor, from light matter, in the prior's σ.
-_LONGEST = 2.0
-# The Hessian may differ from the Fisher matrix by so many times the prior's curvature. More would be no safe step.
-_LEAST_BEND, _MOST_BEND = -0.6, 3.0
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
@@ -95,73 +85,10 @@ _RUNAWAY, _REGULARIZED = float(Status.RUNAWAY), float(Status.REGULARIZED)
 LACKING = int(Status.NOT_FINITE)
 
 
-@contiguous
-class Search(NamedTuple):
-    """Where the search starts, and when it may end."""
-
-    guessed: bool  # whether it starts at the fitted guess, and not at light matter
-    linear: Singles  # (M, N): from log₂ transmission to the guess's variables, the best determined first
-    paths: Singles  # (N, terms): what the prior expects of each, as a cubic in those before it
-    faint: Singles  # (N,): for each, the counts that weigh as much as a prior of unit precision
-    levers: Singles  # (N,): for each, the counts times the squared attenuation of a long step of noise
-    thin: float  # a squared length is up to 1 + this times as great in air as in the metric
-    agreement: float
-    can_fold: bool
-    unfold: Singles  # (N, N): see `clear_of_folds`
-
-
 class Details(NamedTuple):
     lit_air: Singles  # as `Run.air`, behind the per-pixel filter
     deviance: Singles  # (1, R), out
     status: NDArray[np.uint16]  # (1, R), out
-
-
-@inlined
-def _shrink(n: int, search: Search, total: Vector, precision: Vector, u: Vector) -> Vector:
-    """Draw the guess's variables towards light matter, as the prior draws the anchor. Returns `_effect`'s lever."""
-    lever = full(total, 1.0)
-    for i in range(1, n):
-        share = total * rough_reciprocal(total + precision * search.faint[i])
-        expected = cubic(i, search.paths[i], u)
-        u[i] = expected + share * (u[i] - expected)
-        lever += search.levers[i] * (1.0 - share)
-    return lever
-
-
-@inlined
-def _rough_step(bases: tuple, bend: Vector, curvature: Vector, equations: Equations) -> Vector:
-    """As `newton_step`, with only the weakest direction's part of the Hessian."""
-    n = len(bases)
-    score, fisher, step = equations
-    total, hessian = vector(bases, bend), matrix(bases, bend)
-    for i in range(n):
-        total[i] = score[i] + step[i]
-    for i in range(n * n):
-        hessian[i] = fisher[i] + curvature[i]
-    weakest = curvature[n * n - 1]
-    hessian[n * n - 1] += at_most(at_least(bend, _LEAST_BEND * weakest), _MOST_BEND * weakest)
-    return solve_symmetric(bases, hessian, total, step)
-
-
-@inlined
-def _effect(length: Vector, strides: Vector, total: Vector, lever: Vector) -> Vector:
-    """About how far the estimate moves, in σ², with a step of the anchor.
-
-    The step has this squared `length` in attenuation, and so many squared `strides` of the prior's σ. The model's
-    curvature multiplies it by itself, and by the way that is left from the anchor to the counts: the `lever`.
-    """
-    return length * (total * length + lever) + _PRIOR_EFFECT * strides
-
-
-@inlined
-def _pace(n: int, tuning: Tuning, step: Vector, before: Vector, pace: Vector) -> Vector:
-    """By how much to stretch a step, after the one `before` was stretched by `pace` (Aitken). It spoils `before`."""
-    old = squared_length(n, tuning, before)
-    new = squared_length(n, tuning, step)
-    for i in range(n):
-        before[i] -= step[i]
-    wanted = 2.0 * pace * old / (old - new + squared_length(n, tuning, before))
-    return where(wanted > 0.0, at_most(at_least(wanted, _SLOWEST), _FASTEST), 1.0)
 
 
 @inlined
@@ -243,7 +170,7 @@ def solve_general(
             fill(n, tightness, zero)
             bound = zero
 
-        lever = _shrink(n, search, total, narrow, step) * (1.0 - starved)
+        lever = shrink(n, search, total, narrow, step) * (1.0 - starved)
         lever = lever if debiased else at_most(lever, 1.0)
         first_guess(n, tuning, step, sino)
         blind = lacking | (starved > 0.0) | ~within_limits(n, tuning, sino) if search.guessed else every
@@ -259,13 +186,13 @@ def solve_general(
         for attempt in range(attempts):
             bend, misfit = evaluate(bases, tuning, ROUGH, sino, thickness, scratch, to_anchor)
             pull(n, tuning, prior, centre, tightness, sino, step, curvature)
-            misfit = at_least(misfit - _rough_step(bases, bend, curvature, to_anchor), 0.0)
+            misfit = at_least(misfit - rough_step(bases, bend, curvature, to_anchor), 0.0)
             length, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
-            live &= _effect(length * stretch, strides, total, lever + misfit) > _LAST_STEP**2 * allowed
+            live &= effect_of(length * stretch, strides, total, lever + misfit) > _LAST_STEP**2 * allowed
             if not some(live) or attempt == attempts - 1:
                 break
-            pace = zero + 1.0 if attempt < _PLAIN_STEPS else _pace(n, tuning, step, last, pace)
-            pace = at_most(pace, _LONGEST * rough_inverse_root(length if search.guessed else length + strides))
+            pace = zero + 1.0 if attempt < PLAIN_STEPS else next_pace(n, tuning, step, last, pace)
+            pace = at_most(pace, LONGEST * rough_inverse_root(length if search.guessed else length + strides))
             for i in range(n):
                 last[i] = step[i]
                 step[i] *= pace
@@ -283,7 +210,7 @@ def solve_general(
             gain = plain_step(bases, prior, bound, to_estimate)
             trust = beyond_anchor(n, fisher, step, last, starved, fine)
             longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
-            effect = _effect(squared_length(n, tuning, step) * stretch, quadratic(n, curvature, step), total, longest)
+            effect = effect_of(squared_length(n, tuning, step) * stretch, quadratic(n, curvature, step), total, longest)
             live = sound & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
                 break
