@@ -108,10 +108,14 @@ def test_random_jobs_agree_with_float64(seed):
     system, _ = jobs.random_system(rng)
     counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views=8)[0]))
     counts = counts.reshape(len(counts), -1)
-    apart = support.distance_from_float64(system, counts) > 0.02
-    # A bin with a single count can leave the posterior with two valleys, or with a very flat one.
-    assert not apart[counts.min(axis=0) > 1].any()
-    assert apart.mean() < 0.001
+    assert support.distance_from_float64(system, counts).max() < 0.02
+
+
+@pytest.mark.parametrize("metal", ["Ti", "iron"])
+def test_behind_metal_both_solvers_end_in_the_same_valley(metal):
+    system, _ = jobs.random_system(np.random.default_rng(15))
+    counts = support.noisy(support.behind(system, {metal: np.linspace(0, 3, 1000) / mect.attenuation(metal, 40)}))
+    assert support.distance_from_float64(system, counts).max() < 0.02
 
 
 def test_no_runaway_keeps_its_optimum(tube):

@@ -50,19 +50,22 @@ def pull(
     sino: Vector,
     score: Vector,
     curvature: Vector,
-) -> None:
-    """The prior's part of the score, and the lower triangle of its curvature, in z."""
-    fill(n, score, full(sino[0], 0.0))
-    fill(n * n, curvature, score[0])
+) -> Vector:
+    """The prior's part of the score, and the lower triangle of its curvature, in z. Returns its cost in deviance."""
+    cost = full(sino[0], 0.0)
+    fill(n, score, cost)
+    fill(n * n, curvature, cost)
     for i in range(n):
         offset = sino[i] - centre[i]
         force = tightness[i] * offset
         give = rough_inverse_root(1.0 + KNEE * force * at_least(offset, BELOW * offset))
+        cost += 2.0 * force * offset * give / (1.0 + give)
         for j in range(n):
             score[j] -= force * give * tuning.to_basis[i, j]
             for k in range(n):
                 if k <= j:
                     curvature[j * n + k] += tightness[i] * give * give * give * prior.outer[i, j * n + k]
+    return cost
 
 
 @inlined

@@ -18,7 +18,6 @@ from ...simd.lanes import (
     full,
     load,
     matrix,
-    rough_inverse_root,
     rough_reciprocal,
     some,
     store,
@@ -42,7 +41,6 @@ from .lanewise import (
 )
 from .likelihood_lanes import (
     FINE,
-    ROUGH,
     Scratch,
     add_counts,
     clear_of_folds,
@@ -54,30 +52,28 @@ from .likelihood_lanes import (
     read,
 )
 from .safeguarded import WELL_LIT
-from .search_lanes import LONGEST, PLAIN_STEPS, Search, effect_of, next_pace, rough_step, shrink
+from .search_lanes import Group, Search, effect_of, from_guess, from_light_matter, shrink
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
 AGREEMENT = 0.1
-# As shares of that, how far the estimate may move with the last rough step, and with what remains after the fine one.
-_LAST_STEP, _SETTLED = 0.7, 0.25
+# As a share of that, how far the estimate may move with what remains after the fine step.
+_SETTLED = 0.25
 # Exact ML is held to this share of it.
 _FOR_EXACT = 0.3
 # Nodes know an empty bin's mean only roughly, so its rays are held to this share of all three.
 _WITH_EMPTY_BIN = 0.3
-# From the fitted guess, and from light matter. A ray that goes far from its guess may be in another valley.
-_MOST_STEPS = 5, 24
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
 _FINE_STEPS = 2
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
-# An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or, with more
-# bins than bases, a part is below the second. The float64 solver judges it.
-_VAGUE, _RUNAWAY_PART = 0.2, -2.0
+# An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is below
+# one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
+_VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
 # A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
-# under the second times the prior's. A search from light matter finds the right one above the prior, and not below.
+# under the second times the prior's. The right one is that which a search from light matter finds.
 _TAIL, _WEAK = 5.0, 10.0
 
 _RUNAWAY, _REGULARIZED = float(Status.RUNAWAY), float(Status.REGULARIZED)
@@ -121,11 +117,11 @@ def _least_part(n: int, prior: Prior, sino: Vector) -> Vector:
 
 
 @inlined
-def _in_the_tail(n: int, above_too: bool, sino: Vector, centre: Vector, tightness: Vector) -> Vector:
+def _in_the_tail(n: int, sino: Vector, centre: Vector, tightness: Vector) -> Vector:
     distance = full(sino[0], 0.0)
     for i in range(n):
         offset = sino[i] - centre[i]
-        distance += tightness[i] * offset * (offset if above_too else at_most(offset, 0.0))
+        distance += tightness[i] * offset * offset
     return distance > _TAIL
 
 
@@ -144,7 +140,6 @@ def solve_general(
     """Unless `debiased`, the prior weighs nothing, and the anchor is the optimum itself."""
     n = len(bases)
     work = scratch.bins
-    attempts = _MOST_STEPS[0] if search.guessed else _MOST_STEPS[1]
     r = 0
     pixel = run.first % (run.air.shape[1] - SINGLES)
     zero = full(load(run.counts, 0, 0), 0.0)
@@ -167,7 +162,6 @@ def solve_general(
         bound = wide * REACH**-2
         if not debiased:
             sound &= starved <= 0.0
-            fill(n, tightness, zero)
             bound = zero
 
         lever = shrink(n, search, total, narrow, step) * (1.0 - starved)
@@ -180,37 +174,30 @@ def solve_general(
         stretch = 1.0 + search.thin * stretch * stretch
         allowed = where(lit < bins, zero + _WITH_EMPTY_BIN**2, 1.0) * search.agreement**2
 
-        live = sound
-        pace = zero + 1.0
-        steps = zero + 2.0
-        for attempt in range(attempts):
-            bend, misfit = evaluate(bases, tuning, ROUGH, sino, thickness, scratch, to_anchor)
-            pull(n, tuning, prior, centre, tightness, sino, step, curvature)
-            misfit = at_least(misfit - rough_step(bases, bend, curvature, to_anchor), 0.0)
-            length, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
-            live &= effect_of(length * stretch, strides, total, lever + misfit) > _LAST_STEP**2 * allowed
-            if not some(live) or attempt == attempts - 1:
-                break
-            pace = zero + 1.0 if attempt < PLAIN_STEPS else next_pace(n, tuning, step, last, pace)
-            pace = at_most(pace, LONGEST * rough_inverse_root(length if search.guessed else length + strides))
-            for i in range(n):
-                last[i] = step[i]
-                step[i] *= pace
-            advance(n, tuning, live, step, sino)
-            steps = where(live, steps + 1.0, steps)
+        group = Group(thickness, centre, tightness, total, lever, stretch, allowed)
+        steps, live = zero + 2.0, sound
+        # An optimum is looked for from the anchor, since the prior knows which valley is real.
+        for leg in range(1 if debiased or search.guessed else 2):
+            if not debiased and (search.guessed or leg):
+                fill(n, tightness, zero)
+            if search.guessed:
+                taken, live = from_guess(bases, tuning, prior, group, sound, sino, curvature, to_anchor, scratch)
+            else:
+                taken, live = from_light_matter(bases, tuning, prior, group, sound, sino, curvature, to_anchor, scratch)
+            steps += taken
         plain_step(bases, prior, bound, to_estimate)
         beyond_anchor(n, fisher, step, last, starved, rough)
         advance(n, tuning, every, step, sino)
         sound &= ~live
 
         for attempt in range(_FINE_STEPS):
-            evaluate(bases, tuning, FINE, sino, thickness, scratch, to_anchor)
+            evaluate(bases, tuning, FINE, True, sino, thickness, scratch, to_anchor)
             pull(n, tuning, prior, centre, tightness, sino, step, curvature)
             rest = newton_step(bases, work, curvature, to_anchor)
             gain = plain_step(bases, prior, bound, to_estimate)
             trust = beyond_anchor(n, fisher, step, last, starved, fine)
             longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
-            effect = effect_of(squared_length(n, tuning, step) * stretch, quadratic(n, curvature, step), total, longest)
+            effect = effect_of(group, squared_length(n, tuning, step), quadratic(n, curvature, step), longest)
             live = sound & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
                 break
@@ -230,18 +217,18 @@ def solve_general(
         else:
             sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
             ordinary = least_count(work) >= WELL_LIT
-            if len(work) > n:
-                ordinary &= _least_part(n, prior, sino) > _RUNAWAY_PART
+            if len(work) > n or not search.guessed:
+                ordinary &= _least_part(n, prior, sino) > (_RUNAWAY_PART[0] if search.guessed else _RUNAWAY_PART[1])
             sound &= ordinary | (_variance(bases, prior, fisher) * wide < _VAGUE**2)
 
         misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n else zero
         store(details.deviance, 0, r, misfit)
-        if search.can_fold or not (debiased and search.guessed):
+        if search.can_fold or not debiased:
             doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
             sound &= ~doubtful | (_least_part(n, prior, sino) > -_NEGATIVE[0] * abs(depth) - _NEGATIVE[1])
-        if debiased:
+        if debiased and search.guessed:
             weak = total < _WEAK * narrow * search.faint[n - 1]
-            sound &= ~(weak & _in_the_tail(n, search.guessed, sino, centre, tightness))
+            sound &= ~(weak & _in_the_tail(n, sino, centre, tightness))
         held = trust < 1.0
         sound &= ~held | (starved > 0.0)
         status = where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)

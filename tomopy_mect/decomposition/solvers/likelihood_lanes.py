@@ -23,13 +23,14 @@ from ..status import Status
 from .anchor import CHANCE, HALF_COUNT
 from .folds import BEYOND
 from .lanewise import Run, Tuning, fetch_ahead, node_power, times_row
+from .safeguarded_kernel import scoring_weight
 
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
 COUNTS, AIR, MEAN, SLOPES = range(4)
 
-# The least power of 2 that stays a normal float32 when it is weighted.
-_LEAST_POWER = -100.0
+# Powers of 2 within which a node's share, and its product with any air counts, is a normal float32.
+_LEAST_POWER, _MOST_POWER = -100.0, 20.0
 # Where det J is above this share of its value in air, no fold is near.
 _CLEAR = 0.01
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
@@ -84,17 +85,20 @@ def add_counts(work: Singles, extra: Vector) -> None:
 
 
 @inlined
-def _transmit(n: int, tuning: Tuning, rule: int, sino: Vector, thickness: Any, shares: Singles) -> None:
+def _transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
-        store(shares, k, 0, exp2_single(at_least(node_power(n, tuning, k, sino, thickness), _LEAST_POWER)))
+        power = at_least(node_power(n, tuning, k, sino, thickness), _LEAST_POWER)
+        store(shares, k, 0, exp2_single(at_most(power, _MOST_POWER) if guarded else power))
 
 
 @inlined
-def _moments(n: int, tuning: Tuning, rule: int, m: int, shares: Singles, first: Vector, second: Vector) -> Vector:
+def _moments(
+    n: int, tuning: Tuning, rule: int, whole: bool, m: int, shares: Singles, first: Vector, second: Vector
+) -> Vector:
     """Bin m's transmission, with the means of f and of f fᵀ over what is transmitted.
 
-    The second is a lower triangle, of which the rough rule fills the last entry alone.
+    The second is a lower triangle, of which only the last entry is filled unless it is wanted `whole`.
     """
     total = full(load(shares, 0, 0), 0.0)
     fill(n, first, total)
@@ -105,7 +109,7 @@ def _moments(n: int, tuning: Tuning, rule: int, m: int, shares: Singles, first: 
         for i in range(n):
             first[i] += share * tuning.nodes[k, 2 + n + i]
             for j in range(n):
-                if j <= i and (rule == FINE or j == n - 1):
+                if j <= i and (whole or j == n - 1):
                     second[i * n + j] += share * tuning.nodes[k, 2 + 2 * n + i * n + j]
     inverse = rough_reciprocal(total)
     for i in range(n):
@@ -130,12 +134,13 @@ def evaluate(
     bases: tuple,
     tuning: Tuning,
     rule: int,
+    whole: bool,
     sino: Vector,
     thickness: Any,
     scratch: Scratch,
     equations: Equations,
 ) -> tuple[Vector, Vector]:
-    """The likelihood's score and Fisher matrix. The fine rule also keeps each bin's mean and moments.
+    """The likelihood's score and Fisher matrix. If `whole`, it also keeps each bin's mean and moments.
 
     Returns what the Hessian has more than that matrix in the weakest direction, where it matters most, and χ².
     """
@@ -146,15 +151,15 @@ def evaluate(
     fill(n, score, bend)
     fill(n * n, fisher, bend)
     work = scratch.bins
-    _transmit(n, tuning, rule, sino, thickness, scratch.shares)
+    _transmit(n, tuning, rule, whole and rule == ROUGH, sino, thickness, scratch.shares)
     for m in range(len(work)):
-        mean = _moments(n, tuning, rule, m, scratch.shares, slopes, second) * load(work[m], AIR, 0)
+        mean = _moments(n, tuning, rule, whole, m, scratch.shares, slopes, second) * load(work[m], AIR, 0)
         counts = load(work[m], COUNTS, 0)
         excess = mean - counts
         accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
         misfit += excess * excess * rough_reciprocal(counts + 1.0)
         bend += excess * (second[n * n - 1] - slopes[n - 1] * slopes[n - 1])
-        if rule == FINE:
+        if whole:
             store(work[m], MEAN, 0, mean)
             for i in range(n):
                 store(work[m], SLOPES + i, 0, slopes[i])
@@ -166,7 +171,7 @@ def evaluate(
 
 @inlined
 def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations) -> Vector:
-    """After the fine rule: turn the step, which holds the prior's score, into Newton's with the whole Hessian.
+    """After a whole evaluation: turn the step, which holds the prior's score, into Newton's with the whole Hessian.
 
     Returns what it gains, and NaN if no optimum is near.
     """
@@ -185,6 +190,23 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
                     both = load(work[m], SLOPES + i, 0) * load(work[m], SLOPES + j, 0)
                     hessian[i * n + j] += excess * (load(work[m], SLOPES + n + i * n + j, 0) - both)
     return solve_symmetric(bases, hessian, total, step)
+
+
+@inlined
+def scoring_step(bases: tuple, work: Singles, prior: Vector, step: Vector) -> Vector:
+    """After a whole evaluation: turn the total score into the safeguarded solver's step. Returns its gain."""
+    n = len(bases)
+    zero = full(step[0], 0.0)
+    slopes, total, weighted = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
+    for i in range(n):
+        total[i] = step[i]
+    for i in range(n * n):
+        weighted[i] = prior[i]
+    for m in range(len(work)):
+        for i in range(n):
+            slopes[i] = load(work[m], SLOPES + i, 0)
+        accumulate(n, slopes, zero, scoring_weight(load(work[m], COUNTS, 0), load(work[m], MEAN, 0)), total, weighted)
+    return solve_symmetric(bases, weighted, total, step)
 
 
 @inlined
@@ -230,9 +252,9 @@ def clear_of_folds(
     jacobian, unused = matrix(bases, sino[0]), matrix(bases, sino[0])
     for i in range(n):
         point[i] = BEYOND * sino[i]
-    _transmit(n, tuning, ROUGH, point, thickness, shares)
+    _transmit(n, tuning, ROUGH, True, point, thickness, shares)
     for m in range(n):
-        _moments(n, tuning, ROUGH, m, shares, slopes, unused)
+        _moments(n, tuning, ROUGH, False, m, shares, slopes, unused)
         for i in range(n):
             jacobian[m * n + i] = times_row(n, unfold, i, slopes)
     solve(n, jacobian, point)

@@ -27,15 +27,15 @@ from ...simd.lanes import DOUBLES, Vector, full, load, matrix, some, sqrt, store
 from .anchor import BELOW
 
 # Armijo's rule: a step must gain this share of what its slope promises, or it is cut to this share of its length.
-_SUFFICIENT_DECREASE = 0.1
-_BACKTRACK = 0.3
+SUFFICIENT_DECREASE = 0.1
+BACKTRACK = 0.3
 # What rounding may add to the objective, relative and absolute. Without it, the last steps would be refused.
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-10, 1e-9
 # Newton's step is taken within half a σ of the optimum, and after this many steps anywhere: scoring may crawl.
-_NEWTON_DECREMENT = 0.25
-_SCORING_STEPS = 8.0
+NEWTON_DECREMENT = 0.25
+SCORING_STEPS = 8.0
 # In the penalty's σ. A longer step could leap to another, far optimum.
-_LONGEST_STRIDE = 2.0
+LONGEST_STRIDE = 2.0
 # A step stops this far past a bound, so that the trial point lands on it exactly.
 _OVERSHOOT = 1.0 + 1e-12
 # Within this of ln(count / mean) = 0, their logarithmic mean would be 0 / 0, and is the mean itself.
@@ -110,6 +110,16 @@ def _bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spre
 
 
 @inlined
+def scoring_weight(counts: Vector, mean: Vector) -> Vector:
+    """The logarithmic mean of the two, in either precision.
+
+    It tends to Fisher's weight, and from far away it turns the step into Newton's on −log, which is nearly linear.
+    """
+    distance = log(at_least(counts / mean, _LEAST_RATIO))
+    return where((abs(distance) > _SAME_LOG) & (counts > 0.0), (counts - mean) / distance, mean)
+
+
+@inlined
 def _derivatives(
     bases: tuple, grid: Grid, signals: Signals, r: int, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
 ) -> Vector:
@@ -128,10 +138,7 @@ def _derivatives(
         mean = _bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r)
         excess = mean - counts
         deviance += poisson_deviance(counts, mean)
-        # Fisher's weight is the mean. The logarithmic mean of it and the count tends to the same, and
-        # from far away it turns the step into Newton's on −log, which is nearly linear.
-        distance = log(at_least(counts / mean, _LEAST_RATIO))
-        weight = where((abs(distance) > _SAME_LOG) & (counts > 0.0), -excess / distance, mean)
+        weight = scoring_weight(counts, mean)
         for i in range(n):
             score[i] += excess * slope[i]
             for j in range(n):
@@ -219,14 +226,14 @@ def minimize(
                 precision[i] = load(penalty.precision, i, r) / (root * root * root)
             if evaluation == 0:
                 store(fit.first_deviance, 0, r, deviance)
-            enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * _SUFFICIENT_DECREASE * length * promised
+            enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * SUFFICIENT_DECREASE * length * promised
             moved = live & (objective <= enough)
 
             # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
             _direction(bases, fisher, precision, score, room, scoring)
             trusted = _direction(bases, hessian, precision, score, room, newton)
             decrement = dot(n, score, scoring)
-            trusted &= decrement < where(iterations < _SCORING_STEPS, zero + _NEWTON_DECREMENT, np.inf)
+            trusted &= decrement < where(iterations < SCORING_STEPS, zero + NEWTON_DECREMENT, np.inf)
             reach = zero + 1.0
             stride = zero
             for i in range(n):
@@ -234,13 +241,13 @@ def minimize(
                 step[i] = where(moved, where(trusted, newton[i], scoring[i]), step[i])
                 reach = where(step[i] < 0.0, at_most(room[i] / step[i] * -_OVERSHOOT, reach), reach)
                 stride += precision[i] * step[i] * step[i]
-            reach = at_most(_LONGEST_STRIDE / sqrt(stride), reach)
+            reach = at_most(LONGEST_STRIDE / sqrt(stride), reach)
             for i in range(n * n):
                 store(fit.information, i, r, where(moved, fisher[i], load(fit.information, i, r)))
             store(fit.deviance, 0, r, where(moved, deviance, load(fit.deviance, 0, r)))
             best = where(moved, objective, best)
             promised = where(moved, dot(n, score, step), promised)
-            length = where(moved, reach, where(live, length * _BACKTRACK, length))
+            length = where(moved, reach, where(live, length * BACKTRACK, length))
             iterations = where(moved, iterations + 1.0, iterations)
             converged |= moved & (abs(promised) < tolerance**2)
             live &= ~converged

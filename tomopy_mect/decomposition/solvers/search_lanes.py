@@ -1,23 +1,36 @@
-"""The search for the anchor, or for the optimum, on the rough nodes, for the general kernel."""
+"""The search for the anchor, or for the optimum, on the rough nodes, for the general kernel.
 
-from typing import NamedTuple
+Both searches leave the equations at their last point, with the step that is still to take.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_least, at_most, solve_symmetric
+from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import Vector, full, matrix, rough_reciprocal, vector, where
-from .lanewise import Tuning, cubic, squared_length
-from .likelihood_lanes import Equations
+from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
+from .anchor_lanes import Prior, pull
+from .lanewise import Tuning, advance, cubic, squared_length
+from .likelihood_lanes import ROUGH, Equations, Scratch, deviance, evaluate, newton_step, scoring_step
+from .safeguarded_kernel import BACKTRACK, LONGEST_STRIDE, NEWTON_DECREMENT, SCORING_STEPS, SUFFICIENT_DECREASE
 
+# As a share of what the two rules may disagree by, how far the estimate may move with the last rough step.
+_LAST_STEP = 0.7
 # The bias depends on where the anchor lies under the prior: by the root of this, in σ, for each σ of the prior.
 _PRIOR_EFFECT = 0.03
-# After so many steps, their pace adapts, within these bounds.
-PLAIN_STEPS = 2
+# From the fitted guess, and from light matter. A ray that goes far from its guess may be in another valley.
+_MOST_STEPS = 5, 32
+# After so many steps from the guess, their pace adapts, within these bounds.
+_PLAIN_STEPS = 2
 _SLOWEST, _FASTEST = 0.1, 2.0
-# No step is longer than this in attenuation, nor, from light matter, in the prior's σ.
-LONGEST = 2.0
+# Where no prior bounds it, no step is longer than this in attenuation.
+_LONGEST = 2.0
 # The Hessian may differ from the Fisher matrix by so many times the prior's curvature. More would be no safe step.
 _LEAST_BEND, _MOST_BEND = -0.6, 3.0
+# What float32 may add to the objective, relative and absolute.
+_RELATIVE_SLACK, _ABSOLUTE_SLACK = 2e-4, 0.01
 
 
 @contiguous
@@ -35,6 +48,18 @@ class Search(NamedTuple):
     unfold: Singles  # (N, N): see `clear_of_folds`
 
 
+class Group(NamedTuple):
+    """What a search knows of its rays."""
+
+    thickness: Any  # of the per-pixel filter, or None
+    centre: Vector  # (N,): of the prior
+    tightness: Vector  # (N,): its precision
+    total: Vector  # the counts
+    lever: Vector  # see `effect_of`
+    stretch: Vector  # a squared length in attenuation, over that in the metric
+    allowed: Vector  # in σ², how far the two rules may disagree
+
+
 @inlined
 def shrink(n: int, search: Search, total: Vector, precision: Vector, u: Vector) -> Vector:
     """Draw the guess's variables towards light matter, as the prior draws the anchor. Returns `effect_of`'s lever."""
@@ -48,7 +73,23 @@ def shrink(n: int, search: Search, total: Vector, precision: Vector, u: Vector) 
 
 
 @inlined
-def rough_step(bases: tuple, bend: Vector, curvature: Vector, equations: Equations) -> Vector:
+def effect_of(group: Group, length: Vector, strides: Vector, lever: Vector) -> Vector:
+    """About how far the estimate moves, in σ², with a step of the anchor.
+
+    The step has this squared `length` in the metric, and so many squared `strides` of the prior's σ. The model's
+    curvature multiplies it by itself, and by the way that is left from the anchor to the counts: the `lever`.
+    """
+    length *= group.stretch
+    return length * (group.total * length + lever) + _PRIOR_EFFECT * strides
+
+
+@inlined
+def _arrived(group: Group, length: Vector, strides: Vector, misfit: Vector) -> Vector:
+    return effect_of(group, length, strides, group.lever + at_least(misfit, 0.0)) <= _LAST_STEP**2 * group.allowed
+
+
+@inlined
+def _rough_step(bases: tuple, bend: Vector, curvature: Vector, equations: Equations) -> Vector:
     """As `newton_step`, with only the weakest direction's part of the Hessian."""
     n = len(bases)
     score, fisher, step = equations
@@ -63,17 +104,7 @@ def rough_step(bases: tuple, bend: Vector, curvature: Vector, equations: Equatio
 
 
 @inlined
-def effect_of(length: Vector, strides: Vector, total: Vector, lever: Vector) -> Vector:
-    """About how far the estimate moves, in σ², with a step of the anchor.
-
-    The step has this squared `length` in attenuation, and so many squared `strides` of the prior's σ. The model's
-    curvature multiplies it by itself, and by the way that is left from the anchor to the counts: the `lever`.
-    """
-    return length * (total * length + lever) + _PRIOR_EFFECT * strides
-
-
-@inlined
-def next_pace(n: int, tuning: Tuning, step: Vector, before: Vector, pace: Vector) -> Vector:
+def _pace(n: int, tuning: Tuning, step: Vector, before: Vector, pace: Vector) -> Vector:
     """By how much to stretch a step, after the one `before` was stretched by `pace` (Aitken). It spoils `before`."""
     old = squared_length(n, tuning, before)
     new = squared_length(n, tuning, step)
@@ -81,3 +112,86 @@ def next_pace(n: int, tuning: Tuning, step: Vector, before: Vector, pace: Vector
         before[i] -= step[i]
     wanted = 2.0 * pace * old / (old - new + squared_length(n, tuning, before))
     return where(wanted > 0.0, at_most(at_least(wanted, _SLOWEST), _FASTEST), 1.0)
+
+
+@inlined
+def from_guess(
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    group: Group,
+    live: Vector,
+    sino: Vector,
+    curvature: Vector,
+    equations: Equations,
+    scratch: Scratch,
+) -> tuple[Vector, Vector]:
+    """A few quick steps, with no safeguard. Returns their number, and the rays that have not arrived."""
+    n = len(bases)
+    step = equations[2]
+    steps, pace = full(group.total, 0.0), full(group.total, 1.0)
+    last = vector(bases, pace)
+    for attempt in range(_MOST_STEPS[0]):
+        bend, misfit = evaluate(bases, tuning, ROUGH, False, sino, group.thickness, scratch, equations)
+        pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        misfit -= _rough_step(bases, bend, curvature, equations)
+        length = squared_length(n, tuning, step)
+        live &= ~_arrived(group, length, quadratic(n, curvature, step), misfit)
+        if not some(live) or attempt == _MOST_STEPS[0] - 1:
+            break
+        pace = full(pace, 1.0) if attempt < _PLAIN_STEPS else _pace(n, tuning, step, last, pace)
+        pace = at_most(pace, _LONGEST * rough_inverse_root(length))
+        for i in range(n):
+            last[i] = step[i]
+            step[i] *= pace
+        advance(n, tuning, live, step, sino)
+        steps = where(live, steps + 1.0, steps)
+    return steps, live
+
+
+@inlined
+def from_light_matter(
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    group: Group,
+    live: Vector,
+    sino: Vector,
+    curvature: Vector,
+    equations: Equations,
+    scratch: Scratch,
+) -> tuple[Vector, Vector]:
+    """As `from_guess`, by the very steps of the safeguarded solver, so that both end in the same valley."""
+    n = len(bases)
+    score, _, step = equations
+    steps = length = promised = full(group.total, 0.0)
+    best = steps + np.inf
+    origin, direction, scoring = vector(bases, best), vector(bases, best), vector(bases, best)
+    for attempt in range(_MOST_STEPS[1]):
+        evaluate(bases, tuning, ROUGH, True, sino, group.thickness, scratch, equations)
+        misfit = deviance(scratch.bins)
+        objective = misfit + pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * SUFFICIENT_DECREASE * length * promised
+        moved = objective <= enough
+        for i in range(n):
+            scoring[i] = score[i] + step[i]
+        gain = scoring_step(bases, scratch.bins, curvature, scoring)
+        rest = newton_step(bases, scratch.bins, curvature, equations)
+        trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS))
+        for i in range(n):
+            step[i] = where(trusted, step[i], scoring[i])
+        gain = where(trusted, rest, gain)
+        size, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
+        live &= ~(moved & trusted & _arrived(group, size, strides, misfit - gain))
+        if not some(live) or attempt == _MOST_STEPS[1] - 1:
+            break
+        reach = where(strides > 0.0, LONGEST_STRIDE * rough_inverse_root(strides), _LONGEST * rough_inverse_root(size))
+        length = where(moved, at_most(reach, 1.0), length * BACKTRACK)
+        best, promised = where(moved, objective, best), where(moved, gain, promised)
+        steps = where(live & moved, steps + 1.0, steps)
+        for i in range(n):
+            origin[i] = sino[i] = where(moved | ~live, sino[i], origin[i])
+            direction[i] = where(moved, step[i], direction[i])
+            step[i] = length * direction[i]
+        advance(n, tuning, live, step, sino)
+    return steps, live
