@@ -26,7 +26,7 @@ def solve(batch: RayBatch) -> SafeguardedEstimates:
     prior = Penalty(np.outer(system.light, batch.depth), tightness, KNEE)
 
     extra = used * starved * HALF_COUNT * system.bases / system.bins
-    anchor = batch.fit(system.grid, prior.mean, extra, prior, False, TOLERANCE)
+    anchor = batch.fit(system.grid, prior.mean, extra, prior, -np.inf, TOLERANCE)
     offset = anchor.sino - prior.mean
     precision = tightness / (1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)) ** 1.5
     step, gain = _step(batch, counts + extra, anchor.sino, precision, wide / REACH**2)

@@ -39,7 +39,7 @@ def at_fold(batch: RayBatch, sino: Floats) -> NDArray[np.bool_]:
     index = whole_groups(np.flatnonzero((sino < 0).any(axis=0)))
     if index.size:
         rays = batch.take(index)
-        real[:, index] = rays.minimize(rays.regularized(nonnegative=True).sino, nonnegative=True).sino
+        real[:, index] = rays.minimize(batch.system.grid, rays.regularized(0.0).sino, 0.0).sino
     slopes = batch.linearize(BEYOND * real)[2]
     return _orientation(batch.system, slopes.transpose(2, 0, 1)) < 0
 

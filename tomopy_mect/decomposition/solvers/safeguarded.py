@@ -76,16 +76,16 @@ class RayBatch:
         mean[system.softest_basis] = self.depth / system.sizes[system.softest_basis]
         return Penalty(mean, (_PRIOR_TIGHTNESS * system.sizes[:, None] / (np.abs(self.depth) + 1)) ** 2, 0.0)
 
-    def minimize(self, start: Floats, *, nonnegative: bool = False) -> Minimum:
+    def minimize(self, grid: Grid, start: Floats, lowest: Floats | float) -> Minimum:
         """The optimum nearest to `start`."""
         none = Penalty(np.zeros(start.shape), np.zeros(start.shape), 0.0)
-        return self.fit(self.system.grid, start, 0.0, none, nonnegative, TOLERANCE)
+        return self.fit(grid, start, 0.0, none, lowest, TOLERANCE)
 
-    def regularized(self, *, nonnegative: bool = False) -> Minimum:
+    def regularized(self, lowest: float) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
         system = self.system
         light = self.prior.mean
-        best = self._regularized_from(light, nonnegative)
+        best = self._regularized_from(light, lowest)
         cost = self._cost(best)
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
         spare = system.bins - system.bases
@@ -94,16 +94,16 @@ class RayBatch:
         depth = light[system.softest_basis, index] * system.hardest[system.softest_basis]
         for i in np.flatnonzero(np.arange(system.bases) != system.softest_basis) if index.size else ():
             start = np.outer(np.arange(system.bases) == i, depth / system.sizes[i])
-            other = doubtful._regularized_from(start, nonnegative)
+            other = doubtful._regularized_from(start, lowest)
             other_cost = doubtful._cost(other)
             better = other_cost < cost[index] - _CLEARLY_BETTER
             for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
                 kept[..., index[better]] = found[..., better]
         return best
 
-    def _regularized_from(self, start: Floats, nonnegative: bool) -> Minimum:
+    def _regularized_from(self, start: Floats, lowest: float) -> Minimum:
         extra = np.where(self.lit_air > 0, HALF_COUNT * self.system.bases / self.system.bins, 0.0)
-        return self.fit(self.system.coarse, start, extra, self.prior, nonnegative, _ROUGH_TOLERANCE)
+        return self.fit(self.system.coarse, start, extra, self.prior, lowest, _ROUGH_TOLERANCE)
 
     def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""
@@ -112,14 +112,14 @@ class RayBatch:
         return fit.deviance[0] + penalty.sum(axis=0)
 
     def fit(
-        self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, nonnegative: bool, tolerance: float
+        self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, lowest: Floats | float, tolerance: float
     ) -> Minimum:
         bases, rays = start.shape
         signals = self.signals._replace(counts=self.signals.counts + extra)
         fit = Minimum(np.array(start, order="C"), np.zeros((bases**2, rays)), *np.zeros((4, 1, rays)))
-        lowest = 0.0 if nonnegative else -np.inf
+        floor = np.full(start.shape, lowest)
         scratch = np.empty((len(grid.values), DOUBLES))
-        safeguarded_kernel.minimize(size(bases), grid, signals, penalty, lowest, tolerance, _EVALUATIONS, fit, scratch)
+        safeguarded_kernel.minimize(size(bases), grid, signals, penalty, floor, tolerance, _EVALUATIONS, fit, scratch)
         return fit
 
     def linearize(self, sino: Floats, covariance: Floats | None = None) -> tuple[Floats, Floats, Floats]:
@@ -147,7 +147,8 @@ def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> Safegua
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
     system = batch.system
     counts = batch.signals.counts
-    regular = batch.regularized(nonnegative=nonnegative)
+    lowest = 0.0 if nonnegative else -np.inf
+    regular = batch.regularized(lowest)
     sino = regular.sino
     deviance = regular.deviance[0]
     iterations = regular.iterations[0]
@@ -158,7 +159,7 @@ def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> Safegua
     if index.size:
         start = sino.take(index, axis=1)
         information = regular.information.take(index, axis=1)
-        best = batch.take(index).minimize(start, nonnegative=nonnegative)
+        best = batch.take(index).minimize(system.grid, start, lowest)
         converged = best.converged[0] > 0
         plateau = _on_plateau(best, best.sino - start, information)
         bounded = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0) < _BOUNDED

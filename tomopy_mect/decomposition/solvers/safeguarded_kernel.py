@@ -1,6 +1,6 @@
 """The safeguarded solver: Ding, Clarkson and Ashok's Newton iteration with Armijo backtracking, in float64.
 
-It minimises the Poisson deviance plus an optional penalty, optionally over coefficients ≥ 0.
+It minimises the Poisson deviance plus an optional penalty, over coefficients that have lower bounds.
 Arrays have a column for each ray, in whole groups of `DOUBLES`. A bin with no air counts has no say.
 """
 
@@ -180,7 +180,7 @@ def minimize(
     grid: Grid,
     signals: Signals,
     penalty: Penalty,
-    lowest: float,
+    lowest: Floats,
     tolerance: float,
     limit: int,
     fit: Minimum,
@@ -188,7 +188,7 @@ def minimize(
 ) -> None:
     """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations (the paper's equation 36).
 
-    `lowest` bounds the coefficients, and `passed` is (K, DOUBLES) of scratch.
+    `lowest` (N, R) bounds the coefficients, and `passed` is (K, DOUBLES) of scratch.
     """
     n = len(bases)
     zero = full(load(passed, 0, 0), 0.0)
@@ -213,8 +213,8 @@ def minimize(
         converged = ~live
         for evaluation in range(limit):
             for i in range(n):
-                trial[i] = at_least(sino[i] + length * step[i], lowest)
-                room[i] = trial[i] - lowest
+                trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, r))
+                room[i] = trial[i] - load(lowest, i, r)
             _attenuate(n, grid, trial, load(signals.filter, 0, r), passed)
             deviance = objective = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
             for i in range(n):
@@ -254,7 +254,8 @@ def minimize(
             if not some(live):
                 break
         for i in range(n):
-            store(fit.sino, i, r, where(converged, at_least(sino[i] + length * step[i], lowest), sino[i]))
+            last = at_least(sino[i] + length * step[i], load(lowest, i, r))
+            store(fit.sino, i, r, where(converged, last, sino[i]))
         store(fit.iterations, 0, r, iterations)
         store(fit.converged, 0, r, where(converged, zero + 1.0, 0.0))
 
