@@ -6,7 +6,6 @@ import scipy.optimize
 import scipy.special
 
 import tomopy_mect as mect
-from tomopy_mect.decomposition.solvers import debiased
 from tomopy_mect.decomposition.solvers.cascade import cascade_for
 
 import jobs
@@ -91,9 +90,7 @@ def test_bright_matter_far_from_the_prior_is_read_rightly():
         assert spread == pytest.approx(1, abs=0.05)
 
 
-def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(monkeypatch):
-    passed_on, solve = [], debiased.solve
-    monkeypatch.setattr(debiased, "solve", lambda batch: passed_on.append(len(batch.depth)) or solve(batch))
+def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(passed_on):
     for name, system, layers in jobs.ordinary_jobs():
         counts = support.noisy(support.behind(system, layers), 16).reshape(len(system.air), -1)
         passed_on.clear()

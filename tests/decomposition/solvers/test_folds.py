@@ -5,7 +5,10 @@ import pytest
 
 import tomopy_mect as mect
 from tomopy_mect import Status
+from tomopy_mect.decomposition.solvers import folds
+from tomopy_mect.decomposition.solvers.cascade import cascade_for
 
+import jobs
 import scenes
 import support
 
@@ -34,3 +37,63 @@ def test_counts_that_no_object_gives_lie_on_the_fold():
     assert unmatched.sum() > 100
     assert result.status[unmatched].all()
     assert support.quietly(mect.estimate, counts, system).status[result.deviance > 25].all()
+
+
+def one_bin_for_two_edges():
+    """It folds behind about a centimetre of water."""
+    return jobs.random_system(np.random.default_rng(3))[0]
+
+
+def beyond_a_fold(system, sino):
+    def orientation(at):
+        return np.sign(np.linalg.det(support._whitened(system, at, 1.0)))
+
+    return orientation(sino) != orientation(0 * sino)
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+@pytest.mark.parametrize("filtered", [False, True])
+def test_the_flag_follows_the_sign_of_the_determinant(solver, filtered, passed_on):
+    plain = one_bin_for_two_edges()
+    water = np.linspace(0, 4, 2000) ** 2
+    ahead = np.resize([0.0, 0.3, 3.0], water.size) * filtered
+    system = plain.filtered("water", ahead) if filtered else plain
+    counts = support.noisy(support.behind(plain, {"water": water + ahead}))
+    status = support.quietly(mect.estimate, counts, system, solver=solver).status
+    folded = status & Status.FOLD > 0
+    assert folded[beyond_a_fold(plain, np.outer([1, 0, 0], water + ahead)) & (water > 0.5)].mean() > 0.97
+    assert folded[~beyond_a_fold(plain, np.outer([2, 0, 0], water + ahead))].mean() < 0.03
+    assert not (status & ~np.uint16(sum(Status))).any()
+    assert solver == "safeguarded" or sum(passed_on) < 0.05 * water.size
+
+
+@pytest.mark.parametrize("plastic", ["PMMA", "polyethylene"])
+def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatch):
+    system = jobs.random_system(np.random.default_rng(171))[0]
+    assert cascade_for(system).can_fold
+    monkeypatch.setattr(folds, "at_fold", lambda batch: passed_on.append(len(batch.depth)) or False)
+    result = support.quietly(
+        mect.estimate, support.noisy(support.behind(system, {plastic: np.arange(2000) / 100})), system
+    )
+    assert not result.status.any()
+    assert sum(passed_on) < 40
+
+
+def test_noise_in_a_weak_basis_is_no_fold(data):
+    system = support.realistic(data, [30, 55, 80, np.inf], mect.Basis(["water", "bone", "I"]))
+    assert cascade_for(system).can_fold
+    counts = support.noisy(support.behind(system, {"water": np.linspace(0, 25, 4000)}))
+    assert not (support.quietly(mect.estimate, counts, system).status & Status.FOLD).any()
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_by_default_counts_beyond_the_models_reach_keep_their_anchor(solver, passed_on):
+    system = jobs.with_photons(jobs.random_system(np.random.default_rng(239))[0], 2e5)
+    counts = support.noisy(support.behind(system, {"PMMA": 4}), 500)
+    assert (support.quietly(mect.estimate, counts, system, bias_correction=False).deviance > 25).all()
+    passed_on.clear()
+    result = support.quietly(mect.estimate, counts, system, solver=solver)
+    assert (result.status == Status.FOLD | Status.REGULARIZED | Status.RUNAWAY).all()
+    assert (result.deviance > 25).all()
+    assert result.sino[0] == pytest.approx(4.4, rel=0.25)
+    assert solver == "safeguarded" or sum(passed_on) < 50

@@ -19,6 +19,7 @@ class Prior(NamedTuple):
     firmness: Singles
     light: Singles
     softest: int
+    floor: Singles  # (N,): the least that real matter of unit attenuation has of each basis
     outer: Singles  # (N, N²): a unit precision of each basis, in z
     bounds: Singles  # (N²,): a unit precision of attenuation in every basis, in z
 

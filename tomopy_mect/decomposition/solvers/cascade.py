@@ -88,9 +88,17 @@ class Cascade:
             remaining = stage.solve_some(rays, found, remaining)
         if method.nonnegative and first is not None:
             remaining = np.union1d(remaining, np.flatnonzero((found.sino < 0).any(axis=0)))
-        step = max(_BATCH_RAYS, _BATCH_VALUES // len(rays.counts))
-        for start in range(0, len(remaining), step):
-            self._solve_safeguarded(rays, method, found, whole_groups(remaining[start : start + step]))
+        for index in _batches(remaining, len(rays.counts)):
+            self._solve_safeguarded(rays, method, found, index)
+        if self.can_fold and method.debiased:
+            self._judge_folds(rays, found.status)
+
+    def _judge_folds(self, rays: Rays, status: Flags) -> None:
+        """Those in doubt, unless their value is the prior's anyway."""
+        doubtful = np.flatnonzero(status >= folds.DOUBTFUL)
+        status[doubtful] -= np.uint16(folds.DOUBTFUL)
+        for index in _batches(doubtful[status[doubtful] & np.uint16(Status.REGULARIZED) == 0], len(rays.counts)):
+            status[index] |= flag(folds.at_fold(safeguarded.make_batch(self.system, rays.only(index))[0]), Status.FOLD)
 
     def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> Indices:
         """Solve exactly the rays whose signals are no counts: they have no known σ or bias. Returns the others."""
@@ -107,16 +115,11 @@ class Cascade:
 
     def _solve_safeguarded(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
         chosen = rays.only(index)
-        beam = chosen.beam
-        counts, air, lit_air = (part.astype(np.float64, copy=False) for part in (chosen.counts, beam.air, beam.lit_air))
-        filter_cm = np.zeros(len(index)) if beam.filter_cm is None else beam.filter_cm[0].astype(float)
-
-        used = np.isfinite(counts) & (counts <= ABSURD_TRANSMISSION * air) & (air > 0)
+        batch, factor = safeguarded.make_batch(self.system, chosen)
+        counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
-        taken = np.where(used & (counts > 0), counts, 0.0)
-        batch, factor = safeguarded.make_batch(self.system, taken, air * used, lit_air * used, filter_cm)
         if method.debiased:
-            own = debiased.solve(batch)
+            own = debiased.solve(batch, self.can_fold)
         else:
             own = safeguarded.solve(
                 batch, nonnegative=method.nonnegative, keep_runaways=method.bias_correction is False
@@ -128,15 +131,18 @@ class Cascade:
             empty &= starved | (batch.linearize(own.anchor)[0] / factor - counts > SURELY_LIT)
             status |= flag((empty & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
             status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
-        if self.can_fold:
-            # The prior holds an anchor back from the fold, so it is the optimum that tells.
-            best = safeguarded.solve(batch, nonnegative=False, keep_runaways=True) if method.debiased else own
-            unmatched = (best.status == 0) & (best.deviance > _MATCHED) & (not method.nonnegative)
-            status |= flag(folds.at_fold(batch, best.sino) | unmatched, Status.FOLD)
+        if self.can_fold and not method.debiased:
+            unmatched = (own.status == 0) & (own.deviance > _MATCHED) & (not method.nonnegative)
+            status |= flag(folds.at_fold(batch, own.sino) | unmatched, Status.FOLD)
 
         deviance = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
         iterations = np.minimum(own.iterations, np.iinfo(np.uint8).max)
         put(Estimate(own.sino, status | own.status, deviance, iterations), found, index)  # type: ignore[arg-type]
+
+
+def _batches(index: Indices, bins: int) -> Iterator[Indices]:
+    step = max(_BATCH_RAYS, _BATCH_VALUES // bins)
+    return (whole_groups(index[start : start + step]) for start in range(0, len(index), step))
 
 
 def _flag_left_out(rays: Rays, status: Flags) -> None:

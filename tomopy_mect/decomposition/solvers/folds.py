@@ -1,18 +1,28 @@
 """The quick form of the invertibility check: which rays lie at a fold of a square system?
 
-At a fold det J changes sign. Only folds among real objects, whose coefficients are not negative, count.
+At a fold det J changes sign. Only folds among real objects count, which have no less of any basis than nothing or
+polyethylene has. The default estimate is screened at its anchor, in either precision, and only the doubtful are judged.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._checks import Floats
+from ..._checks import Bools, Floats
 from ...simd.groups import whole_groups
+from ..status import Flags, Status, flag
+from .anchor import FAR
 from .normalized import NormalizedSystem
 from .safeguarded import RayBatch
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
 BEYOND = 1.25
+# That is certain where det J is below zero by this share of its value in air.
+CERTAIN = 0.01
+# It is in doubt where det J is under this share of light matter's, or the counts are so many σ² from the anchor.
+NEAR, ASTRAY = 0.1, 9.0
+# A twin is suspected where a part is below so many times polyethylene's, by this share of the attenuation, and so much.
+UNREAL = 1.5, 0.1, 0.1
+# The mark of a ray that is in doubt. The cascade has it judged.
+DOUBTFUL = 1 << 15
 # The objects among which a fold is looked for: their number, how nearly pure they are (Dirichlet's parameter), and
 # the root of their greatest attenuation in the hardest bin. Behind more, no source gives a count.
 _OBJECTS = 3000
@@ -32,16 +42,40 @@ def can_fold(system: NormalizedSystem) -> bool:
     return bool((_orientation(system, system.transmission(objects)[1]) < 0).any())
 
 
-def at_fold(batch: RayBatch, sino: Floats) -> NDArray[np.bool_]:
+def unmatched(batch: RayBatch, anchor: Floats, step: Floats, gain: Floats) -> Bools:
+    """Whether the counts are far, and the model turns back before the plain step reaches them (Kantorovich)."""
+    mean, variance, _ = batch.linearize(anchor, step[:, None] * step)
+    return (gain > FAR) & (2 * ((mean - batch.signals.counts) * variance).sum(axis=0) > gain)
+
+
+def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:
+    """`FOLD`, `DOUBTFUL` or nothing."""
+    system, depth = batch.system, np.abs(batch.depth)
+    own = _beyond(batch, np.maximum(anchor, _floor(batch)))
+    light = _beyond(batch, np.outer(system.light, batch.depth))
+    least = ((anchor - UNREAL[0] * _floor(batch)) * system.sizes[:, None]).min(axis=0)
+    doubtful = (own < NEAR * np.maximum(light, 0)) | (gain > ASTRAY) | (least < -UNREAL[1] * depth - UNREAL[2])
+    return flag(own < -CERTAIN, Status.FOLD) | flag(doubtful & (own >= -CERTAIN), Status(DOUBTFUL))
+
+
+def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
     """Whether the real object that best explains each ray is near a fold or beyond one."""
-    real = sino.copy()
+    floor = _floor(batch)
+    real = np.full(floor.shape, -np.inf) if optimum is None else optimum.copy()
     # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
-    index = whole_groups(np.flatnonzero((sino < 0).any(axis=0)))
+    index = whole_groups(np.flatnonzero((real < floor).any(axis=0)))
     if index.size:
         rays = batch.take(index)
-        real[:, index] = rays.minimize(batch.system.grid, rays.regularized(0.0).sino, 0.0).sino
-    slopes = batch.linearize(BEYOND * real)[2]
-    return _orientation(batch.system, slopes.transpose(2, 0, 1)) < 0
+        real[:, index] = rays.minimize(batch.system.coarse, rays.regularized(0.0).sino, floor[:, index]).sino
+    return _beyond(batch, real) < 0
+
+
+def _floor(batch: RayBatch) -> Floats:
+    return np.outer(np.minimum(batch.system.lean, 0), np.abs(batch.depth))
+
+
+def _beyond(batch: RayBatch, sino: Floats) -> Floats:
+    return _orientation(batch.system, batch.linearize(BEYOND * sino)[2].transpose(2, 0, 1))
 
 
 def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:

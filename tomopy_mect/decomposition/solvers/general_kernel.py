@@ -28,6 +28,7 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import FAR, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
+from .fold_lanes import FOLD, MARGIN, screen, unmatched, unreal
 from .lanewise import (
     Run,
     Tuning,
@@ -43,7 +44,6 @@ from .likelihood_lanes import (
     FINE,
     Scratch,
     add_counts,
-    clear_of_folds,
     deviance,
     empty_bins,
     evaluate,
@@ -67,11 +67,9 @@ _FINE_STEPS = 2
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
-# An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is below
-# one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
+# An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
+# below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
 _VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
-# It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
-_NEGATIVE = 0.1, 0.1
 # A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
 # under the second times the prior's. The right one is that which a search from light matter finds.
 _TAIL, _WEAK = 5.0, 10.0
@@ -174,7 +172,7 @@ def solve_general(
         stretch = 1.0 + search.thin * stretch * stretch
         allowed = where(lit < bins, zero + _WITH_EMPTY_BIN**2, 1.0) * search.agreement**2
 
-        group = Group(thickness, centre, tightness, total, lever, stretch, allowed)
+        group = Group(thickness, depth, centre, tightness, total, lever, stretch, allowed)
         steps, live = zero + 2.0, sound
         # An optimum is looked for from the anchor, since the prior knows which valley is real.
         for leg in range(1 if debiased or search.guessed else 2):
@@ -195,7 +193,12 @@ def solve_general(
             pull(n, tuning, prior, centre, tightness, sino, step, curvature)
             rest = newton_step(bases, work, curvature, to_anchor)
             gain = plain_step(bases, prior, bound, to_estimate)
-            trust = beyond_anchor(n, fisher, step, last, starved, fine)
+            stays = starved
+            if debiased and search.can_fold and some(gain > FAR):
+                stays = where((starved <= 0.0) & unmatched(bases, work, last, gain), 1.0, starved)
+                for i in range(n):
+                    rough[i] = where(stays > starved, 0.0, rough[i])
+            trust = beyond_anchor(n, fisher, step, last, stays, fine)
             longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
             effect = effect_of(group, squared_length(n, tuning, step), quadratic(n, curvature, step), longest)
             live = sound & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
@@ -221,22 +224,24 @@ def solve_general(
                 ordinary &= _least_part(n, prior, sino) > (_RUNAWAY_PART[0] if search.guessed else _RUNAWAY_PART[1])
             sound &= ordinary | (_variance(bases, prior, fisher) * wide < _VAGUE**2)
 
-        misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n else zero
+        held = trust < 1.0
+        misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n or some(held) else zero
+        misfit = misfit if len(work) > n else where(held, misfit, 0.0)
         store(details.deviance, 0, r, misfit)
-        if search.can_fold or not debiased:
-            doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
-            sound &= ~doubtful | (_least_part(n, prior, sino) > -_NEGATIVE[0] * abs(depth) - _NEGATIVE[1])
+        if not debiased:
+            sound &= (misfit <= FAR * search.guessed + 2.0 * len(work)) | ~unreal(n, prior, sino, depth)
         if debiased and search.guessed:
             weak = total < _WEAK * narrow * search.faint[n - 1]
             sound &= ~(weak & _in_the_tail(n, sino, centre, tightness))
-        held = trust < 1.0
-        sound &= ~held | (starved > 0.0)
+        sound &= ~held | (stays > 0.0)
         status = where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
         if some(lit < bins):
             status += empty_bins(n, run, r, work, held)
-        store(details.status, 0, r, where(lacking, status + LACKING, status))
         if search.can_fold:
-            sound &= clear_of_folds(bases, tuning, search.unfold, sino, thickness, scratch.shares)
+            fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
+            sound &= (stays > 0.0) | (gain * MARGIN < FAR) if debiased else fold <= 0.0
+            status += where(stays > starved, FOLD, fold)
+        store(details.status, 0, r, where(lacking, status + LACKING, status))
         advance(n, tuning, every, step, sino)
         finish(n, tuning, run, r, sino, thickness, steps, sound)
         r, pixel = next_group(run, r, pixel)

@@ -12,7 +12,6 @@ from ...simd.arithmetic import (
     fill,
     poisson_deviance,
     rough_log2,
-    solve,
     solve_symmetric,
 )
 from ...simd.compiling import contiguous, inlined
@@ -21,8 +20,7 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, store, v
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT
 from ..status import Status
 from .anchor import CHANCE, HALF_COUNT
-from .folds import BEYOND
-from .lanewise import Run, Tuning, fetch_ahead, node_power, times_row
+from .lanewise import Run, Tuning, fetch_ahead, node_power
 from .safeguarded_kernel import scoring_weight
 
 ROUGH, FINE = 0, 1
@@ -31,8 +29,6 @@ COUNTS, AIR, MEAN, SLOPES = range(4)
 
 # Powers of 2 within which a node's share, and its product with any air counts, is a normal float32.
 _LEAST_POWER, _MOST_POWER = -100.0, 20.0
-# Where det J is above this share of its value in air, no fold is near.
-_CLEAR = 0.01
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
 # The likelihood's score, the lower triangle of its Fisher matrix, and room for a step.
@@ -85,7 +81,7 @@ def add_counts(work: Singles, extra: Vector) -> None:
 
 
 @inlined
-def _transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
+def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
         power = at_least(node_power(n, tuning, k, sino, thickness), _LEAST_POWER)
@@ -93,7 +89,7 @@ def _transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, th
 
 
 @inlined
-def _moments(
+def moments(
     n: int, tuning: Tuning, rule: int, whole: bool, m: int, shares: Singles, first: Vector, second: Vector
 ) -> Vector:
     """Bin m's transmission, with the means of f and of f fᵀ over what is transmitted.
@@ -151,9 +147,9 @@ def evaluate(
     fill(n, score, bend)
     fill(n * n, fisher, bend)
     work = scratch.bins
-    _transmit(n, tuning, rule, whole and rule == ROUGH, sino, thickness, scratch.shares)
+    transmit(n, tuning, rule, whole and rule == ROUGH, sino, thickness, scratch.shares)
     for m in range(len(work)):
-        mean = _moments(n, tuning, rule, whole, m, scratch.shares, slopes, second) * load(work[m], AIR, 0)
+        mean = moments(n, tuning, rule, whole, m, scratch.shares, slopes, second) * load(work[m], AIR, 0)
         counts = load(work[m], COUNTS, 0)
         excess = mean - counts
         accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
@@ -240,25 +236,3 @@ def empty_bins(n: int, run: Run, r: int, work: Singles, starved: Vector) -> Vect
         nothing |= matters & (counts <= 0.0) & (counts >= 0.0)
         negative |= matters & (counts < 0.0)
     return where(nothing, zero + _ZERO, 0.0) + where(negative, zero + _NEGATIVE, 0.0)
-
-
-@inlined
-def clear_of_folds(
-    bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickness: Any, shares: Singles
-) -> Vector:
-    """Whether det J is well above zero for a thicker object too. `unfold` makes J in air the identity."""
-    n = len(bases)
-    point, slopes = vector(bases, sino[0]), vector(bases, sino[0])
-    jacobian, unused = matrix(bases, sino[0]), matrix(bases, sino[0])
-    for i in range(n):
-        point[i] = BEYOND * sino[i]
-    _transmit(n, tuning, ROUGH, True, point, thickness, shares)
-    for m in range(n):
-        _moments(n, tuning, ROUGH, False, m, shares, slopes, unused)
-        for i in range(n):
-            jacobian[m * n + i] = times_row(n, unfold, i, slopes)
-    solve(n, jacobian, point)
-    determinant = jacobian[0]
-    for i in range(1, n):
-        determinant *= jacobian[i * n + i]
-    return determinant > _CLEAR

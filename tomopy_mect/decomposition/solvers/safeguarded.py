@@ -12,6 +12,7 @@ from ..._checks import Bools, Floats, Indices
 from ...simd.compiling import size
 from ...simd.groups import whole_groups
 from ...simd.lanes import DOUBLES
+from ..counts.beam import ABSURD_TRANSMISSION, Rays
 from ..status import Flags, Status, flag
 from . import safeguarded_kernel
 from .anchor import FAR, HALF_COUNT
@@ -112,7 +113,13 @@ class RayBatch:
         return fit.deviance[0] + penalty.sum(axis=0)
 
     def fit(
-        self, grid: Grid, start: Floats, extra: Floats | float, penalty: Penalty, lowest: Floats | float, tolerance: float
+        self,
+        grid: Grid,
+        start: Floats,
+        extra: Floats | float,
+        penalty: Penalty,
+        lowest: Floats | float,
+        tolerance: float,
     ) -> Minimum:
         bases, rays = start.shape
         signals = self.signals._replace(counts=self.signals.counts + extra)
@@ -133,14 +140,15 @@ class RayBatch:
         return out[:, 0], out[:, 1], out[:, 2:]
 
 
-def make_batch(
-    system: NormalizedSystem, counts: Floats, air: Floats, lit_air: Floats, filter_cm: Floats
-) -> tuple[RayBatch, Floats]:
-    """The batch, and the factor by which each ray's counts were scaled, which changes no optimum."""
-    flux = np.maximum(air.sum(axis=0), _FLOOR)
-    factor = np.minimum(_MOST_FLUX / flux, 1.0)
-    parts = counts * factor, air * factor, filter_cm[None]
-    return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * factor), factor
+def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
+    """Of rays that each have their own beam, with the factor by which their counts were scaled: it moves no optimum."""
+    beam = rays.beam
+    counts, air, lit_air = (part.astype(np.float64, copy=False) for part in (rays.counts, beam.air, beam.lit_air))
+    filter_cm = np.zeros((1, air.shape[1])) if beam.filter_cm is None else beam.filter_cm.astype(np.float64)
+    used = np.isfinite(counts) & (counts <= ABSURD_TRANSMISSION * air) & (air > 0)
+    factor = np.minimum(_MOST_FLUX / np.maximum((air * used).sum(axis=0), _FLOOR), 1.0)
+    parts = np.where(used & (counts > 0), counts, 0.0) * factor, air * used * factor, filter_cm
+    return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * used * factor), factor
 
 
 def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> SafeguardedEstimates:

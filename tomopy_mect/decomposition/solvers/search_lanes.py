@@ -45,13 +45,14 @@ class Search(NamedTuple):
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float
     can_fold: bool
-    unfold: Singles  # (N, N): see `clear_of_folds`
+    unfold: Singles  # (N, N): see `fold_lanes`
 
 
 class Group(NamedTuple):
     """What a search knows of its rays."""
 
     thickness: Any  # of the per-pixel filter, or None
+    depth: Vector  # −ln transmission
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
     total: Vector  # the counts

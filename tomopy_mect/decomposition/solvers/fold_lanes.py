@@ -1,0 +1,87 @@
+"""`folds.screen` and `folds.unmatched` in float32, for the general kernel."""
+
+from typing import Any
+
+from ..._checks import Singles
+from ...simd.arithmetic import at_least, at_most, dot, quadratic, solve
+from ...simd.compiling import inlined
+from ...simd.lanes import Vector, full, load, matrix, vector, where
+from ..status import Status
+from .anchor import FAR
+from .anchor_lanes import Prior
+from .folds import ASTRAY, BEYOND, CERTAIN, DOUBTFUL, NEAR, UNREAL
+from .lanewise import Tuning, times_row
+from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, moments, transmit
+from .search_lanes import Group
+
+FOLD = float(Status.FOLD)
+# Within this factor of being unmatched, float64 might find otherwise.
+MARGIN = 1.03
+
+
+@inlined
+def _beyond(bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickness: Any, shares: Singles) -> Vector:
+    """det J for a thicker object. `unfold` makes J in air the identity. It spoils `sino`."""
+    n = len(bases)
+    slopes, jacobian, unused = vector(bases, sino[0]), matrix(bases, sino[0]), matrix(bases, sino[0])
+    for i in range(n):
+        sino[i] *= BEYOND
+        if thickness is not None:
+            sino[i] += thickness * tuning.filter_shift[i]
+    transmit(n, tuning, ROUGH, True, sino, thickness, shares)
+    for m in range(n):
+        moments(n, tuning, ROUGH, False, m, shares, slopes, unused)
+        for i in range(n):
+            jacobian[m * n + i] = times_row(n, unfold, i, slopes)
+    solve(n, jacobian, sino)
+    determinant = jacobian[0]
+    for i in range(1, n):
+        determinant *= jacobian[i * n + i]
+    return determinant
+
+
+@inlined
+def unreal(n: int, prior: Prior, sino: Vector, depth: Vector) -> Vector:
+    """Whether a part is so negative that this may be a twin, or a wrong valley."""
+    least = full(depth, 0.0)
+    for i in range(n):
+        least = at_most((sino[i] - UNREAL[0] * prior.floor[i] * abs(depth)) * prior.sizes[i], least)
+    return least < -UNREAL[1] * abs(depth) - UNREAL[2]
+
+
+@inlined
+def screen(
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    unfold: Singles,
+    group: Group,
+    anchor: Vector,
+    gain: Vector,
+    shares: Singles,
+) -> Vector:
+    n = len(bases)
+    real, light = vector(bases, gain), vector(bases, gain)
+    for i in range(n):
+        light[i] = group.depth * prior.light[i]
+        real[i] = at_least(anchor[i] - (group.centre[i] - light[i]), prior.floor[i] * abs(group.depth))
+    own = _beyond(bases, tuning, unfold, real, group.thickness, shares)
+    usual = _beyond(bases, tuning, unfold, light, group.thickness, shares)
+    clear = (own >= NEAR * at_least(usual, 0.0)) & (gain <= ASTRAY)
+    clear &= ~unreal(n, prior, anchor, group.depth)
+    return where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
+
+
+@inlined
+def unmatched(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector:
+    n = len(bases)
+    slopes, second = vector(bases, gain), matrix(bases, gain)
+    bend = full(gain, 0.0)
+    for m in range(len(work)):
+        for i in range(n):
+            slopes[i] = load(work[m], SLOPES + i, 0)
+        for i in range(n * n):
+            second[i] = load(work[m], SLOPES + n + i, 0)
+        along = dot(n, slopes, step)
+        bend += (load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)) * (quadratic(n, second, step) - along * along)
+    return (gain > MARGIN * FAR) & (2.0 * bend > MARGIN * gain)
