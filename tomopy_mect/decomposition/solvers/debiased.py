@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..._checks import Floats
+from ...simd.compiling import size
 from ...simd.groups import whole_groups
+from ...simd.lanes import DOUBLES
 from ..status import Status, flag
 from . import folds, safeguarded
-from .anchor import BELOW, CHANCE, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, SPREAD_WEIGHT, WIDTH
+from .anchor import BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
+from .debiased_kernel import Anchors, Steps, step_from_anchors
 from .safeguarded import TOLERANCE, RayBatch, SafeguardedEstimates
 from .safeguarded_kernel import Penalty
-
-# Keeps a matrix invertible whose prior is lost in the rounding of its counts.
-_RIDGE = 1e-13
 
 
 def solve(batch: RayBatch, can_fold: bool) -> SafeguardedEstimates:
@@ -29,14 +29,14 @@ def solve(batch: RayBatch, can_fold: bool) -> SafeguardedEstimates:
     anchor = batch.fit(system.grid, prior.mean, extra, prior, -np.inf, TOLERANCE)
     offset = anchor.sino - prior.mean
     precision = tightness / (1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)) ** 1.5
-    step, plain, gain = _step(batch, counts + extra, anchor.sino, precision, wide / REACH**2)
+    step, (gain,), (bend,) = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
     status = np.zeros(len(gain), np.uint16)
     stays = starved
     if can_fold:
-        unmatched = (starved == 0) & folds.unmatched(batch, anchor.sino, plain, gain)
+        unmatched = (starved == 0) & folds.unmatched(gain, bend)
         status = np.where(unmatched, np.uint16(Status.FOLD), folds.screen(batch, anchor.sino, gain))
         stays = starved + unmatched
-    trust = np.clip(2 - gain / FAR, 0, 1 - stays) * anchor.converged[0]
+    trust = np.clip(2 - np.nan_to_num(gain, nan=np.inf) / FAR, 0, 1 - stays) * anchor.converged[0]
 
     sino = anchor.sino + np.where(trust > 0, trust * step, 0)
     deviance = np.maximum(anchor.deviance[0] - np.where(trust > 0, trust * gain, 0), 0)
@@ -52,24 +52,10 @@ def solve(batch: RayBatch, can_fold: bool) -> SafeguardedEstimates:
     return SafeguardedEstimates(sino, anchor.sino, status, deviance, anchor.iterations[0])
 
 
-def _step(batch: RayBatch, counts: Floats, anchor: Floats, precision: Floats, bound: Floats) -> tuple[Floats, ...]:
-    """The step `(N, R)`, the plain one, and the deviance that this gains. Matrices here are `(R, N, N)`."""
-    mean, _, slopes = batch.linearize(anchor)
-    slopes = slopes.transpose(2, 0, 1)
-
-    def inverse(weights: Floats, diagonal: Floats) -> Floats:
-        fisher = (slopes[:, :, :, None] * (slopes * weights.T[..., None])[:, :, None]).sum(axis=1)
-        return np.linalg.inv(fisher + np.eye(len(anchor)) * (_RIDGE * fisher + diagonal.T[:, None])).astype(np.float64)
-
-    def score(excess: Floats) -> Floats:
-        return (slopes * excess.T[..., None]).sum(axis=1)[..., None]
-
-    # The anchor's noise bends the model. As counts grow, this becomes the bias of ML itself (Cox and Snell).
-    weights = np.maximum(mean, counts / 2 - CHANCE)
-    posterior = inverse(weights, precision + bound)
-    spread = posterior / 2 + SPREAD_WEIGHT * (posterior * precision.T[:, None]) @ posterior
-    more = mean * (batch.linearize(anchor, spread.T)[1] + (slopes @ spread * slopes).sum(axis=2).T)
-    # With half of those counts in the weights, the correction of a faint bin stays that of its logarithm.
-    pull = score(mean - counts)
-    step, plain = inverse(weights + more / 2, bound) @ (pull - score(more)), inverse(weights, bound) @ pull
-    return step[..., 0].T, plain[..., 0].T, (pull * plain).sum(axis=(1, 2))
+def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:
+    bases, rays = anchors.sino.shape
+    grid = batch.system.grid
+    steps = Steps(np.empty((bases, rays)), *np.empty((2, 1, rays)))
+    scratch = np.empty((len(grid.values), DOUBLES)), np.empty((len(counts), 1 + bases + bases**2, DOUBLES))
+    step_from_anchors(size(bases), grid, batch.signals._replace(counts=counts), anchors, steps, *scratch)
+    return steps

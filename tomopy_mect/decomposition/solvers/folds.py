@@ -42,10 +42,9 @@ def can_fold(system: NormalizedSystem) -> bool:
     return bool((_orientation(system, system.transmission(objects)[1]) < 0).any())
 
 
-def unmatched(batch: RayBatch, anchor: Floats, step: Floats, gain: Floats) -> Bools:
+def unmatched(gain: Floats, bend: Floats) -> Bools:
     """Whether the counts are far, and the model turns back before the plain step reaches them (Kantorovich)."""
-    mean, variance, _ = batch.linearize(anchor, step[:, None] * step)
-    return (gain > FAR) & (2 * ((mean - batch.signals.counts) * variance).sum(axis=0) > gain)
+    return (gain > FAR) & (2 * bend > gain)
 
 
 def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:
@@ -75,7 +74,7 @@ def _floor(batch: RayBatch) -> Floats:
 
 
 def _beyond(batch: RayBatch, sino: Floats) -> Floats:
-    return _orientation(batch.system, batch.linearize(BEYOND * sino)[2].transpose(2, 0, 1))
+    return _orientation(batch.system, batch.linearize(BEYOND * sino)[1].transpose(2, 0, 1))
 
 
 def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:

@@ -129,15 +129,14 @@ class RayBatch:
         safeguarded_kernel.minimize(size(bases), grid, signals, penalty, floor, tolerance, _EVALUATIONS, fit, scratch)
         return fit
 
-    def linearize(self, sino: Floats, covariance: Floats | None = None) -> tuple[Floats, Floats, Floats]:
-        """Each bin's mean `(M, R)`, tr(covariance · Cov f) `(M, R)`, and slopes −∂ ln I / ∂A `(M, N, R)`."""
+    def linearize(self, sino: Floats) -> tuple[Floats, Floats]:
+        """Each bin's mean `(M, R)`, and slopes −∂ ln I / ∂A `(M, N, R)`."""
         bases, rays = sino.shape
-        matrix = np.zeros((bases**2, rays)) if covariance is None else covariance.reshape(-1, rays).copy()
-        out = np.empty((self.system.bins, 2 + bases, rays))
+        out = np.empty((self.system.bins, 1 + bases, rays))
         grid = self.system.grid
-        scratch = np.empty((len(self.system.energies), DOUBLES))
-        safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), matrix, out, scratch)
-        return out[:, 0], out[:, 1], out[:, 2:]
+        scratch = np.empty((len(grid.values), DOUBLES))
+        safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), out, scratch)
+        return out[:, 0], out[:, 1:]
 
 
 def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:

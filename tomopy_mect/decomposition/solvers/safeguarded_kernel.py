@@ -78,7 +78,7 @@ class Minimum(NamedTuple):
 
 
 @inlined
-def _attenuate(n: int, grid: Grid, sino: Vector, thickness: Vector, passed: Floats) -> None:
+def attenuate(n: int, grid: Grid, sino: Vector, thickness: Vector, passed: Floats) -> None:
     for k in range(len(grid.values)):
         depth = thickness * grid.values[k, 0]
         for i in range(n):
@@ -87,7 +87,7 @@ def _attenuate(n: int, grid: Grid, sino: Vector, thickness: Vector, passed: Floa
 
 
 @inlined
-def _bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spread: Vector) -> Vector:
+def bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spread: Vector) -> Vector:
     """Bin m's transmission, with the mean and covariance (lower triangle) of f over what is transmitted."""
     total = full(load(passed, 0, 0), 0.0)
     fill(n, slope, total)
@@ -135,7 +135,7 @@ def _derivatives(
     fill(n * n, hessian, deviance)
     for m in range(len(grid.weights)):
         counts = load(signals.counts, m, r)
-        mean = _bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r)
+        mean = bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r)
         excess = mean - counts
         deviance += poisson_deviance(counts, mean)
         weight = scoring_weight(counts, mean)
@@ -215,7 +215,7 @@ def minimize(
             for i in range(n):
                 trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, r))
                 room[i] = trial[i] - load(lowest, i, r)
-            _attenuate(n, grid, trial, load(signals.filter, 0, r), passed)
+            attenuate(n, grid, trial, load(signals.filter, 0, r), passed)
             deviance = objective = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
             for i in range(n):
                 offset = trial[i] - load(penalty.mean, i, r)
@@ -261,10 +261,8 @@ def minimize(
 
 
 @kernel
-def linearize(
-    bases: tuple, grid: Grid, signals: Signals, sino: Floats, covariance: Floats, out: Floats, passed: Floats
-) -> None:
-    """For each bin, `out[m]` is its mean, tr(covariance · Cov f) and its N slopes: shape (M, 2 + N, R)."""
+def linearize(bases: tuple, grid: Grid, signals: Signals, sino: Floats, out: Floats, passed: Floats) -> None:
+    """For each bin, `out[m]` is its mean and its N slopes: shape (M, 1 + N, R)."""
     n = len(bases)
     zero = full(load(passed, 0, 0), 0.0)
     point = vector(bases, zero)
@@ -273,13 +271,8 @@ def linearize(
     for r in range(0, sino.shape[1], DOUBLES):
         for i in range(n):
             point[i] = load(sino, i, r)
-        _attenuate(n, grid, point, load(signals.filter, 0, r), passed)
+        attenuate(n, grid, point, load(signals.filter, 0, r), passed)
         for m in range(len(grid.weights)):
-            store(out[m], 0, r, _bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r))
-            symmetrize(n, spread)
-            curvature = zero
-            for i in range(n * n):
-                curvature += spread[i] * load(covariance, i, r)
-            store(out[m], 1, r, curvature)
+            store(out[m], 0, r, bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r))
             for i in range(n):
-                store(out[m], 2 + i, r, slope[i])
+                store(out[m], 1 + i, r, slope[i])
