@@ -108,10 +108,18 @@ def test_random_jobs_agree_with_float64(seed):
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 
+@pytest.mark.parametrize("seed", [164, 181, 238])
+def test_so_do_weak_bases_whose_correction_is_large(seed):
+    rng = np.random.default_rng(seed)
+    system, _ = jobs.random_system(rng)
+    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views=16)[0]))
+    assert support.distance_from_float64(system, counts.reshape(len(counts), -1)).max() < 0.02
+
+
 @pytest.mark.parametrize("metal", ["Ti", "iron"])
 def test_behind_metal_both_solvers_end_in_the_same_valley(metal):
     system, _ = jobs.random_system(np.random.default_rng(15))
-    counts = support.noisy(support.behind(system, {metal: np.linspace(0, 3, 1000) / mect.attenuation(metal, 40)}))
+    counts = support.noisy(support.behind(system, {metal: np.linspace(0, 4, 1000) / mect.attenuation(metal, 40)}))
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 

@@ -64,7 +64,7 @@ def test_the_flag_follows_the_sign_of_the_determinant(solver, filtered, passed_o
     assert folded[beyond_a_fold(plain, np.outer([1, 0, 0], water + ahead)) & (water > 0.5)].mean() > 0.97
     assert folded[~beyond_a_fold(plain, np.outer([2, 0, 0], water + ahead))].mean() < 0.03
     assert not (status & ~np.uint16(sum(Status))).any()
-    assert solver == "safeguarded" or sum(passed_on) < 0.05 * water.size
+    assert solver == "safeguarded" or sum(passed_on) < 0.2 * water.size
 
 
 @pytest.mark.parametrize("plastic", ["PMMA", "polyethylene"])

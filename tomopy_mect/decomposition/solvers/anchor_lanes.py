@@ -108,8 +108,8 @@ def _spread(bases: tuple, fisher: Vector, curvature: Vector, spread: Vector) -> 
 
 
 @inlined
-def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector, equations: Equations) -> None:
-    """Turn the plain step into the one to the estimate.
+def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector, equations: Equations) -> Vector:
+    """Turn the plain step into the one to the estimate. Returns the squared change, in σ.
 
     The anchor is still the step `rest` away, which is allowed for to first order.
     """
@@ -144,4 +144,8 @@ def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector,
     multiply(n, twist, rest, turned)
     for i in range(n):
         score[i] -= turned[i]
+        turned[i] = step[i]
     solve_symmetric(bases, fisher, score, step)
+    for i in range(n):
+        turned[i] -= step[i]
+    return quadratic(n, fisher, turned)

@@ -58,6 +58,8 @@ from .search_lanes import Group, Search, effect_of, from_guess, from_light_matte
 AGREEMENT = 0.1
 # As a share of that, how far the estimate may move with what remains after the fine step.
 _SETTLED = 0.25
+# The bias correction moves with the anchor too: for each σ of its size, this many times as far as the estimate.
+_PER_CORRECTION = 14.0
 # Exact ML is held to this share of it.
 _FOR_EXACT = 0.3
 # Nodes know an empty bin's mean only roughly, so its rays are held to this share of all three.
@@ -67,6 +69,9 @@ _FINE_STEPS = 2
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
+# Near a fold, rounding moves an estimate far, in the σ of the objects around it. So the counts times its variance, in
+# the ray's own attenuation, must be under this. A light ray of a system that cannot fold is never near one.
+_CONDITION = 2500.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
 _VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
@@ -213,7 +218,11 @@ def solve_general(
         sound &= (rest >= 0.0) & (effect < _SETTLED**2 * allowed) & (abs(disagreement) < allowed)
         sound &= _within_rounding(n, prior, sino, total) & within_limits(n, tuning, sino)
         if debiased:
-            debiasing_step(bases, work, curvature, step, to_estimate)
+            correction = debiasing_step(bases, work, curvature, step, to_estimate)
+            if search.guessed:
+                sound &= effect * _PER_CORRECTION**2 * trust * correction < _SETTLED**2 * allowed
+            if search.can_fold or not search.guessed:
+                sound &= trust * _variance(bases, prior, fisher) * wide * total < _CONDITION
             for i in range(n):
                 step[i] += trust * (last[i] - step[i])
             sound &= abs(step[0]) < np.inf
