@@ -79,11 +79,12 @@ def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatc
     assert sum(passed_on) < 40
 
 
-def test_noise_in_a_weak_basis_is_no_fold(data):
+def test_noise_in_a_weak_basis_is_no_fold(data, passed_on):
     system = support.realistic(data, [30, 55, 80, np.inf], mect.Basis(["water", "bone", "I"]))
     assert cascade_for(system).can_fold
-    counts = support.noisy(support.behind(system, {"water": np.linspace(0, 25, 4000)}))
+    counts = support.noisy(support.behind(system, {"water": np.linspace(0, 35, 20000)}))
     assert not (support.quietly(mect.estimate, counts, system).status & Status.FOLD).any()
+    assert sum(passed_on) < 0.02 * counts.shape[1]
 
 
 @pytest.mark.parametrize("solver", ["tuned", "safeguarded"])

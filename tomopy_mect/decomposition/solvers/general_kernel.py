@@ -70,7 +70,7 @@ _FINE_STEPS = 2
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
 # Near a fold, rounding moves an estimate far, in the σ of the objects around it. So the counts times its variance, in
-# the ray's own attenuation, must be under this. A light ray of a system that cannot fold is never near one.
+# the ray's own attenuation, must be under this, unless the ray is clearly light matter.
 _CONDITION = 2500.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
@@ -221,8 +221,6 @@ def solve_general(
             correction = debiasing_step(bases, work, curvature, step, to_estimate)
             if search.guessed:
                 sound &= effect * _PER_CORRECTION**2 * trust * correction < _SETTLED**2 * allowed
-            if search.can_fold or not search.guessed:
-                sound &= trust * _variance(bases, prior, fisher) * wide * total < _CONDITION
             for i in range(n):
                 step[i] += trust * (last[i] - step[i])
             sound &= abs(step[0]) < np.inf
@@ -239,9 +237,9 @@ def solve_general(
         store(details.deviance, 0, r, misfit)
         if not debiased:
             sound &= (misfit <= FAR * search.guessed + 2.0 * len(work)) | ~unreal(n, prior, sino, depth)
+        odd = _in_the_tail(n, sino, centre, tightness)
         if debiased and search.guessed:
-            weak = total < _WEAK * narrow * search.faint[n - 1]
-            sound &= ~(weak & _in_the_tail(n, sino, centre, tightness))
+            sound &= ~odd | (total >= _WEAK * narrow * search.faint[n - 1])
         sound &= ~held | (stays > 0.0)
         status = where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
         if some(lit < bins):
@@ -250,6 +248,9 @@ def solve_general(
             fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
             sound &= (stays > 0.0) | (gain * MARGIN < FAR) if debiased else fold <= 0.0
             status += where(stays > starved, FOLD, fold)
+            odd |= fold > 0.0
+        if debiased and some(odd):
+            sound &= ~odd | (trust * _variance(bases, prior, fisher) * wide * total < _CONDITION)
         store(details.status, 0, r, where(lacking, status + LACKING, status))
         advance(n, tuning, every, step, sino)
         finish(n, tuning, run, r, sino, thickness, steps, sound)
