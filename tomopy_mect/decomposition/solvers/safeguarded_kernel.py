@@ -31,7 +31,8 @@ SUFFICIENT_DECREASE = 0.1
 BACKTRACK = 0.3
 # What rounding may add to the objective, relative and absolute. Without it, the last steps would be refused.
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-10, 1e-9
-# Newton's step is taken within half a σ of the optimum, and after this many steps anywhere: scoring may crawl.
+# Newton's step is taken within half a σ of the optimum, and anywhere after this many steps or a refused one:
+# scoring may crawl, or overshoot.
 NEWTON_DECREMENT = 0.25
 SCORING_STEPS = 8.0
 # In the penalty's σ. A longer step could leap to another, far optimum.
@@ -210,7 +211,7 @@ def minimize(
         length = zero
         iterations = zero
         live = zero <= 0.0
-        converged = ~live
+        converged = refused = ~live
         for evaluation in range(limit):
             for i in range(n):
                 trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, r))
@@ -233,7 +234,8 @@ def minimize(
             _direction(bases, fisher, precision, score, room, scoring)
             trusted = _direction(bases, hessian, precision, score, room, newton)
             decrement = dot(n, score, scoring)
-            trusted &= decrement < where(iterations < SCORING_STEPS, zero + NEWTON_DECREMENT, np.inf)
+            refused |= ~moved
+            trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | refused
             reach = zero + 1.0
             stride = zero
             for i in range(n):

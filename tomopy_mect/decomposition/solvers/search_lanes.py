@@ -166,7 +166,7 @@ def from_light_matter(
     n = len(bases)
     score, _, step = equations
     steps = length = promised = full(group.total, 0.0)
-    best = steps + np.inf
+    best, refused = steps + np.inf, steps > 0.0
     origin, direction, scoring = vector(bases, best), vector(bases, best), vector(bases, best)
     for attempt in range(_MOST_STEPS[1]):
         evaluate(bases, tuning, ROUGH, True, sino, group.thickness, scratch, equations)
@@ -174,11 +174,12 @@ def from_light_matter(
         objective = misfit + pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
         enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * SUFFICIENT_DECREASE * length * promised
         moved = objective <= enough
+        refused |= live & ~moved
         for i in range(n):
             scoring[i] = score[i] + step[i]
         gain = scoring_step(bases, scratch.bins, curvature, scoring)
         rest = newton_step(bases, scratch.bins, curvature, equations)
-        trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS))
+        trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | refused)
         for i in range(n):
             step[i] = where(trusted, step[i], scoring[i])
         gain = where(trusted, rest, gain)
