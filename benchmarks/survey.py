@@ -28,10 +28,13 @@ def job(seed):
     return f"{name}; {matter}", system, mean
 
 
+def drawn(mean, seed):
+    return np.where(np.isnan(mean), np.nan, support.noisy(np.nan_to_num(mean), seed=seed)).astype(np.float32)
+
+
 def measure(seed):
     name, system, mean = job(seed)
-    counts = np.where(np.isnan(mean), np.nan, support.noisy(np.nan_to_num(mean), seed=seed)).astype(np.float32)
-    proj = np.tile(counts[:, :, None], (1, 2, ROWS, 1))
+    counts, proj = drawn(mean, seed), drawn(np.tile(mean[:, :, None], (1, 2, ROWS, 1)), seed)
     flat = np.broadcast_to(system.air[:, None, None, None], proj[:, :1].shape).astype(np.float32)
     plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat), repeats=3)
     error = support.distance_from_float64(system, counts.reshape(len(counts), -1))
