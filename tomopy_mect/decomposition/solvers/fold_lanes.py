@@ -7,7 +7,6 @@ from ...simd.arithmetic import at_least, at_most, dot, quadratic, solve
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, load, matrix, vector, where
 from ..status import Status
-from .anchor import FAR
 from .anchor_lanes import Prior
 from .folds import ASTRAY, BEYOND, CERTAIN, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
@@ -73,7 +72,8 @@ def screen(
 
 
 @inlined
-def unmatched(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector:
+def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector:
+    """Over 1 where the counts are unmatched."""
     n = len(bases)
     slopes, second = vector(bases, gain), matrix(bases, gain)
     bend = full(gain, 0.0)
@@ -84,4 +84,4 @@ def unmatched(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector
             second[i] = load(work[m], SLOPES + n + i, 0)
         along = dot(n, slopes, step)
         bend += (load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)) * (quadratic(n, second, step) - along * along)
-    return (gain > MARGIN * FAR) & (2.0 * bend > MARGIN * gain)
+    return at_most(2.0 * bend / gain, gain / ASTRAY)

@@ -9,7 +9,6 @@ import numpy as np
 from ..._checks import Bools, Floats
 from ...simd.groups import whole_groups
 from ..status import Flags, Status, flag
-from .anchor import FAR
 from .normalized import NormalizedSystem
 from .safeguarded import RayBatch
 
@@ -18,7 +17,8 @@ BEYOND = 1.25
 # That is certain where det J is below zero by this share of its value in air.
 CERTAIN = 0.01
 # It is in doubt where det J is under this share of light matter's, or the counts are so many σ² from the anchor.
-NEAR, ASTRAY = 0.1, 9.0
+# If the model then turns back before it reaches them, that is no chance.
+NEAR, ASTRAY = 0.1, 16.0
 # A twin is suspected where a part is below so many times polyethylene's, by this share of the attenuation, and so much.
 UNREAL = 1.5, 0.1, 0.1
 # The mark of a ray that is in doubt. The cascade has it judged.
@@ -44,7 +44,7 @@ def can_fold(system: NormalizedSystem) -> bool:
 
 def unmatched(gain: Floats, bend: Floats) -> Bools:
     """Whether the counts are far, and the model turns back before the plain step reaches them (Kantorovich)."""
-    return (gain > FAR) & (2 * bend > gain)
+    return (gain > ASTRAY) & (2 * bend > gain)
 
 
 def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:

@@ -28,7 +28,8 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import FAR, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
-from .fold_lanes import FOLD, MARGIN, screen, unmatched, unreal
+from .fold_lanes import FOLD, MARGIN, screen, shortfall, unreal
+from .folds import ASTRAY
 from .lanewise import (
     Run,
     Tuning,
@@ -199,8 +200,10 @@ def solve_general(
             rest = newton_step(bases, work, curvature, to_anchor)
             gain = plain_step(bases, prior, bound, to_estimate)
             stays = starved
-            if debiased and search.can_fold and some(gain > FAR):
-                stays = where((starved <= 0.0) & unmatched(bases, work, last, gain), 1.0, starved)
+            if debiased and search.can_fold and some(gain * MARGIN > ASTRAY):
+                short = where(starved > 0.0, 0.0, shortfall(bases, work, last, gain))
+                sound &= (short > MARGIN) | (short * MARGIN < 1.0)
+                stays = where(short > 1.0, 1.0, starved)
                 for i in range(n):
                     rough[i] = where(stays > starved, 0.0, rough[i])
             trust = beyond_anchor(n, fisher, step, last, stays, fine)
@@ -246,7 +249,8 @@ def solve_general(
             status += empty_bins(n, run, r, work, held)
         if search.can_fold:
             fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
-            sound &= (stays > 0.0) | (gain * MARGIN < FAR) if debiased else fold <= 0.0
+            if not debiased:
+                sound &= fold <= 0.0
             status += where(stays > starved, FOLD, fold)
             odd |= fold > 0.0
         if debiased and some(odd):
