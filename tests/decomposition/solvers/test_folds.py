@@ -67,6 +67,15 @@ def test_the_flag_follows_the_sign_of_the_determinant(solver, filtered, passed_o
     assert solver == "safeguarded" or sum(passed_on) < 0.2 * water.size
 
 
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_exact_ml_flags_a_twin_that_could_pass_for_plastic(solver):
+    system = jobs.random_system(np.random.default_rng(171))[0]
+    iodine = np.outer([0, 0, 1], np.linspace(0.2, 0.33, 50))
+    assert beyond_a_fold(system, iodine).all()
+    result = support.quietly(mect.estimate, system.forward(iodine), system, bias_correction=False, solver=solver)
+    assert (result.status & Status.FOLD).all()
+
+
 @pytest.mark.parametrize("plastic", ["PMMA", "polyethylene"])
 def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatch):
     system = jobs.random_system(np.random.default_rng(171))[0]
@@ -91,7 +100,7 @@ def test_noise_in_a_weak_basis_is_no_fold(data, passed_on):
 def test_by_default_counts_beyond_the_models_reach_keep_their_anchor(solver, passed_on):
     system = jobs.with_photons(jobs.random_system(np.random.default_rng(239))[0], 2e5)
     counts = support.noisy(support.behind(system, {"PMMA": 4}), 500)
-    assert (support.quietly(mect.estimate, counts, system, bias_correction=False).deviance > 25).all()
+    assert np.median(support.quietly(mect.estimate, counts, system, bias_correction=False).deviance) > 100
     passed_on.clear()
     result = support.quietly(mect.estimate, counts, system, solver=solver)
     assert (result.status == Status.FOLD | Status.REGULARIZED | Status.RUNAWAY).all()

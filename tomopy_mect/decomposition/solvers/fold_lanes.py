@@ -40,8 +40,8 @@ def _beyond(bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickne
 
 
 @inlined
-def unreal(n: int, prior: Prior, sino: Vector, depth: Vector) -> Vector:
-    """Whether a part is so negative that this may be a twin, or a wrong valley."""
+def _unreal(n: int, prior: Prior, sino: Vector, depth: Vector) -> Vector:
+    """Whether a part is so negative that this may be a twin."""
     least = full(depth, 0.0)
     for i in range(n):
         least = at_most((sino[i] - UNREAL[0] * prior.floor[i] * abs(depth)) * prior.sizes[i], least)
@@ -67,7 +67,7 @@ def screen(
     own = _beyond(bases, tuning, unfold, real, group.thickness, shares)
     usual = _beyond(bases, tuning, unfold, light, group.thickness, shares)
     clear = (own >= NEAR * at_least(usual, 0.0)) & (gain <= ASTRAY)
-    clear &= ~unreal(n, prior, anchor, group.depth)
+    clear &= ~_unreal(n, prior, anchor, group.depth)
     return where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
 
 

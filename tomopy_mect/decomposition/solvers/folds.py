@@ -62,7 +62,7 @@ def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
     floor = _floor(batch)
     real = np.full(floor.shape, -np.inf) if optimum is None else optimum.copy()
     # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
-    index = whole_groups(np.flatnonzero((real < floor).any(axis=0)))
+    index = whole_groups(np.flatnonzero((real < 0).any(axis=0)))
     if index.size:
         rays = batch.take(index)
         real[:, index] = rays.minimize(batch.system.coarse, rays.regularized(0.0).sino, floor[:, index]).sino

@@ -28,7 +28,7 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import FAR, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
-from .fold_lanes import FOLD, MARGIN, screen, shortfall, unreal
+from .fold_lanes import FOLD, MARGIN, screen, shortfall
 from .folds import ASTRAY
 from .lanewise import (
     Run,
@@ -76,6 +76,8 @@ _CONDITION = 2500.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
 _VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
+# It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
+_NEGATIVE = 0.1, 0.1
 # A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
 # under the second times the prior's. The right one is that which a search from light matter finds.
 _TAIL, _WEAK = 5.0, 10.0
@@ -239,7 +241,8 @@ def solve_general(
         misfit = misfit if len(work) > n else where(held, misfit, 0.0)
         store(details.deviance, 0, r, misfit)
         if not debiased:
-            sound &= (misfit <= FAR * search.guessed + 2.0 * len(work)) | ~unreal(n, prior, sino, depth)
+            doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
+            sound &= ~doubtful | (_least_part(n, prior, sino) > -_NEGATIVE[0] * abs(depth) - _NEGATIVE[1])
         odd = _in_the_tail(n, sino, centre, tightness)
         if debiased and search.guessed:
             sound &= ~odd | (total >= _WEAK * narrow * search.faint[n - 1])
