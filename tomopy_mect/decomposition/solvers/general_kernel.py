@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, fill, invert, quadratic, rough_log2
-from ...simd.compiling import inlined, kernel
+from ...simd.arithmetic import LN2, at_least, at_most, fill, quadratic, rough_log2
+from ...simd.compiling import kernel
 from ...simd.lanes import (
     SINGLES,
-    Vector,
     full,
     load,
     matrix,
@@ -28,6 +27,17 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import FAR, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
+from .doubt_lanes import (
+    CONDITION,
+    NEGATIVE,
+    RUNAWAY_PART,
+    VAGUE,
+    WEAK,
+    in_the_tail,
+    least_part,
+    variance,
+    within_rounding,
+)
 from .fold_lanes import FOLD, MARGIN, screen, shortfall
 from .folds import ASTRAY
 from .lanewise import (
@@ -67,20 +77,6 @@ _FOR_EXACT = 0.3
 _WITH_EMPTY_BIN = 0.3
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
 _FINE_STEPS = 2
-# In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
-_ROUNDING_ERROR = 0.005
-_ROUNDING = 1.5e-7, 0.6e-7
-# Near a fold, rounding moves an estimate far, in the σ of the objects around it. So the counts times its variance, in
-# the ray's own attenuation, must be under this, unless the ray is clearly light matter.
-_CONDITION = 2500.0
-# An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
-# below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
-_VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
-# It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
-_NEGATIVE = 0.1, 0.1
-# A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
-# under the second times the prior's. The right one is that which a search from light matter finds.
-_TAIL, _WEAK = 5.0, 10.0
 
 _RUNAWAY, _REGULARIZED = float(Status.RUNAWAY), float(Status.REGULARIZED)
 # The mark of a ray that lacks a bin. The caller finds out why.
@@ -91,44 +87,6 @@ class Details(NamedTuple):
     lit_air: Singles  # as `Run.air`, behind the per-pixel filter
     deviance: Singles  # (1, R), out
     status: NDArray[np.uint16]  # (1, R), out
-
-
-@inlined
-def _within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
-    size = full(total, 0.0)
-    for i in range(n):
-        size += abs(sino[i]) * prior.sizes[i]
-    rounding = _ROUNDING[0] + _ROUNDING[1] * size
-    return rounding * rounding * total < _ROUNDING_ERROR**2
-
-
-@inlined
-def _variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
-    """Of the coefficients in attenuation, summed."""
-    n = len(bases)
-    covariance = matrix(bases, fisher[0])
-    definite = invert(n, fisher, covariance)
-    total = full(fisher[0], 0.0)
-    for i in range(n * n):
-        total += covariance[i] * prior.bounds[i]
-    return where(definite, total, np.inf)
-
-
-@inlined
-def _least_part(n: int, prior: Prior, sino: Vector) -> Vector:
-    least = sino[0] * prior.sizes[0]
-    for i in range(1, n):
-        least = at_most(sino[i] * prior.sizes[i], least)
-    return least
-
-
-@inlined
-def _in_the_tail(n: int, sino: Vector, centre: Vector, tightness: Vector) -> Vector:
-    distance = full(sino[0], 0.0)
-    for i in range(n):
-        offset = sino[i] - centre[i]
-        distance += tightness[i] * offset * offset
-    return distance > _TAIL
 
 
 @kernel
@@ -221,7 +179,7 @@ def solve_general(
             rough[i] -= step[i] + fine[i]
         disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
         sound &= (rest >= 0.0) & (effect < _SETTLED**2 * allowed) & (abs(disagreement) < allowed)
-        sound &= _within_rounding(n, prior, sino, total) & within_limits(n, tuning, sino)
+        sound &= within_rounding(n, prior, sino, total) & within_limits(n, tuning, sino)
         if debiased:
             correction = debiasing_step(bases, work, curvature, step, to_estimate)
             if search.guessed:
@@ -233,8 +191,8 @@ def solve_general(
             sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
             ordinary = least_count(work) >= WELL_LIT
             if len(work) > n or not search.guessed:
-                ordinary &= _least_part(n, prior, sino) > (_RUNAWAY_PART[0] if search.guessed else _RUNAWAY_PART[1])
-            sound &= ordinary | (_variance(bases, prior, fisher) * wide < _VAGUE**2)
+                ordinary &= least_part(n, prior, sino) > (RUNAWAY_PART[0] if search.guessed else RUNAWAY_PART[1])
+            sound &= ordinary | (variance(bases, prior, fisher) * wide < VAGUE**2)
 
         held = trust < 1.0
         misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n or some(held) else zero
@@ -242,10 +200,10 @@ def solve_general(
         store(details.deviance, 0, r, misfit)
         if not debiased:
             doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
-            sound &= ~doubtful | (_least_part(n, prior, sino) > -_NEGATIVE[0] * abs(depth) - _NEGATIVE[1])
-        odd = _in_the_tail(n, sino, centre, tightness)
+            sound &= ~doubtful | (least_part(n, prior, sino) > -NEGATIVE[0] * abs(depth) - NEGATIVE[1])
+        odd = in_the_tail(n, sino, centre, tightness)
         if debiased and search.guessed:
-            sound &= ~odd | (total >= _WEAK * narrow * search.faint[n - 1])
+            sound &= ~odd | (total >= WEAK * narrow * search.faint[n - 1])
         sound &= ~held | (stays > 0.0)
         status = where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
         if some(lit < bins):
@@ -257,7 +215,7 @@ def solve_general(
             status += where(stays > starved, FOLD, fold)
             odd |= fold > 0.0
         if debiased and some(odd):
-            sound &= ~odd | (trust * _variance(bases, prior, fisher) * wide * total < _CONDITION)
+            sound &= ~odd | (trust * variance(bases, prior, fisher) * wide * total < CONDITION)
         store(details.status, 0, r, where(lacking, status + LACKING, status))
         advance(n, tuning, every, step, sino)
         finish(n, tuning, run, r, sino, thickness, steps, sound)
