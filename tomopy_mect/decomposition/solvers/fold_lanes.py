@@ -66,7 +66,7 @@ def screen(
         real[i] = at_least(anchor[i] - (group.centre[i] - light[i]), prior.floor[i] * abs(group.depth))
     own = _beyond(bases, tuning, unfold, real, group.thickness, shares)
     usual = _beyond(bases, tuning, unfold, light, group.thickness, shares)
-    clear = (own >= NEAR * at_least(usual, 0.0)) & (gain <= ASTRAY)
+    clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY)
     clear &= ~_unreal(n, prior, anchor, group.depth)
     return where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
 

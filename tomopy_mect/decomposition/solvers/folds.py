@@ -53,7 +53,7 @@ def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:
     own = _beyond(batch, np.maximum(anchor, _floor(batch)))
     light = _beyond(batch, np.outer(system.light, batch.depth))
     least = ((anchor - UNREAL[0] * _floor(batch)) * system.sizes[:, None]).min(axis=0)
-    doubtful = (own < NEAR * np.maximum(light, 0)) | (gain > ASTRAY) | (least < -UNREAL[1] * depth - UNREAL[2])
+    doubtful = (own < NEAR * np.abs(light)) | (gain > ASTRAY) | (least < -UNREAL[1] * depth - UNREAL[2])
     return flag(own < -CERTAIN, Status.FOLD) | flag(doubtful & (own >= -CERTAIN), Status(DOUBTFUL))
 
 
