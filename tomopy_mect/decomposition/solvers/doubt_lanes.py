@@ -2,25 +2,30 @@
 
 import numpy as np
 
+from ..._checks import Singles
 from ...simd.arithmetic import at_most, invert
 from ...simd.compiling import inlined
-from ...simd.lanes import Vector, full, matrix, where
+from ...simd.lanes import Vector, full, matrix, some, where
+from .anchor import FAR
 from .anchor_lanes import Prior
+from .likelihood_lanes import least_count
+from .safeguarded import WELL_LIT
+from .search_lanes import Group, Search
 
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
 # Near a fold, rounding moves an estimate far, in the σ of the objects around it. So the counts times its variance, in
 # the ray's own attenuation, must be under this, unless the ray is clearly light matter.
-CONDITION = 2500.0
+_CONDITION = 2500.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
-VAGUE, RUNAWAY_PART = 0.2, (-2.0, -1.0)
+_VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
-NEGATIVE = 0.1, 0.1
+_NEGATIVE = 0.1, 0.1
 # A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
 # under the second times the prior's. The right one is that which a search from light matter finds.
-_TAIL, WEAK = 5.0, 10.0
+_TAIL, _WEAK = 5.0, 10.0
 
 
 @inlined
@@ -33,7 +38,7 @@ def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector
 
 
 @inlined
-def variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
+def _variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
     """Of the coefficients in attenuation, summed."""
     n = len(bases)
     covariance = matrix(bases, fisher[0])
@@ -45,7 +50,7 @@ def variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
 
 
 @inlined
-def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
+def _least_part(n: int, prior: Prior, sino: Vector) -> Vector:
     least = sino[0] * prior.sizes[0]
     for i in range(1, n):
         least = at_most(sino[i] * prior.sizes[i], least)
@@ -53,9 +58,44 @@ def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
 
 
 @inlined
-def in_the_tail(n: int, sino: Vector, centre: Vector, tightness: Vector) -> Vector:
+def _in_the_tail(n: int, group: Group, sino: Vector) -> Vector:
     distance = full(sino[0], 0.0)
     for i in range(n):
-        offset = sino[i] - centre[i]
-        distance += tightness[i] * offset * offset
+        offset = sino[i] - group.centre[i]
+        distance += group.tightness[i] * offset * offset
     return distance > _TAIL
+
+
+@inlined
+def ordinary_optimum(
+    bases: tuple,
+    prior: Prior,
+    search: Search,
+    group: Group,
+    sino: Vector,
+    fisher: Vector,
+    misfit: Vector,
+    work: Singles,
+) -> Vector:
+    """Whether it is surely no runaway, no twin and in no wrong valley."""
+    least = _least_part(len(bases), prior, sino)
+    bounded = least_count(work) >= WELL_LIT
+    if len(work) > len(bases) or not search.guessed:
+        bounded &= least > (_RUNAWAY_PART[0] if search.guessed else _RUNAWAY_PART[1])
+    bounded |= _variance(bases, prior, fisher) * group.wide < _VAGUE**2
+    real = least > -_NEGATIVE[0] * abs(group.depth) - _NEGATIVE[1]
+    return bounded & (real if search.can_fold else real | (misfit <= FAR * search.guessed + 2.0 * len(work)))
+
+
+@inlined
+def ordinary_anchor(
+    bases: tuple, prior: Prior, search: Search, group: Group, sino: Vector, fisher: Vector, trust: Vector, fold: Vector
+) -> Vector:
+    """Whether it is surely the right one, and float32 is enough for the step from it."""
+    n = len(bases)
+    tail = _in_the_tail(n, group, sino)
+    sound = ~tail | (group.total >= search.guessed * _WEAK * group.narrow * search.faint[n - 1])
+    odd = tail | (fold > 0.0)
+    if some(odd):
+        sound &= ~odd | (trust * _variance(bases, prior, fisher) * group.wide * group.total < _CONDITION)
+    return sound

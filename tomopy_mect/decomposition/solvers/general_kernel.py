@@ -25,19 +25,9 @@ from ...simd.lanes import (
 )
 from ..counts.beam import LEAST_FLUX
 from ..status import Status
-from .anchor import FAR, HALF_COUNT, REACH
+from .anchor import HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
-from .doubt_lanes import (
-    CONDITION,
-    NEGATIVE,
-    RUNAWAY_PART,
-    VAGUE,
-    WEAK,
-    in_the_tail,
-    least_part,
-    variance,
-    within_rounding,
-)
+from .doubt_lanes import ordinary_anchor, ordinary_optimum, within_rounding
 from .fold_lanes import FOLD, MARGIN, screen, shortfall
 from .folds import ASTRAY
 from .lanewise import (
@@ -58,21 +48,19 @@ from .likelihood_lanes import (
     deviance,
     empty_bins,
     evaluate,
-    least_count,
     newton_step,
     read,
 )
-from .safeguarded import WELL_LIT
 from .search_lanes import Group, Search, effect_of, from_guess, from_light_matter, shrink
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
 AGREEMENT = 0.1
 # As a share of that, how far the estimate may move with what remains after the fine step.
 _SETTLED = 0.25
+# Exact ML is held to this share of the agreement.
+_FOR_EXACT = 0.3
 # The bias correction moves with the anchor too: for each σ of its size, this many times as far as the estimate.
 _PER_CORRECTION = 14.0
-# Exact ML is held to this share of it.
-_FOR_EXACT = 0.3
 # Nodes know an empty bin's mean only roughly, so its rays are held to this share of all three.
 _WITH_EMPTY_BIN = 0.3
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
@@ -138,7 +126,7 @@ def solve_general(
         stretch = 1.0 + search.thin * stretch * stretch
         allowed = where(lit < bins, zero + _WITH_EMPTY_BIN**2, 1.0) * search.agreement**2
 
-        group = Group(thickness, depth, centre, tightness, total, lever, stretch, allowed)
+        group = Group(thickness, depth, centre, tightness, narrow, wide, total, lever, stretch, allowed)
         steps, live = zero + 2.0, sound
         # An optimum is looked for from the anchor, since the prior knows which valley is real.
         for leg in range(1 if debiased or search.guessed else 2):
@@ -189,33 +177,23 @@ def solve_general(
             sound &= abs(step[0]) < np.inf
         else:
             sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
-            ordinary = least_count(work) >= WELL_LIT
-            if len(work) > n or not search.guessed:
-                ordinary &= least_part(n, prior, sino) > (RUNAWAY_PART[0] if search.guessed else RUNAWAY_PART[1])
-            sound &= ordinary | (variance(bases, prior, fisher) * wide < VAGUE**2)
 
         held = trust < 1.0
         misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n or some(held) else zero
         misfit = misfit if len(work) > n else where(held, misfit, 0.0)
         store(details.deviance, 0, r, misfit)
-        if not debiased:
-            doubtful = every if search.can_fold else misfit > FAR * search.guessed + 2.0 * len(work)
-            sound &= ~doubtful | (least_part(n, prior, sino) > -NEGATIVE[0] * abs(depth) - NEGATIVE[1])
-        odd = in_the_tail(n, sino, centre, tightness)
-        if debiased and search.guessed:
-            sound &= ~odd | (total >= WEAK * narrow * search.faint[n - 1])
-        sound &= ~held | (stays > 0.0)
-        status = where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
-        if some(lit < bins):
-            status += empty_bins(n, run, r, work, held)
+        fold = zero
         if search.can_fold:
             fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
-            if not debiased:
-                sound &= fold <= 0.0
-            status += where(stays > starved, FOLD, fold)
-            odd |= fold > 0.0
-        if debiased and some(odd):
-            sound &= ~odd | (trust * variance(bases, prior, fisher) * wide * total < CONDITION)
+            fold = where(stays > starved, FOLD, fold)
+        if debiased:
+            sound &= ordinary_anchor(bases, prior, search, group, sino, fisher, trust, fold)
+        else:
+            sound &= ordinary_optimum(bases, prior, search, group, sino, fisher, misfit, work) & (fold <= 0.0)
+        sound &= ~held | (stays > 0.0)
+        status = fold + where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
+        if some(lit < bins):
+            status += empty_bins(n, run, r, work, held)
         store(details.status, 0, r, where(lacking, status + LACKING, status))
         advance(n, tuning, every, step, sino)
         finish(n, tuning, run, r, sino, thickness, steps, sound)

@@ -55,6 +55,8 @@ class Group(NamedTuple):
     depth: Vector  # −ln transmission
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
+    narrow: Vector  # that of all but the softest basis, in attenuation
+    wide: Vector  # and of the softest
     total: Vector  # the counts
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric
