@@ -30,7 +30,7 @@ _SQUARE_OUTLIER, _GENERAL_OUTLIER = 20, 2
 # The attenuation at which the general kernel's coordinates are exact.
 _TYPICAL_DEPTH = 4.0
 # The fine nodes beat the rough ones by this factor, behind these shares of light and of heavy objects.
-_FINER = 25
+_FINER = 50
 _LIGHT_COVERAGE, _HEAVY_COVERAGE = 0.95, 0.99
 # Heavy objects are few, so their rays can afford to be held this many times more strictly.
 _STRICTER = 4
