@@ -16,8 +16,8 @@ from .search_lanes import Group, Search
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
 # Near a fold, rounding moves an estimate far, in the σ of the objects around it. So the counts times its variance, in
-# the ray's own attenuation, must be under this, unless the ray is clearly light matter.
-_CONDITION = 2500.0
+# the ray's own attenuation, must be under this, unless it is light matter whose step is under the second, in σ².
+_CONDITION, _LONG_STEP = 1600.0, 9.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
 _VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
@@ -89,13 +89,21 @@ def ordinary_optimum(
 
 @inlined
 def ordinary_anchor(
-    bases: tuple, prior: Prior, search: Search, group: Group, sino: Vector, fisher: Vector, trust: Vector, fold: Vector
+    bases: tuple,
+    prior: Prior,
+    search: Search,
+    group: Group,
+    sino: Vector,
+    fisher: Vector,
+    trust: Vector,
+    gain: Vector,
+    fold: Vector,
 ) -> Vector:
     """Whether it is surely the right one, and float32 is enough for the step from it."""
     n = len(bases)
     tail = _in_the_tail(n, group, sino)
     sound = ~tail | (group.total >= search.guessed * _WEAK * group.narrow * search.faint[n - 1])
-    odd = tail | (fold > 0.0)
+    odd = tail | (gain > _LONG_STEP) | (fold > 0.0)
     if some(odd):
         sound &= ~odd | (trust * _variance(bases, prior, fisher) * group.wide * group.total < _CONDITION)
     return sound

@@ -168,15 +168,6 @@ def solve_general(
         disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
         sound &= (rest >= 0.0) & (effect < _SETTLED**2 * allowed) & (abs(disagreement) < allowed)
         sound &= within_rounding(n, prior, sino, total) & within_limits(n, tuning, sino)
-        if debiased:
-            correction = debiasing_step(bases, work, curvature, step, to_estimate)
-            if search.guessed:
-                sound &= effect * _PER_CORRECTION**2 * trust * correction < _SETTLED**2 * allowed
-            for i in range(n):
-                step[i] += trust * (last[i] - step[i])
-            sound &= abs(step[0]) < np.inf
-        else:
-            sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
 
         held = trust < 1.0
         misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n or some(held) else zero
@@ -187,8 +178,15 @@ def solve_general(
             fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
             fold = where(stays > starved, FOLD, fold)
         if debiased:
-            sound &= ordinary_anchor(bases, prior, search, group, sino, fisher, trust, fold)
+            sound &= ordinary_anchor(bases, prior, search, group, sino, fisher, trust, gain, fold)
+            correction = debiasing_step(bases, work, curvature, step, to_estimate)
+            if search.guessed:
+                sound &= effect * _PER_CORRECTION**2 * trust * correction < _SETTLED**2 * allowed
+            for i in range(n):
+                step[i] += trust * (last[i] - step[i])
+            sound &= abs(step[0]) < np.inf
         else:
+            sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
             sound &= ordinary_optimum(bases, prior, search, group, sino, fisher, misfit, work) & (fold <= 0.0)
         sound &= ~held | (stays > 0.0)
         status = fold + where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
