@@ -19,8 +19,8 @@ _ROUNDING = 1.5e-7, 0.6e-7
 # the ray's own attenuation, must be under this, unless it is light matter whose step is under the second, in σ².
 _CONDITION, _LONG_STEP = 1600.0, 9.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
-# below one of these: from the guess, with more bins than bases, and from light matter. The float64 solver judges it.
-_VAGUE, _RUNAWAY_PART = 0.2, (-2.0, -1.0)
+# below the second, with more bins than bases, or the third share, for heavy matter. The float64 solver judges it.
+_VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
 # A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
@@ -80,8 +80,10 @@ def ordinary_optimum(
     """Whether it is surely no runaway, no twin and in no wrong valley."""
     least = _least_part(len(bases), prior, sino)
     bounded = least_count(work) >= WELL_LIT
-    if len(work) > len(bases) or not search.guessed:
-        bounded &= least > (_RUNAWAY_PART[0] if search.guessed else _RUNAWAY_PART[1])
+    if len(work) > len(bases):
+        bounded &= least > _RUNAWAY_PART
+    if not search.guessed:
+        bounded &= least > -_RUNAWAY_SHARE * (abs(group.depth) + 1.0)
     bounded |= _variance(bases, prior, fisher) * group.wide < _VAGUE**2
     real = least > -_NEGATIVE[0] * abs(group.depth) - _NEGATIVE[1]
     return bounded & (real if search.can_fold else real | (misfit <= FAR * search.guessed + 2.0 * len(work)))
