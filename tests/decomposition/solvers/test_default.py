@@ -108,11 +108,18 @@ def test_random_jobs_agree_with_float64(seed):
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 
-@pytest.mark.parametrize("seed", [164, 181, 238])
-def test_so_do_weak_bases_whose_correction_is_large(seed):
+@pytest.mark.parametrize("seed", [164, 181, 238, 375, 539])
+def test_so_do_those_with_a_large_correction_a_misfit_or_a_twin(seed):
     rng = np.random.default_rng(seed)
     system, _ = jobs.random_system(rng)
     counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views=16)[0]))
+    assert support.distance_from_float64(system, counts.reshape(len(counts), -1)).max() < 0.02
+
+
+def test_so_does_a_weak_basis_with_two_anchors_near_light_matter(data):
+    rng = np.random.default_rng(379)
+    system, _ = jobs.random_system(rng, data)
+    counts = support.noisy(support.behind(system, jobs.random_object(rng, system)[0]))
     assert support.distance_from_float64(system, counts.reshape(len(counts), -1)).max() < 0.02
 
 

@@ -88,7 +88,9 @@ def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatc
     assert sum(passed_on) < 40
 
 
-def test_noise_in_a_weak_basis_is_no_fold(data, passed_on):
+def test_noise_in_a_weak_basis_is_no_fold(data, passed_on, monkeypatch):
+    # That check solves rays of its own, with inserts.
+    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     system = support.realistic(data, [30, 55, 80, np.inf], mect.Basis(["water", "bone", "I"]))
     assert cascade_for(system).can_fold
     counts = support.noisy(support.behind(system, {"water": np.linspace(0, 35, 20000)}))

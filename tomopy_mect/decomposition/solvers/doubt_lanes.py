@@ -23,9 +23,11 @@ _CONDITION, _LONG_STEP = 1600.0, 9.0
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
-# A second anchor may exist where this one is so many of the prior's σ² out, and the counts are weak: their precision is
-# under the second times the prior's. The right one is that which a search from light matter finds.
+# A second anchor may exist where this one is so many of the prior's σ² out, and the system can fold or the counts
+# are weak: their precision is under the second times the prior's. A search from light matter finds the right one.
 _TAIL, _WEAK = 5.0, 10.0
+# It counts as so many times further out for each σ² that it has strayed from the guess.
+_STRAYED = 5.0
 
 
 @inlined
@@ -58,12 +60,12 @@ def _least_part(n: int, prior: Prior, sino: Vector) -> Vector:
 
 
 @inlined
-def _in_the_tail(n: int, group: Group, sino: Vector) -> Vector:
-    distance = full(sino[0], 0.0)
+def _apart(n: int, group: Group, a: Vector, b: Vector) -> Vector:
+    """In the prior's σ²."""
+    distance = full(a[0], 0.0)
     for i in range(n):
-        offset = sino[i] - group.centre[i]
-        distance += group.tightness[i] * offset * offset
-    return distance > _TAIL
+        distance += group.tightness[i] * (a[i] - b[i]) * (a[i] - b[i])
+    return distance
 
 
 @inlined
@@ -103,9 +105,13 @@ def ordinary_anchor(
 ) -> Vector:
     """Whether it is surely the right one, and float32 is enough for the step from it."""
     n = len(bases)
-    tail = _in_the_tail(n, group, sino)
-    sound = ~tail | (group.total >= search.guessed * _WEAK * group.narrow * search.faint[n - 1])
-    odd = tail | (gain > _LONG_STEP) | (fold > 0.0)
+    out = _apart(n, group, sino, group.centre)
+    sound = out >= 0.0
+    if search.guessed:
+        sound = out * (1.0 + _STRAYED * _apart(n, group, sino, group.start)) <= _TAIL
+        if not search.can_fold:
+            sound |= group.total >= _WEAK * group.narrow * search.faint[n - 1]
+    odd = (out > _TAIL) | (gain > _LONG_STEP) | (fold > 0.0)
     if some(odd):
         sound &= ~odd | (trust * _variance(bases, prior, fisher) * group.wide * group.total < _CONDITION)
     return sound

@@ -61,6 +61,8 @@ _SETTLED = 0.25
 _FOR_EXACT = 0.3
 # The bias correction moves with the anchor too: for each σ of its size, this many times as far as the estimate.
 _PER_CORRECTION = 14.0
+# Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer.
+_MISFIT = 200.0
 # Nodes know an empty bin's mean only roughly, so its rays are held to this share of all three.
 _WITH_EMPTY_BIN = 0.3
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
@@ -98,7 +100,7 @@ def solve_general(
     every = zero <= 0.0
     sino, centre, tightness = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     score, step, last = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    rough, fine = vector(bases, zero), vector(bases, zero)
+    start, rough, fine = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     curvature, fisher = matrix(bases, zero), matrix(bases, zero)
     to_anchor, to_estimate = (score, fisher, step), (score, fisher, last)
     for _ in range(-(-run.counts.shape[1] // SINGLES)):
@@ -121,12 +123,12 @@ def solve_general(
         first_guess(n, tuning, step, sino)
         blind = lacking | (starved > 0.0) | ~within_limits(n, tuning, sino) if search.guessed else every
         for i in range(n):
-            sino[i] = where(blind, centre[i], sino[i])
+            sino[i] = start[i] = where(blind, centre[i], sino[i])
         stretch = rough_reciprocal(1.0 + abs(depth))
         stretch = 1.0 + search.thin * stretch * stretch
         allowed = where(lit < bins, zero + _WITH_EMPTY_BIN**2, 1.0) * search.agreement**2
 
-        group = Group(thickness, depth, centre, tightness, narrow, wide, total, lever, stretch, allowed)
+        group = Group(thickness, depth, start, centre, tightness, narrow, wide, total, lever, stretch, allowed)
         steps, live = zero + 2.0, sound
         # An optimum is looked for from the anchor, since the prior knows which valley is real.
         for leg in range(1 if debiased or search.guessed else 2):
@@ -182,6 +184,7 @@ def solve_general(
             correction = debiasing_step(bases, work, curvature, step, to_estimate)
             if search.guessed:
                 sound &= effect * _PER_CORRECTION**2 * trust * correction < _SETTLED**2 * allowed
+                sound &= disagreement * misfit < _MISFIT * allowed
             for i in range(n):
                 step[i] += trust * (last[i] - step[i])
             sound &= abs(step[0]) < np.inf

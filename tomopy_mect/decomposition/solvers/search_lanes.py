@@ -53,6 +53,7 @@ class Group(NamedTuple):
 
     thickness: Any  # of the per-pixel filter, or None
     depth: Vector  # −ln transmission
+    start: Vector  # (N,): of the search
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
     narrow: Vector  # that of all but the softest basis, in attenuation
