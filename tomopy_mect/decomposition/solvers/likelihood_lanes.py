@@ -28,7 +28,7 @@ ROUGH, FINE = 0, 1
 COUNTS, AIR, MEAN, SLOPES = range(4)
 
 # Powers of 2 within which a node's share, and its product with any air counts, is a normal float32.
-_LEAST_POWER, _MOST_POWER = -100.0, 20.0
+LEAST_POWER, MOST_POWER = -100.0, 20.0
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
 # The likelihood's score, the lower triangle of its Fisher matrix, and room for a step.
@@ -84,8 +84,8 @@ def add_counts(work: Singles, extra: Vector) -> None:
 def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
-        power = at_least(node_power(n, tuning, k, sino, thickness), _LEAST_POWER)
-        store(shares, k, 0, exp2_single(at_most(power, _MOST_POWER) if guarded else power))
+        power = at_least(node_power(n, tuning, k, sino, thickness), LEAST_POWER)
+        store(shares, k, 0, exp2_single(at_most(power, MOST_POWER) if guarded else power))
 
 
 @inlined

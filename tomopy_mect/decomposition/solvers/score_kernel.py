@@ -9,10 +9,8 @@ from ...simd.arithmetic import LN2, at_least, at_most, exp2_single, fill
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, sqrt, store, vector
 from .lanewise import Tuning, filter_at, node_power
-from .likelihood_lanes import ROUGH, accumulate
+from .likelihood_lanes import LEAST_POWER, MOST_POWER, ROUGH, accumulate
 
-# Powers of 2 within which a node's share, and its product with any air counts, is a normal float32.
-_LEAST_POWER, _MOST_POWER = -100.0, 20.0
 # Counts beyond so many σ and this share above their mean are a zinger's, and pull no harder.
 _MOST_SIGMAS, _MOST_SHARE = 6.0, 0.2
 
@@ -30,7 +28,7 @@ def _transmit(n: int, tuning: Tuning, m: int, sino: Vector, thickness: Any, slop
     total = full(sino[0], 0.0)
     fill(n, slopes, total)
     for k in range(tuning.starts[ROUGH, m], tuning.starts[ROUGH, m + 1]):
-        share = exp2_single(at_most(at_least(node_power(n, tuning, k, sino, thickness), _LEAST_POWER), _MOST_POWER))
+        share = exp2_single(at_most(at_least(node_power(n, tuning, k, sino, thickness), LEAST_POWER), MOST_POWER))
         total += share
         for i in range(n):
             slopes[i] += share * tuning.nodes[k, 2 + i]
