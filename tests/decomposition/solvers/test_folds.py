@@ -88,6 +88,14 @@ def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatc
     assert sum(passed_on) < 40
 
 
+def test_a_bow_tie_is_no_twin_either(monkeypatch):
+    plain = jobs.random_system(np.random.default_rng(171))[0]
+    copper = np.resize([0, 0.03, 0.09], 600)
+    counts = support.noisy(support.behind(plain, {"water": np.linspace(0, 3, 600), "Cu": copper}))
+    monkeypatch.setattr(folds, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
+    assert not support.quietly(mect.estimate, counts, plain.filtered("Cu", copper)).status.any()
+
+
 def test_noise_in_a_weak_basis_is_no_fold(data, passed_on, monkeypatch):
     # That check solves rays of its own, with inserts.
     monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])

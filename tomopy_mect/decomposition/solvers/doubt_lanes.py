@@ -52,7 +52,8 @@ def _variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
 
 
 @inlined
-def _least_part(n: int, prior: Prior, sino: Vector) -> Vector:
+def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
+    """In attenuation."""
     least = sino[0] * prior.sizes[0]
     for i in range(1, n):
         least = at_most(sino[i] * prior.sizes[i], least)
@@ -80,7 +81,7 @@ def ordinary_optimum(
     work: Singles,
 ) -> Vector:
     """Whether it is surely no runaway, no twin and in no wrong valley."""
-    least = _least_part(len(bases), prior, sino)
+    least = least_part(len(bases), prior, sino)
     bounded = least_count(work) >= WELL_LIT
     if len(work) > len(bases):
         bounded &= least > _RUNAWAY_PART

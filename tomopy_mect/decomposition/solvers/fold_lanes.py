@@ -8,6 +8,7 @@ from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, load, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior
+from .doubt_lanes import least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, moments, transmit
@@ -40,15 +41,6 @@ def _beyond(bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickne
 
 
 @inlined
-def _unreal(n: int, prior: Prior, sino: Vector, depth: Vector) -> Vector:
-    """Whether a part is so negative that this may be a twin."""
-    least = full(depth, 0.0)
-    for i in range(n):
-        least = at_most((sino[i] - UNREAL[0] * prior.floor[i] * abs(depth)) * prior.sizes[i], least)
-    return least < -UNREAL[1] * abs(depth) - UNREAL[2]
-
-
-@inlined
 def screen(
     bases: tuple,
     tuning: Tuning,
@@ -60,14 +52,15 @@ def screen(
     shares: Singles,
 ) -> Vector:
     n = len(bases)
-    real, light = vector(bases, gain), vector(bases, gain)
+    real, light, above = vector(bases, gain), vector(bases, gain), vector(bases, gain)
     for i in range(n):
         light[i] = group.depth * prior.light[i]
-        real[i] = at_least(anchor[i] - (group.centre[i] - light[i]), prior.floor[i] * abs(group.depth))
+        unfiltered, floor = anchor[i] - (group.centre[i] - light[i]), prior.floor[i] * abs(group.depth)
+        real[i], above[i] = at_least(unfiltered, floor), unfiltered - UNREAL[0] * floor
     own = _beyond(bases, tuning, unfold, real, group.thickness, shares)
     usual = _beyond(bases, tuning, unfold, light, group.thickness, shares)
     clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY)
-    clear &= ~_unreal(n, prior, anchor, group.depth)
+    clear &= least_part(n, prior, above) >= -UNREAL[1] * abs(group.depth) - UNREAL[2]
     return where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
 
 
