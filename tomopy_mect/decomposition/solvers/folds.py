@@ -39,7 +39,7 @@ def can_fold(system: NormalizedSystem) -> bool:
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.full(system.bases, _PURITY), _OBJECTS).T
     objects = shares * rng.uniform(0, _ROOT_DEPTH, _OBJECTS) ** 2 / system.hardest[:, None]
-    return bool((_orientation(system, system.transmission(objects)[1]) < 0).any())
+    return bool((_orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0).any())
 
 
 def unmatched(gain: Floats, bend: Floats) -> Bools:
@@ -49,11 +49,11 @@ def unmatched(gain: Floats, bend: Floats) -> Bools:
 
 def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:
     """`FOLD`, `DOUBTFUL` or nothing."""
-    system, depth = batch.system, np.abs(batch.depth)
-    own = _beyond(batch, np.maximum(anchor, _floor(batch)))
-    light = _beyond(batch, np.outer(system.light, batch.depth))
-    least = ((anchor - UNREAL[0] * _floor(batch)) * system.sizes[:, None]).min(axis=0)
-    doubtful = (own < NEAR * np.abs(light)) | (gain > ASTRAY) | (least < -UNREAL[1] * depth - UNREAL[2])
+    floor = _floor(batch)
+    own = _beyond(batch, np.maximum(anchor, floor))
+    light = _beyond(batch, np.outer(batch.system.light, batch.depth))
+    least = ((anchor - UNREAL[0] * floor) * batch.system.sizes[:, None]).min(axis=0)
+    doubtful = (own < NEAR * np.abs(light)) | (gain > ASTRAY) | (least < -UNREAL[1] * np.abs(batch.depth) - UNREAL[2])
     return flag(own < -CERTAIN, Status.FOLD) | flag(doubtful & (own >= -CERTAIN), Status(DOUBTFUL))
 
 
@@ -74,12 +74,17 @@ def _floor(batch: RayBatch) -> Floats:
 
 
 def _beyond(batch: RayBatch, sino: Floats) -> Floats:
-    return _orientation(batch.system, batch.linearize(BEYOND * sino)[1].transpose(2, 0, 1))
+    return _orientation(batch.system, batch.linearize(BEYOND * sino)[1])
 
 
 def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:
-    """det of slopes `(S, N, N)` over that in air, and zero where rounding could decide its sign."""
-    scaled = slopes / system.typical
-    determinant = np.linalg.det(scaled)
-    certain = np.abs(determinant) > _ROUNDING * np.abs(scaled).sum(axis=2).prod(axis=1)
-    return np.where(certain, determinant, 0.0) / np.linalg.det(system.slopes / system.typical)
+    """det of slopes `(N, N, S)` over that in air, and zero where rounding could decide its sign."""
+    # LAPACK would take the rays one by one. Here J is the identity in air, so elimination needs no pivots.
+    rows = np.linalg.inv(system.slopes).T @ slopes
+    determinant = np.ones(slopes.shape[-1])
+    with np.errstate(all="ignore"):
+        for i, row in enumerate(rows):
+            determinant *= row[i]
+            rows[i + 1 :, i + 1 :] -= rows[i + 1 :, i, None] / row[i] * row[i + 1 :]
+    sizes = (1 / system.typical @ np.abs(slopes)).prod(axis=0) / abs(np.linalg.det(system.slopes / system.typical))
+    return np.where(np.abs(determinant) > _ROUNDING * sizes, determinant, 0.0)
