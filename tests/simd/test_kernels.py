@@ -28,6 +28,8 @@ def mapped(function, x):
     [
         (arithmetic.exp2_single, np.exp2, np.linspace(-90, 20, 4096, dtype=np.float32), {"rtol": 3e-7}),
         (arithmetic.exp2_double, np.exp2, np.linspace(-390, 390, 4096), {"rtol": 2e-12}),
+        (arithmetic.reciprocal, np.reciprocal, np.geomspace(1e-30, 1e30, 4096, dtype=np.float32), {"rtol": 3e-7}),
+        (arithmetic.inverse_root, lambda x: x**-0.5, np.geomspace(1, 1e30, 4096, dtype=np.float32), {"rtol": 3e-7}),
         (arithmetic.rough_log2, np.log2, np.geomspace(1e-18, 1e3, 4096, dtype=np.float32), {"atol": 5e-5}),
         (arithmetic.log, np.log, np.geomspace(1e-200, 1e200, 4096), {"atol": 1e-11}),
     ],

@@ -15,6 +15,7 @@ from .lanes import (
     full,
     mantissa,
     matrix,
+    rough_inverse_root,
     rough_reciprocal,
     some,
     times_octaves,
@@ -79,6 +80,20 @@ def exp2_double(x: Vector) -> Vector:
     x = at_most(at_least(x, -_MOST_DOUBLE_POWER), _MOST_DOUBLE_POWER)
     rounded = x + _ROUND_DOUBLE
     return add_to_exponent(_horner(x - (rounded - _ROUND_DOUBLE), _EXP2_DOUBLE), rounded)
+
+
+@inlined
+def reciprocal(x: Vector) -> Vector:
+    """1 / x to float32's rounding, by one Newton step, which is quicker than a division. x is finite, and not zero."""
+    rough = rough_reciprocal(x)
+    return rough + rough * (1.0 - x * rough)
+
+
+@inlined
+def inverse_root(x: Vector) -> Vector:
+    """The same for 1 / √x."""
+    rough = rough_inverse_root(x)
+    return rough + 0.5 * rough * (1.0 - x * rough * rough)
 
 
 @inlined

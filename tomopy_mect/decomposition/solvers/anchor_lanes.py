@@ -3,9 +3,21 @@
 from typing import Any, NamedTuple
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_least, at_most, dot, fill, invert, multiply, quadratic, solve_symmetric, symmetrize
+from ...simd.arithmetic import (
+    at_least,
+    at_most,
+    dot,
+    fill,
+    inverse_root,
+    invert,
+    multiply,
+    quadratic,
+    reciprocal,
+    solve_symmetric,
+    symmetrize,
+)
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import Vector, full, load, matrix, rough_inverse_root, rough_reciprocal, vector
+from ...simd.lanes import Vector, full, load, matrix, vector
 from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
 from .lanewise import Tuning
 from .likelihood_lanes import COUNTS, MEAN, SLOPES, Equations, accumulate
@@ -31,14 +43,20 @@ def place(
     """The prior of a ray of this −ln transmission. Returns its two precisions, in attenuation."""
     narrow = WIDTH * abs(depth) + LEAST_WIDTH
     wide = abs(depth) + 1.0
-    narrow = rough_reciprocal(narrow * narrow)
-    wide = rough_reciprocal(wide * wide)
+    narrow = reciprocal(narrow * narrow)
+    wide = reciprocal(wide * wide)
     for i in range(n):
         centre[i] = depth * prior.light[i]
         if thickness is not None:
             centre[i] += thickness * tuning.filter_shift[i]
         tightness[i] = wide * prior.sizes[i] ** 2 if i == prior.softest else narrow * prior.firmness[i] ** 2
     return narrow, wide
+
+
+@inlined
+def give_at(tightness: Vector, offset: Vector) -> Vector:
+    """The prior's pull, over a Gaussian's."""
+    return inverse_root(1.0 + KNEE * tightness * offset * at_least(offset, BELOW * offset))
 
 
 @inlined
@@ -59,7 +77,7 @@ def pull(
     for i in range(n):
         offset = sino[i] - centre[i]
         force = tightness[i] * offset
-        give = rough_inverse_root(1.0 + KNEE * force * at_least(offset, BELOW * offset))
+        give = give_at(tightness[i], offset)
         cost += 2.0 * force * offset * give / (1.0 + give)
         for j in range(n):
             score[j] -= force * give * tuning.to_basis[i, j]

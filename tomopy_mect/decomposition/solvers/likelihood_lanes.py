@@ -11,6 +11,7 @@ from ...simd.arithmetic import (
     exp2_single,
     fill,
     poisson_deviance,
+    reciprocal,
     rough_log2,
     solve_symmetric,
 )
@@ -107,7 +108,7 @@ def moments(
             for j in range(n):
                 if j <= i and (whole or j == n - 1):
                     second[i * n + j] += share * tuning.nodes[k, 2 + 2 * n + i * n + j]
-    inverse = rough_reciprocal(total)
+    inverse = reciprocal(total) if whole else rough_reciprocal(total)
     for i in range(n):
         first[i] *= inverse
     for i in range(n * n):
