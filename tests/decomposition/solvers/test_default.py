@@ -7,6 +7,7 @@ import scipy.special
 
 import tomopy_mect as mect
 from tomopy_mect.decomposition.solvers.cascade import cascade_for
+from tomopy_mect.decomposition.solvers.tuned import Stage
 
 import jobs
 import support
@@ -99,28 +100,49 @@ def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(passed_on):
         assert support.distance_from_float64(system, counts).max() < 0.02, name
 
 
+def random_job(seed, views, data=None):
+    rng = np.random.default_rng(seed)
+    system, _ = jobs.random_system(rng, data)
+    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views)[0]))
+    return system, counts.reshape(len(counts), -1)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_jobs_agree_with_float64(seed):
-    rng = np.random.default_rng(seed)
-    system, _ = jobs.random_system(rng)
-    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views=8)[0]))
-    counts = counts.reshape(len(counts), -1)
-    assert support.distance_from_float64(system, counts).max() < 0.02
+    assert support.distance_from_float64(*random_job(seed, 8)).max() < 0.02
 
 
 @pytest.mark.parametrize("seed", [164, 181, 238, 375, 539])
 def test_so_do_those_with_a_large_correction_a_misfit_or_a_twin(seed):
-    rng = np.random.default_rng(seed)
-    system, _ = jobs.random_system(rng)
-    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views=16)[0]))
-    assert support.distance_from_float64(system, counts.reshape(len(counts), -1)).max() < 0.02
+    assert support.distance_from_float64(*random_job(seed, 16)).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    "seed", [929, 817, 1092], ids=["a twin that fits better", "barely unmatched", "nearly singular"]
+)
+def test_so_do_systems_that_are_hardly_invertible(seed):
+    assert support.distance_from_float64(*random_job(seed, 8)).max() < 0.02
 
 
 def test_so_does_a_weak_basis_with_two_anchors_near_light_matter(data):
-    rng = np.random.default_rng(379)
-    system, _ = jobs.random_system(rng, data)
-    counts = support.noisy(support.behind(system, jobs.random_object(rng, system)[0]))
-    assert support.distance_from_float64(system, counts.reshape(len(counts), -1)).max() < 0.02
+    assert support.distance_from_float64(*random_job(379, 32, data)).max() < 0.02
+
+
+def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
+    system, counts = random_job(1092, 4)
+    tuned = support.quietly(mect.estimate, counts, system)
+    assert sum(passed_on) > counts.shape[1] / 2
+    exact = support.quietly(mect.estimate, counts, system, solver="safeguarded")
+    assert np.median(tuned.iterations) <= 2 < np.median(exact.iterations)
+    assert (tuned.status == exact.status).mean() > 0.99
+
+
+def test_plastic_far_from_the_prior_stays_in_the_quick_stage(monkeypatch):
+    system, counts = random_job(2, 4)
+    left, solve = [], Stage.solve_some
+    monkeypatch.setattr(Stage, "solve_some", lambda *given: left.append(len(given[-1])) or solve(*given))
+    support.quietly(mect.decompose, counts, system)
+    assert sum(left) < 0.2 * counts.shape[1]
 
 
 @pytest.mark.parametrize("metal", ["Ti", "iron"])

@@ -22,3 +22,5 @@ REACH = 10.0
 FAR = 25.0
 # A bin weighs as its mean, or as half of its count less this if that is more, which bounds a step from far away.
 CHANCE = 3.0
+# The mark of a ray that float32 leaves over with its anchor for a value, and its status as `folds.screen` gives it.
+ANCHORED = 1 << 14

@@ -1,7 +1,8 @@
 """Solve a run of rays: each solver takes those that the one before it does not vouch for.
 
 Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
-the same with more nodes, and last the safeguarded solver.
+the same with more nodes, and last the safeguarded solver. A ray whose anchor is found, but whose step from there needs
+float64, goes to that at once.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
 from ..status import Flags, Status, flag
 from . import debiased, folds, safeguarded
+from .anchor import ANCHORED
 from .general_kernel import LACKING
 from .normalized import NormalizedSystem
 from .tuned import Stage
@@ -84,8 +86,16 @@ class Cascade:
         remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
         if remaining.size:
             remaining = self._solve_uncounted(rays, method, found, remaining)
-        while remaining.size and (stage := next(stages, None)):
+        anchored = []
+        while True:
+            marked = found.status[remaining] & np.uint16(ANCHORED) != 0
+            anchored.append(remaining[marked])
+            remaining = remaining[~marked]
+            if not remaining.size or (stage := next(stages, None)) is None:
+                break
             remaining = stage.solve_some(rays, found, remaining)
+        # Side by side, rays that need few steps wait for no other.
+        remaining = np.concatenate([*anchored, remaining])
         if method.nonnegative and first is not None:
             remaining = np.union1d(remaining, np.flatnonzero((found.sino < 0).any(axis=0)))
         for index in _batches(remaining, len(rays.counts)):
@@ -119,7 +129,7 @@ class Cascade:
         counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
         if method.debiased:
-            own = debiased.solve(batch, self.can_fold)
+            own = debiased.solve(batch, self.can_fold, columns(found.sino, index), found.status[index])
         else:
             own = safeguarded.solve(
                 batch, nonnegative=method.nonnegative, keep_runaways=method.bias_correction is False

@@ -6,16 +6,19 @@ from ..._checks import Floats
 from ...simd.compiling import size
 from ...simd.groups import whole_groups
 from ...simd.lanes import DOUBLES
-from ..status import Status, flag
+from ..status import Flags, Status, flag
 from . import folds, safeguarded
-from .anchor import BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
+from .anchor import ANCHORED, BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
 from .debiased_kernel import Anchors, Steps, step_from_anchors
 from .safeguarded import TOLERANCE, RayBatch, SafeguardedEstimates
 from .safeguarded_kernel import Penalty
 
 
-def solve(batch: RayBatch, can_fold: bool) -> SafeguardedEstimates:
-    """One scoring step from each ray's anchor. A ray stays there with fewer lit bins than bases, or unmatched."""
+def solve(batch: RayBatch, can_fold: bool, left: Floats, marks: Flags) -> SafeguardedEstimates:
+    """One scoring step from each ray's anchor. A ray stays there with fewer lit bins than bases, or unmatched.
+
+    `left` and `marks` are the value and status that float32 left. Only those of `ANCHORED` rays count.
+    """
     system = batch.system
     counts = batch.signals.counts
     used = batch.lit_air > 0
@@ -26,7 +29,10 @@ def solve(batch: RayBatch, can_fold: bool) -> SafeguardedEstimates:
     prior = Penalty(np.outer(system.light, batch.depth), tightness, KNEE)
 
     extra = used * starved * HALF_COUNT * system.bases / system.bins
-    anchor = batch.fit(system.grid, prior.mean, extra, prior, -np.inf, TOLERANCE)
+    anchored = marks & np.uint16(ANCHORED) != 0
+    start = prior.mean.copy()
+    start[:, anchored] = left[:, anchored]
+    anchor = batch.fit(system.grid, start, extra, prior, -np.inf, TOLERANCE)
     offset = anchor.sino - prior.mean
     precision = tightness / (1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)) ** 1.5
     step, (gain,), (bend,) = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
@@ -34,7 +40,10 @@ def solve(batch: RayBatch, can_fold: bool) -> SafeguardedEstimates:
     stays = starved
     if can_fold:
         unmatched = (starved == 0) & folds.unmatched(gain, bend)
-        status = np.where(unmatched, np.uint16(Status.FOLD), folds.screen(batch, anchor.sino, gain))
+        status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
+        if (new := whole_groups(np.flatnonzero(~anchored))).size:
+            status[new] = folds.screen(batch.take(new), anchor.sino[:, new], gain[new])
+        status[unmatched] = Status.FOLD
         stays = starved + unmatched
     trust = np.clip(2 - np.nan_to_num(gain, nan=np.inf) / FAR, 0, 1 - stays) * anchor.converged[0]
 

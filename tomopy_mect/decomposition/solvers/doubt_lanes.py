@@ -8,26 +8,34 @@ from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, some, where
 from .anchor import FAR
 from .anchor_lanes import Prior
-from .likelihood_lanes import least_count
+from .lanewise import Tuning
+from .likelihood_lanes import Scratch, least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import Group, Search
+from .search_lanes import Group, Search, apart, first_miss
 
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
-# Near a fold, rounding moves an estimate far, in the σ of the objects around it. So the counts times its variance, in
-# the ray's own attenuation, must be under this, unless it is light matter whose step is under the second, in σ².
-_CONDITION, _LONG_STEP = 1600.0, 9.0
+# Near a fold, rounding moves an estimate far, in the σ of the objects around it. A step's squared length is taken as
+# the variance, in the ray's own attenuation, times 1 more than its σ². Times the counts, that must be under the first,
+# or the second for light matter. There, all objects within a squared length of the third have much the same σ.
+_CONDITION, _LIGHT_CONDITION, _SHORT_STEP = 3e3, 1e5, 3.0
+# Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its step is
+# over the second, in σ².
+_SINGULAR, _OUT_OF_REACH = 6e5, 400.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below the second, with more bins than bases, or the third share, for heavy matter. The float64 solver judges it.
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
-# A second anchor may exist where this one is so many of the prior's σ² out, and the system can fold or the counts
-# are weak: their precision is under the second times the prior's. A search from light matter finds the right one.
-_TAIL, _WEAK = 5.0, 10.0
+# In the prior's σ², an anchor is close to light matter within the first. Within the second it must hardly bend the
+# model: that distance times its bias correction, in σ², is under the third.
+_CLOSE, _TAIL, _BENT = 0.75, 5.0, 0.1
 # It counts as so many times further out for each σ² that it has strayed from the guess.
 _STRAYED = 5.0
+# Of any other, one step from light matter must miss it by under this share of the squared way. Beyond the tail, its
+# correction must also be under the second.
+_NEAR_MISS, _SMALL_CORRECTION = 0.1, 0.08
 
 
 @inlined
@@ -61,15 +69,6 @@ def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
 
 
 @inlined
-def _apart(n: int, group: Group, a: Vector, b: Vector) -> Vector:
-    """In the prior's σ²."""
-    distance = full(a[0], 0.0)
-    for i in range(n):
-        distance += group.tightness[i] * (a[i] - b[i]) * (a[i] - b[i])
-    return distance
-
-
-@inlined
 def ordinary_optimum(
     bases: tuple,
     prior: Prior,
@@ -93,26 +92,36 @@ def ordinary_optimum(
 
 
 @inlined
-def ordinary_anchor(
+def only_anchor(
+    bases: tuple, tuning: Tuning, prior: Prior, group: Group, anchor: Vector, correction: Vector, scratch: Scratch
+) -> Vector:
+    """Whether one that was found from the guess is surely the one that a search from light matter finds."""
+    n = len(bases)
+    out = apart(n, group, anchor, group.centre)
+    near = out * (1.0 + _STRAYED * apart(n, group, anchor, group.start)) <= _TAIL
+    sure = near & ((out < _CLOSE) | (out * correction < _BENT))
+    hopeful = ~sure & (near | (correction < _SMALL_CORRECTION))
+    if some(hopeful):
+        sure |= hopeful & (first_miss(bases, tuning, prior, group, anchor, scratch) < _NEAR_MISS * out)
+    return sure
+
+
+@inlined
+def well_conditioned(
     bases: tuple,
     prior: Prior,
-    search: Search,
     group: Group,
-    sino: Vector,
+    anchor: Vector,
     fisher: Vector,
-    trust: Vector,
     gain: Vector,
+    correction: Vector,
     fold: Vector,
+    unmatched: Vector,
 ) -> Vector:
-    """Whether it is surely the right one, and float32 is enough for the step from it."""
-    n = len(bases)
-    out = _apart(n, group, sino, group.centre)
-    sound = out >= 0.0
-    if search.guessed:
-        sound = out * (1.0 + _STRAYED * _apart(n, group, sino, group.start)) <= _TAIL
-        if not search.can_fold:
-            sound |= group.total >= _WEAK * group.narrow * search.faint[n - 1]
-    odd = (out > _TAIL) | (gain > _LONG_STEP) | (fold > 0.0)
-    if some(odd):
-        sound &= ~odd | (trust * _variance(bases, prior, fisher) * group.wide * group.total < _CONDITION)
-    return sound
+    """Whether float32 is enough for the step from the anchor."""
+    variance = _variance(bases, prior, fisher) * group.wide
+    light = (apart(len(bases), group, anchor, group.centre) <= _TAIL) & (fold <= 0.0)
+    length = variance * (1.0 + gain + correction)
+    sound = variance * (1.0 + gain) * group.total < _CONDITION
+    sound |= light & ((length * group.total < _LIGHT_CONDITION) | (length < _SHORT_STEP))
+    return sound | (unmatched & ((variance * group.total < _SINGULAR) | (gain > _OUT_OF_REACH)))

@@ -2,6 +2,9 @@
 
 Each ray converges on a rough set of energy nodes, and takes one more step on a finer set. It is vouched for if both
 sets give nearly the same estimate, which tests the nodes, the convergence and the rounding on that very ray.
+
+A ray is `sound` while its search may be believed, `settled` if nodes and steps were enough, and `clear` if the step
+from its anchor needs no float64.
 """
 
 from typing import NamedTuple
@@ -10,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, fill, quadratic, rough_log2
+from ...simd.arithmetic import at_least, at_most, fill, log, quadratic, reciprocal
 from ...simd.compiling import kernel
 from ...simd.lanes import (
     SINGLES,
@@ -25,9 +28,9 @@ from ...simd.lanes import (
 )
 from ..counts.beam import LEAST_FLUX
 from ..status import Status
-from .anchor import HALF_COUNT, REACH
+from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
-from .doubt_lanes import ordinary_anchor, ordinary_optimum, within_rounding
+from .doubt_lanes import only_anchor, ordinary_optimum, well_conditioned, within_rounding
 from .fold_lanes import FOLD, MARGIN, screen, shortfall
 from .folds import ASTRAY
 from .lanewise import (
@@ -51,6 +54,7 @@ from .likelihood_lanes import (
     newton_step,
     read,
 )
+from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import Group, Search, effect_of, from_guess, from_light_matter, shrink
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
@@ -61,12 +65,15 @@ _SETTLED = 0.25
 _FOR_EXACT = 0.3
 # The bias correction moves with the anchor too: for each σ of its size, this many times as far as the estimate.
 _PER_CORRECTION = 14.0
-# Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer.
-_MISFIT = 200.0
+# Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer. From
+# light matter there are many, and no deviance counts as more than the second.
+_MISFIT, _MOST_MISFIT = 100.0, 400.0
 # Nodes know an empty bin's mean only roughly, so its rays are held to this share of all three.
 _WITH_EMPTY_BIN = 0.3
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
 _FINE_STEPS = 2
+# In σ²: both rules have the same anchor, and so has the full grid.
+_SAME_ANCHOR = 0.1
 
 _RUNAWAY, _REGULARIZED = float(Status.RUNAWAY), float(Status.REGULARIZED)
 # The mark of a ray that lacks a bin. The caller finds out why.
@@ -111,7 +118,7 @@ def solve_general(
         starved = at_most(at_least(n - lit, 0.0), 1.0)
         if some(starved > 0.0):
             add_counts(work, starved * (HALF_COUNT * n / len(work)))
-        depth = LN2 * rough_log2((lit_flux + HALF_COUNT) * rough_reciprocal(total + HALF_COUNT))
+        depth = log((lit_flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
         narrow, wide = place(n, tuning, prior, depth, thickness, centre, tightness)
         bound = wide * REACH**-2
         if not debiased:
@@ -128,8 +135,8 @@ def solve_general(
         stretch = 1.0 + search.thin * stretch * stretch
         allowed = where(lit < bins, zero + _WITH_EMPTY_BIN**2, 1.0) * search.agreement**2
 
-        group = Group(thickness, depth, start, centre, tightness, narrow, wide, total, lever, stretch, allowed)
-        steps, live = zero + 2.0, sound
+        group = Group(thickness, depth, start, centre, tightness, wide, total, lever, stretch, allowed)
+        steps, taken, live = zero + 2.0, zero, sound
         # An optimum is looked for from the anchor, since the prior knows which valley is real.
         for leg in range(1 if debiased or search.guessed else 2):
             if not debiased and (search.guessed or leg):
@@ -143,6 +150,7 @@ def solve_general(
         beyond_anchor(n, fisher, step, last, starved, rough)
         advance(n, tuning, every, step, sino)
         sound &= ~live
+        clear, correction = every, zero
 
         for attempt in range(_FINE_STEPS):
             evaluate(bases, tuning, FINE, True, sino, thickness, scratch, to_anchor)
@@ -152,14 +160,17 @@ def solve_general(
             stays = starved
             if debiased and search.can_fold and some(gain * MARGIN > ASTRAY):
                 short = where(starved > 0.0, 0.0, shortfall(bases, work, last, gain))
-                sound &= (short > MARGIN) | (short * MARGIN < 1.0)
+                clear &= (short > MARGIN) | (short * MARGIN < 1.0)
                 stays = where(short > 1.0, 1.0, starved)
                 for i in range(n):
                     rough[i] = where(stays > starved, 0.0, rough[i])
             trust = beyond_anchor(n, fisher, step, last, stays, fine)
             longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
             effect = effect_of(group, squared_length(n, tuning, step), quadratic(n, curvature, step), longest)
-            live = sound & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
+            if debiased:
+                correction = trust * debiasing_step(bases, work, curvature, step, to_estimate)
+                effect *= at_least(_PER_CORRECTION**2 * correction, 1.0)
+            live = sound & clear & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
                 break
             advance(n, tuning, live, step, sino)
@@ -168,34 +179,39 @@ def solve_general(
         for i in range(n):
             rough[i] -= step[i] + fine[i]
         disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
-        sound &= (rest >= 0.0) & (effect < _SETTLED**2 * allowed) & (abs(disagreement) < allowed)
-        sound &= within_rounding(n, prior, sino, total) & within_limits(n, tuning, sino)
+        sound &= (rest >= 0.0) & within_limits(n, tuning, sino)
+        settled = (effect < _SETTLED**2 * allowed) & (abs(disagreement) < allowed)
 
         held = trust < 1.0
+        clear &= within_rounding(n, prior, sino, total) & (~held | (stays > 0.0))
         misfit = at_least(deviance(work) - trust * gain, 0.0) if len(work) > n or some(held) else zero
         misfit = misfit if len(work) > n else where(held, misfit, 0.0)
         store(details.deviance, 0, r, misfit)
         fold = zero
         if search.can_fold:
             fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
-            fold = where(stays > starved, FOLD, fold)
+        unmatched = stays > starved
+        status = where(unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
         if debiased:
-            sound &= ordinary_anchor(bases, prior, search, group, sino, fisher, trust, gain, fold)
-            correction = debiasing_step(bases, work, curvature, step, to_estimate)
+            precise = well_conditioned(bases, prior, group, sino, fisher, gain, correction, fold, unmatched)
+            clear &= (precise | (starved >= 1.0)) & (abs(last[0]) < np.inf)
             if search.guessed:
-                sound &= effect * _PER_CORRECTION**2 * trust * correction < _SETTLED**2 * allowed
-                sound &= disagreement * misfit < _MISFIT * allowed
+                settled &= disagreement * misfit < _MISFIT * allowed
+                sound &= only_anchor(bases, tuning, prior, group, sino, correction, scratch)
+                anchored = ~clear
+            else:
+                settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
+                anchored = ~(clear & settled) & (taken <= SCORING_STEPS)
+            anchored &= sound & (rest < _SAME_ANCHOR)
+            status = where(anchored, fold + ANCHORED, status)
             for i in range(n):
-                step[i] += trust * (last[i] - step[i])
-            sound &= abs(step[0]) < np.inf
+                step[i] += where(anchored, 0.0, trust * (last[i] - step[i]))
         else:
             sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
             sound &= ordinary_optimum(bases, prior, search, group, sino, fisher, misfit, work) & (fold <= 0.0)
-        sound &= ~held | (stays > 0.0)
-        status = fold + where(held, where(bins < n, zero + _REGULARIZED, _REGULARIZED + _RUNAWAY), 0.0)
         if some(lit < bins):
             status += empty_bins(n, run, r, work, held)
         store(details.status, 0, r, where(lacking, status + LACKING, status))
         advance(n, tuning, every, step, sino)
-        finish(n, tuning, run, r, sino, thickness, steps, sound)
+        finish(n, tuning, run, r, sino, thickness, steps, sound & clear & settled)
         r, pixel = next_group(run, r, pixel)

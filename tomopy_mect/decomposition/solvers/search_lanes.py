@@ -10,11 +10,31 @@ import numpy as np
 from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
-from .anchor_lanes import Prior, pull
+from ...simd.lanes import Vector, full, load, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
+from .anchor_lanes import Prior, give_at, pull
 from .lanewise import Tuning, advance, cubic, squared_length
-from .likelihood_lanes import ROUGH, Equations, Scratch, deviance, evaluate, newton_step, scoring_step
-from .safeguarded_kernel import BACKTRACK, LONGEST_STRIDE, NEWTON_DECREMENT, SCORING_STEPS, SUFFICIENT_DECREASE
+from .likelihood_lanes import (
+    AIR,
+    COUNTS,
+    ROUGH,
+    Equations,
+    Scratch,
+    accumulate,
+    deviance,
+    evaluate,
+    moments,
+    newton_step,
+    scoring_step,
+    transmit,
+)
+from .safeguarded_kernel import (
+    BACKTRACK,
+    LONGEST_STRIDE,
+    NEWTON_DECREMENT,
+    SCORING_STEPS,
+    SUFFICIENT_DECREASE,
+    scoring_weight,
+)
 
 # As a share of what the two rules may disagree by, how far the estimate may move with the last rough step.
 _LAST_STEP = 0.7
@@ -56,8 +76,7 @@ class Group(NamedTuple):
     start: Vector  # (N,): of the search
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
-    narrow: Vector  # that of all but the softest basis, in attenuation
-    wide: Vector  # and of the softest
+    wide: Vector  # that of the softest basis, in attenuation
     total: Vector  # the counts
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric
@@ -200,3 +219,37 @@ def from_light_matter(
             step[i] = length * direction[i]
         advance(n, tuning, live, step, sino)
     return steps, live
+
+
+@inlined
+def first_miss(bases: tuple, tuning: Tuning, prior: Prior, group: Group, anchor: Vector, scratch: Scratch) -> Vector:
+    """By how much one step on −log from light matter misses the anchor, in the prior's σ².
+
+    The prior is as firm as its pull at the anchor makes it, so only the model's bend can cause a miss.
+    """
+    n = len(bases)
+    zero = full(group.total, 0.0)
+    landing, firm, slopes = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    score, step = vector(bases, zero), vector(bases, zero)
+    fisher, unused = matrix(bases, zero), matrix(bases, zero)
+    for i in range(n):
+        landing[i] = group.centre[i]
+        firm[i] = group.tightness[i] * give_at(group.tightness[i], anchor[i] - landing[i])
+    pull(n, tuning, prior, group.centre, firm, landing, score, fisher)
+    transmit(n, tuning, ROUGH, True, landing, group.thickness, scratch.shares)
+    for m in range(len(scratch.bins)):
+        mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, unused) * load(scratch.bins[m], AIR, 0)
+        counts = load(scratch.bins[m], COUNTS, 0)
+        accumulate(n, slopes, mean - counts, scoring_weight(counts, mean), score, fisher)
+    solve_symmetric(bases, fisher, score, step)
+    advance(n, tuning, zero <= 0.0, step, landing)
+    return apart(n, group, landing, anchor)
+
+
+@inlined
+def apart(n: int, group: Group, a: Vector, b: Vector) -> Vector:
+    """In the prior's σ²."""
+    distance = full(a[0], 0.0)
+    for i in range(n):
+        distance += group.tightness[i] * (a[i] - b[i]) * (a[i] - b[i])
+    return distance
