@@ -3,6 +3,7 @@ import os
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -28,6 +29,17 @@ def pytest_runtest_setup(item):
     for package in ("tomopy", "dxchange"):
         if item.get_closest_marker(package):
             real(package)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels(worker_id, tube):
+    """On a fresh checkout, two workers share the compiling of the common kernels, where both would do it all."""
+    if bases := {"gw0": ["water", "bone"], "gw1": ["water", "bone", "I"]}.get(worker_id):
+        plain = mect.System.binned(tube, [30, 75, 100, 160][: len(bases) + 1], bases)
+        counts = plain.forward(np.zeros((len(bases), 2)))
+        for system in (plain, plain.filtered("Al", [0.0, 0.1])):
+            for options in ({}, {"bias_correction": False}, {"solver": "safeguarded"}):
+                support.quietly(mect.decompose, counts, system, **options)
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,7 @@ OPTIONS = {"memory": "150kB", "solver": "safeguarded"}
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory, paper):
     folder = tmp_path_factory.mktemp("reference")
-    mect.write_scan(folder / "scan.h5", support.small_scan(paper, frames=120, rows=96, columns=48))
+    mect.write_scan(folder / "scan.h5", support.small_scan(paper, frames=120, rows=48, columns=48))
     mect.decompose_file(folder / "scan.h5", paper, folder / "sino.h5", **OPTIONS)
     return folder
 
@@ -111,7 +111,7 @@ def test_a_write_that_finds_no_room_can_be_resumed(reference, paper, tmp_path):
     interrupt(reference / "scan.h5", paper, output, chunks=3)
 
     def without_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000, 1_500_000))
         with pytest.raises(OSError, match="no room.*--resume"):
             mect.decompose_file(reference / "scan.h5", paper, output, resume=True, **OPTIONS)
 
