@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_least, at_most, fill, log, quadratic, reciprocal
+from ...simd.arithmetic import LN2, at_least, at_most, fill, quadratic, reciprocal, rough_log2
 from ...simd.compiling import kernel
 from ...simd.lanes import (
     SINGLES,
@@ -118,7 +118,7 @@ def solve_general(
         starved = at_most(at_least(n - lit, 0.0), 1.0)
         if some(starved > 0.0):
             add_counts(work, starved * (HALF_COUNT * n / len(work)))
-        depth = log((lit_flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
+        depth = LN2 * rough_log2((lit_flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
         narrow, wide = place(n, tuning, prior, depth, thickness, centre, tightness)
         bound = wide * REACH**-2
         if not debiased:
