@@ -49,10 +49,10 @@ def plain_optimum(system, counts, air=None, start=None):
         root = np.sqrt(_mean(system, here, flux))
         whitened = _whitened(system, here, flux)
         step = (np.linalg.pinv(whitened) @ (own / root - root).T[..., None])[..., 0].T
-        size, before = np.linalg.norm(whitened @ step.T[..., None], axis=(1, 2)), _deviance(system, here, own, flux)
+        size, before = np.linalg.norm(whitened @ step.T[..., None], axis=(1, 2)), deviance(system, here, own, flux)
         worse = np.arange(len(active))
         for _ in range(25):
-            after = _deviance(system, here[:, worse] + step[:, worse], own[:, worse], flux[:, worse])
+            after = deviance(system, here[:, worse] + step[:, worse], own[:, worse], flux[:, worse])
             worse = worse[~(after <= before[worse] + 2e-9)]
             step[:, worse] *= 0.3
         sino[:, active] += step
@@ -76,7 +76,7 @@ def _whitened(system, sino, scale):
     return -(np.stack([weights * row @ passed for row in values]) * scale / np.sqrt(_mean(system, sino, scale))).T
 
 
-def _deviance(system, sino, counts, scale):
+def deviance(system, sino, counts, scale=1.0):
     return 2 * scipy.special.kl_div(counts, _mean(system, sino, scale)).sum(axis=0)
 
 
@@ -89,7 +89,7 @@ def distance_from_optimum(system, sino, counts, air=None):
     scale = 1.0 if air is None else air / system.support.weights.sum(axis=1)[:, None]
     with np.errstate(all="ignore"):
         near, other = plain_optimum(system, counts, air, start=sino), plain_optimum(system, counts, air)
-        gain = _deviance(system, near, counts, scale) - _deviance(system, other, counts, scale)
+        gain = deviance(system, near, counts, scale) - deviance(system, other, counts, scale)
     distance = np.linalg.norm(_whitened(system, near, scale) @ (near - sino).T[..., None], axis=(1, 2))
     return np.fmax(distance, np.sqrt(np.maximum(gain, 0)))
 

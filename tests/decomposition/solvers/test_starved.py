@@ -18,7 +18,10 @@ def test_the_thorax_is_bounded_flagged_and_exact_where_well_lit(data):
     runaway = np.abs(plain).max(axis=0) >= 200
     assert runaway.sum() > 500
     assert np.abs(result.sino).max() < 1000
-    assert result.status[runaway | (record.S == 0).any(axis=0)].all()
+    # Rounding decides whether plain scoring leaps over a sound optimum, to a worse fit far away.
+    leapt = support.deviance(system, plain, record.S) > result.deviance + 0.005
+    assert result.status[(runaway & ~leapt) | (record.S == 0).any(axis=0)].all()
+    assert np.count_nonzero(runaway & (result.status == 0)) < 3
     assert np.count_nonzero(result.status) < 0.02 * result.status.size
 
     lit = ~runaway & (record.S.min(axis=0) >= 20)
