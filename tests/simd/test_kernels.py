@@ -38,6 +38,11 @@ def test_the_elementary_functions_are_as_accurate_as_they_say(function, exact, x
     np.testing.assert_allclose(mapped(function, x), exact(x.astype(float)), **tolerance)
 
 
+def test_a_power_too_small_for_float32_is_next_to_nothing():
+    found = mapped(arithmetic.exp2_single, -np.geomspace(100, 1e30, 4096, dtype=np.float32))
+    assert ((found > 0) & (found < 1e-30)).all()
+
+
 def test_a_kernel_refuses_rows_that_are_not_contiguous():
     with pytest.raises(TypeError, match="contiguous"):
         kernel(lambda rows: None)(np.ones((4, 4)).T)

@@ -28,6 +28,8 @@ SINGLE_ULP = 2.0**-23
 SINGLE_BIAS = 127.0
 # Added to a small float64, this rounds it, and leaves the whole number in the lowest bits.
 _ROUND_DOUBLE = 1.5 * 2.0**52
+# From this power of 2 on, a product with any small factor is still a normal float32.
+_LEAST_SINGLE_POWER = -100.0
 # The greatest power of 2 whose square is a float64.
 _MOST_DOUBLE_POWER = 400.0
 # Stands in for zero in a quotient or a logarithm, in either precision.
@@ -70,7 +72,8 @@ def _horner(x: Vector, coefficients: tuple[float, ...]) -> Vector:
 
 @inlined
 def exp2_single(x: Vector) -> Vector:
-    """2ˣ in float32. Meaningless beyond x = ±126."""
+    """2ˣ in float32, and next to nothing where that would underflow. Meaningless beyond x = 126."""
+    x = at_least(x, _LEAST_SINGLE_POWER)
     return times_octaves(_horner(fraction(x), _EXP2_SINGLE), x)
 
 

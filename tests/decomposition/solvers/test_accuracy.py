@@ -95,6 +95,13 @@ def test_sound_rays_of_random_systems_are_the_optimum(tube, seed, bins, exponent
     assert support.distance_from_optimum(system, result.sino[:, sound], counts[:, sound]).max(initial=0) < 0.01
 
 
+def test_soft_photons_that_the_object_absorbs_utterly_add_nothing(tube):
+    """A blurred bin has nodes at 10 keV, whose share behind a body is far below the least float32."""
+    system = mect.System.binned(tube.scaled(1e3), [25, 95, 143], TWO, resolution=14)
+    sino = np.stack(np.meshgrid(np.linspace(0, 45, 60), np.linspace(20, 45, 10))).reshape(2, -1)
+    np.testing.assert_allclose(support.quietly(decompose, system.forward(sino), system), sino, atol=0.05)
+
+
 def test_signals_that_are_not_counts_are_inverted_exactly(tube):
     system, sino = mect.System.binned(tube.scaled(1.0), [30, 75, 100, 160]), np.outer([1.2, 2.2, 0.1], [0, 5, 30])
     np.testing.assert_allclose(mect.decompose(system.forward(sino), system), sino, atol=1e-4)

@@ -28,8 +28,8 @@ ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
 COUNTS, AIR, MEAN, SLOPES = range(4)
 
-# Powers of 2 within which a node's share, and its product with any air counts, is a normal float32.
-LEAST_POWER, MOST_POWER = -100.0, 20.0
+# Up to this power of 2, the product of a node's share with any air counts is a float32.
+MOST_POWER = 20.0
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
 # The likelihood's score, the lower triangle of its Fisher matrix, and room for a step.
@@ -85,7 +85,7 @@ def add_counts(work: Singles, extra: Vector) -> None:
 def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
-        power = at_least(node_power(n, tuning, k, sino, thickness), LEAST_POWER)
+        power = node_power(n, tuning, k, sino, thickness)
         store(shares, k, 0, exp2_single(at_most(power, MOST_POWER) if guarded else power))
 
 

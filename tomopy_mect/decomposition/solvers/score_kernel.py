@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, exp2_single, fill
+from ...simd.arithmetic import LN2, at_most, exp2_single, fill
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, sqrt, store, vector
 from .lanewise import Tuning, filter_at, node_power
-from .likelihood_lanes import LEAST_POWER, MOST_POWER, ROUGH, accumulate
+from .likelihood_lanes import MOST_POWER, ROUGH, accumulate
 
 # Counts beyond so many σ and this share above their mean are a zinger's, and pull no harder.
 _MOST_SIGMAS, _MOST_SHARE = 6.0, 0.2
@@ -28,7 +28,7 @@ def _transmit(n: int, tuning: Tuning, m: int, sino: Vector, thickness: Any, slop
     total = full(sino[0], 0.0)
     fill(n, slopes, total)
     for k in range(tuning.starts[ROUGH, m], tuning.starts[ROUGH, m + 1]):
-        share = exp2_single(at_most(at_least(node_power(n, tuning, k, sino, thickness), LEAST_POWER), MOST_POWER))
+        share = exp2_single(at_most(node_power(n, tuning, k, sino, thickness), MOST_POWER))
         total += share
         for i in range(n):
             slopes[i] += share * tuning.nodes[k, 2 + i]
