@@ -128,6 +128,18 @@ def test_so_does_a_weak_basis_with_two_anchors_near_light_matter(data):
     assert support.distance_from_float64(*random_job(379, 32, data)).max() < 0.02
 
 
+def random_ray(seed, counts, data=None):
+    return jobs.random_system(np.random.default_rng(seed), data)[0], np.array(counts, float)[:, None]
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_right_at_a_fold_counts_that_no_object_gives_take_no_leap(solver):
+    system, counts = random_ray(1528, [299797, 394451, 556847])
+    result = support.quietly(mect.estimate, counts, system, solver=solver)
+    assert result.status == mect.Status.FOLD | mect.Status.REGULARIZED | mect.Status.RUNAWAY
+    assert result.deviance == pytest.approx(support.deviance(system, result.sino.astype(float), counts), rel=0.01)
+
+
 def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
     system, counts = random_job(1092, 4)
     tuned = support.quietly(mect.estimate, counts, system)

@@ -39,7 +39,7 @@ def solve(batch: RayBatch, can_fold: bool, left: Floats, marks: Flags) -> Safegu
     status = np.zeros(len(gain), np.uint16)
     stays = starved
     if can_fold:
-        unmatched = (starved == 0) & folds.unmatched(gain, bend)
+        unmatched = (starved == 0) & folds.unmatched(anchor.deviance[0], gain, bend)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
         if (new := whole_groups(np.flatnonzero(~anchored))).size:
             status[new] = folds.screen(batch.take(new), anchor.sino[:, new], gain[new])

@@ -20,8 +20,8 @@ _ROUNDING = 1.5e-7, 0.6e-7
 # the variance, in the ray's own attenuation, times 1 more than its σ². Times the counts, that must be under the first,
 # or the second for light matter. There, all objects within a squared length of the third have much the same σ.
 _CONDITION, _LIGHT_CONDITION, _SHORT_STEP = 3e3, 1e5, 3.0
-# Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its step is
-# over the second, in σ².
+# Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its deviance
+# is over the second.
 _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below the second, with more bins than bases, or the third share, for heavy matter. The float64 solver judges it.
@@ -114,6 +114,7 @@ def well_conditioned(
     anchor: Vector,
     fisher: Vector,
     gain: Vector,
+    misfit: Vector,
     correction: Vector,
     fold: Vector,
     unmatched: Vector,
@@ -124,4 +125,4 @@ def well_conditioned(
     length = variance * (1.0 + gain + correction)
     sound = variance * (1.0 + gain) * group.total < _CONDITION
     sound |= light & ((length * group.total < _LIGHT_CONDITION) | (length < _SHORT_STEP))
-    return sound | (unmatched & ((variance * group.total < _SINGULAR) | (gain > _OUT_OF_REACH)))
+    return sound | (unmatched & ((variance * group.total < _SINGULAR) | (misfit > _OUT_OF_REACH)))

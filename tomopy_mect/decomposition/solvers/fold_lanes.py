@@ -11,7 +11,7 @@ from .anchor_lanes import Prior
 from .doubt_lanes import least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
-from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, moments, transmit
+from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, deviance, moments, transmit
 from .search_lanes import Group
 
 FOLD = float(Status.FOLD)
@@ -77,4 +77,4 @@ def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector
             second[i] = load(work[m], SLOPES + n + i, 0)
         along = dot(n, slopes, step)
         bend += (load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)) * (quadratic(n, second, step) - along * along)
-    return at_most(2.0 * bend / gain, gain / ASTRAY)
+    return at_most(2.0 * bend / gain, at_least(gain, deviance(work)) / ASTRAY)

@@ -42,9 +42,12 @@ def can_fold(system: NormalizedSystem) -> bool:
     return bool((_orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0).any())
 
 
-def unmatched(gain: Floats, bend: Floats) -> Bools:
-    """Whether the counts are far, and the model turns back before the plain step reaches them (Kantorovich)."""
-    return (gain > ASTRAY) & (2 * bend > gain)
+def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
+    """Whether the counts are far, and the model turns back before the plain step reaches them (Kantorovich).
+
+    Right at a fold the step is cut short by its bound, and only the anchor's deviance shows how far they are.
+    """
+    return (np.maximum(gain, deviance) > ASTRAY) & (2 * bend > gain)
 
 
 def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:

@@ -153,13 +153,14 @@ def solve_general(
         clear, correction = every, zero
 
         for attempt in range(_FINE_STEPS):
-            evaluate(bases, tuning, FINE, True, sino, thickness, scratch, to_anchor)
+            _, residual = evaluate(bases, tuning, FINE, True, sino, thickness, scratch, to_anchor)
             pull(n, tuning, prior, centre, tightness, sino, step, curvature)
             rest = newton_step(bases, work, curvature, to_anchor)
             gain = plain_step(bases, prior, bound, to_estimate)
             stays = starved
-            if debiased and search.can_fold and some(gain * MARGIN > ASTRAY):
-                short = where(starved > 0.0, 0.0, shortfall(bases, work, last, gain))
+            far = (at_least(gain, 2.0 * residual) * MARGIN > ASTRAY) & (starved <= 0.0)
+            if debiased and search.can_fold and some(far):
+                short = where(far, shortfall(bases, work, last, gain), 0.0)
                 clear &= (short > MARGIN) | (short * MARGIN < 1.0)
                 stays = where(short > 1.0, 1.0, starved)
                 for i in range(n):
@@ -193,7 +194,7 @@ def solve_general(
         unmatched = stays > starved
         status = where(unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
         if debiased:
-            precise = well_conditioned(bases, prior, group, sino, fisher, gain, correction, fold, unmatched)
+            precise = well_conditioned(bases, prior, group, sino, fisher, gain, misfit, correction, fold, unmatched)
             clear &= (precise | (starved >= 1.0)) & (abs(last[0]) < np.inf)
             if search.guessed:
                 settled &= disagreement * misfit < _MISFIT * allowed
