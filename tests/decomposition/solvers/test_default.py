@@ -140,6 +140,10 @@ def test_right_at_a_fold_counts_that_no_object_gives_take_no_leap(solver):
     assert result.deviance == pytest.approx(support.deviance(system, result.sino.astype(float), counts), rel=0.01)
 
 
+def test_near_a_fold_it_does_not_matter_where_float64_starts():
+    assert support.distance_from_float64(*random_ray(1918, [559, 1784])) < 0.02
+
+
 def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
     system, counts = random_job(1092, 4)
     tuned = support.quietly(mect.estimate, counts, system)

@@ -10,8 +10,11 @@ from ..status import Flags, Status, flag
 from . import folds, safeguarded
 from .anchor import ANCHORED, BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
 from .debiased_kernel import Anchors, Steps, step_from_anchors
-from .safeguarded import TOLERANCE, RayBatch, SafeguardedEstimates
+from .safeguarded import RayBatch, SafeguardedEstimates
 from .safeguarded_kernel import Penalty
+
+# In σ, the anchor's last step. Near a fold the step from there magnifies what is left a thousandfold.
+_TOLERANCE = 1e-4
 
 
 def solve(batch: RayBatch, can_fold: bool, left: Floats, marks: Flags) -> SafeguardedEstimates:
@@ -32,7 +35,7 @@ def solve(batch: RayBatch, can_fold: bool, left: Floats, marks: Flags) -> Safegu
     anchored = marks & np.uint16(ANCHORED) != 0
     start = prior.mean.copy()
     start[:, anchored] = left[:, anchored]
-    anchor = batch.fit(system.grid, start, extra, prior, -np.inf, TOLERANCE)
+    anchor = batch.fit(system.grid, start, extra, prior, -np.inf, _TOLERANCE)
     offset = anchor.sino - prior.mean
     precision = tightness / (1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)) ** 1.5
     step, (gain,), (bend,) = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
