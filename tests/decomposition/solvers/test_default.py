@@ -144,6 +144,20 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
     assert support.distance_from_float64(*random_ray(1918, [559, 1784])) < 0.02
 
 
+@pytest.mark.parametrize(
+    ("seed", "counts"),
+    [
+        pytest.param(1819, [3659, 19326], id="beyond a fold"),
+        pytest.param(1718, [2406, 2149, 5222, 4537, 5528], id="far from the guess"),
+        pytest.param(315, [952, 930, 1090, 2799, 1698, 2159], id="near light matter"),
+        pytest.param(1034, [15, 5, 12, 19, 17, 11], id="singular in float32"),
+        pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
+    ],
+)
+def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
+    assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
+
+
 def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
     system, counts = random_job(1092, 4)
     tuned = support.quietly(mect.estimate, counts, system)

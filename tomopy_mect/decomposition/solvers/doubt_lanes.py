@@ -28,14 +28,14 @@ _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
-# In the prior's σ², an anchor is close to light matter within the first. Within the second it must hardly bend the
-# model: that distance times its bias correction, in σ², is under the third.
-_CLOSE, _TAIL, _BENT = 0.75, 5.0, 0.1
-# It counts as so many times further out for each σ² that it has strayed from the guess.
-_STRAYED = 5.0
-# Of any other, one step from light matter must miss it by under this share of the squared way. Beyond the tail, its
-# correction must also be under the second.
-_NEAR_MISS, _SMALL_CORRECTION = 0.1, 0.08
+# In the prior's σ², an anchor is close to light matter within the first. Within the second it may hardly bend the
+# model: that distance times its bias correction, in σ², is under the third. Either will do, unless there is a fold.
+_CLOSE, _TAIL, _BENT = 0.75, 5.0, 0.04
+# It counts as so many times further out for each σ² that it has strayed from the guess, which it may by the second.
+_STRAYED, _MOST_STRAYED = 5.0, 0.25
+# Of any other, one step from light matter must miss it by under a share of the squared way: the first within the
+# tail, or the second if its correction is under the third.
+_NEAR_MISS, _WIDE_MISS, _SMALL_CORRECTION = 0.1, 0.3, 0.08
 
 
 @inlined
@@ -93,16 +93,24 @@ def ordinary_optimum(
 
 @inlined
 def only_anchor(
-    bases: tuple, tuning: Tuning, prior: Prior, group: Group, anchor: Vector, correction: Vector, scratch: Scratch
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    search: Search,
+    group: Group,
+    anchor: Vector,
+    correction: Vector,
+    scratch: Scratch,
 ) -> Vector:
     """Whether one that was found from the guess is surely the one that a search from light matter finds."""
     n = len(bases)
-    out = apart(n, group, anchor, group.centre)
-    near = out * (1.0 + _STRAYED * apart(n, group, anchor, group.start)) <= _TAIL
-    sure = near & ((out < _CLOSE) | (out * correction < _BENT))
-    hopeful = ~sure & (near | (correction < _SMALL_CORRECTION))
-    if some(hopeful):
-        sure |= hopeful & (first_miss(bases, tuning, prior, group, anchor, scratch) < _NEAR_MISS * out)
+    out, strayed = apart(n, group, anchor, group.centre), apart(n, group, anchor, group.start)
+    near = out * (1.0 + _STRAYED * strayed) <= _TAIL
+    close, straight = out < _CLOSE, out * correction < _BENT
+    sure = near & (strayed < _MOST_STRAYED) & (close & straight if search.can_fold else close | straight)
+    share = where(correction < _SMALL_CORRECTION, full(out, _WIDE_MISS), where(near, full(out, _NEAR_MISS), 0.0))
+    if some(~sure & (share > 0.0)):
+        sure |= first_miss(bases, tuning, prior, group, anchor, scratch) < share * out
     return sure
 
 

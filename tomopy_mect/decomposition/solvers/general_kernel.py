@@ -169,7 +169,7 @@ def solve_general(
             longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
             effect = effect_of(group, squared_length(n, tuning, step), quadratic(n, curvature, step), longest)
             if debiased:
-                correction = trust * debiasing_step(bases, work, curvature, step, to_estimate)
+                correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
                 effect *= at_least(_PER_CORRECTION**2 * correction, 1.0)
             live = sound & clear & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
@@ -198,10 +198,11 @@ def solve_general(
             clear &= (precise | (starved >= 1.0)) & (abs(last[0]) < np.inf)
             if search.guessed:
                 settled &= disagreement * misfit < _MISFIT * allowed
-                sound &= only_anchor(bases, tuning, prior, group, sino, correction, scratch)
+                sound &= only_anchor(bases, tuning, prior, search, group, sino, correction, scratch)
                 anchored = ~clear
             else:
                 settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
+                sound &= taken <= 2.0 * SCORING_STEPS
                 anchored = ~(clear & settled) & (taken <= SCORING_STEPS)
             anchored &= sound & (rest < _SAME_ANCHOR)
             status = where(anchored, fold + ANCHORED, status)
