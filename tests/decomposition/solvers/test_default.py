@@ -158,6 +158,11 @@ def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
 
 
+@pytest.mark.parametrize("counts", [[2, 5, 31, 38], [1, 8, 13, 40]])
+def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, data):
+    assert support.distance_from_float64(*random_ray(2107, counts, data)) < 0.02
+
+
 def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
     system, counts = random_job(1092, 4)
     tuned = support.quietly(mect.estimate, counts, system)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_most, invert
+from ...simd.arithmetic import at_least, at_most, invert
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, some, where
 from .anchor import FAR
@@ -36,6 +36,28 @@ _STRAYED, _MOST_STRAYED = 5.0, 0.25
 # Of any other, one step from light matter must miss it by under a share of the squared way: the first within the
 # tail, or the second if its correction is under the third.
 _NEAR_MISS, _WIDE_MISS, _SMALL_CORRECTION = 0.1, 0.3, 0.08
+
+
+@inlined
+def risk_of_rest(
+    group: Group, length: Vector, strides: Vector, way: Vector, correction: Vector, misfit: Vector
+) -> Vector:
+    """Over 1 where the anchor's last step, as in `effect_of`, may leave 0.02 σ in the default estimate.
+
+    It does so through the bias `correction` (in σ²), the squared `way` on to the estimate, and a `misfit`. The weights
+    are fitted to the errors of the random survey's rays, so as to pass as many as they can.
+    """
+    length *= group.stretch
+    moved = 2e8 * length * group.total + 2.4e4 * group.lever + 4e4 * group.total * way
+    return length * (correction * moved + 9e3 * at_least(misfit, 0.0)) + strides * (
+        8e5 * way + 2.2e6 * correction * correction
+    )
+
+
+@inlined
+def risk_of_nodes(group: Group, length: Vector, disagreement: Vector, way: Vector, correction: Vector) -> Vector:
+    """The same for the two rules' `disagreement` (in σ²), which has this squared `length` in the metric."""
+    return 180.0 * length * group.stretch * group.total * correction + 1100.0 * abs(disagreement) * way
 
 
 @inlined

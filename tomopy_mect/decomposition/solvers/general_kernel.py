@@ -30,7 +30,7 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
-from .doubt_lanes import only_anchor, ordinary_optimum, well_conditioned, within_rounding
+from .doubt_lanes import only_anchor, ordinary_optimum, risk_of_nodes, risk_of_rest, well_conditioned, within_rounding
 from .fold_lanes import FOLD, MARGIN, screen, shortfall
 from .folds import ASTRAY
 from .lanewise import (
@@ -63,8 +63,6 @@ AGREEMENT = 0.1
 _SETTLED = 0.25
 # Exact ML is held to this share of the agreement.
 _FOR_EXACT = 0.3
-# The bias correction moves with the anchor too: for each σ of its size, this many times as far as the estimate.
-_PER_CORRECTION = 14.0
 # Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer. From
 # light matter there are many, and no deviance counts as more than the second.
 _MISFIT, _MOST_MISFIT = 100.0, 400.0
@@ -166,12 +164,15 @@ def solve_general(
                 for i in range(n):
                     rough[i] = where(stays > starved, 0.0, rough[i])
             trust = beyond_anchor(n, fisher, step, last, stays, fine)
-            longest = at_least(lever, total * squared_length(n, tuning, fine) * stretch)
-            effect = effect_of(group, squared_length(n, tuning, step), quadratic(n, curvature, step), longest)
+            way = squared_length(n, tuning, fine) * stretch
+            length, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
+            effect = effect_of(group, length, strides, at_least(lever, total * way)) / (_SETTLED**2 * allowed)
             if debiased:
                 correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
-                effect *= at_least(_PER_CORRECTION**2 * correction, 1.0)
-            live = sound & clear & (rest >= 0.0) & (rest < allowed) & (effect >= _SETTLED**2 * allowed)
+                effect += (
+                    risk_of_rest(group, length, strides, way, correction, residual - trust * gain) * search.caution
+                )
+            live = sound & clear & (rest >= 0.0) & (rest < allowed) & (effect >= 1.0)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
                 break
             advance(n, tuning, live, step, sino)
@@ -181,7 +182,9 @@ def solve_general(
             rough[i] -= step[i] + fine[i]
         disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
         sound &= (rest >= 0.0) & within_limits(n, tuning, sino)
-        settled = (effect < _SETTLED**2 * allowed) & (abs(disagreement) < allowed)
+        if debiased:
+            effect += risk_of_nodes(group, squared_length(n, tuning, rough), disagreement, way, correction)
+        settled = (effect < 1.0) & (abs(disagreement) < allowed)
 
         held = trust < 1.0
         clear &= within_rounding(n, prior, sino, total) & (~held | (stays > 0.0))

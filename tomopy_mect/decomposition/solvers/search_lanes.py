@@ -63,7 +63,8 @@ class Search(NamedTuple):
     faint: Singles  # (N,): for each, the counts that weigh as much as a prior of unit precision
     levers: Singles  # (N,): for each, the counts times the squared attenuation of a long step of noise
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
-    agreement: float
+    agreement: float  # in σ, between the two rules
+    caution: float  # how many times as strict that is as the quick stage's
     can_fold: bool
     unfold: Singles  # (N, N): see `fold_lanes`
 
