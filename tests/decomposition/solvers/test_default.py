@@ -172,6 +172,22 @@ def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
     assert (tuned.status == exact.status).mean() > 0.99
 
 
+def test_the_heavy_stage_goes_on_from_an_anchor_that_the_quick_one_nearly_found(monkeypatch):
+    system, counts = random_job(2107, 4)
+    known, steps, solve = [], [], Stage.solve_some
+
+    def watched(stage, rays, found, index):
+        known.extend(~np.isnan(found.sino[0, index]))
+        left = solve(stage, rays, found, index)
+        steps.extend(found.iterations[index])
+        return left
+
+    monkeypatch.setattr(Stage, "solve_some", watched)
+    support.quietly(mect.decompose, counts, system)
+    assert sum(known) > 50
+    assert np.median(np.array(steps)[known]) == 2
+
+
 def test_plastic_far_from_the_prior_stays_in_the_quick_stage(monkeypatch):
     system, counts = random_job(2, 4)
     left, solve = [], Stage.solve_some

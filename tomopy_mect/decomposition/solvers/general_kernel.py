@@ -41,6 +41,7 @@ from .lanewise import (
     finish,
     first_guess,
     next_group,
+    resume,
     squared_length,
     within_limits,
 )
@@ -63,6 +64,8 @@ AGREEMENT = 0.1
 _SETTLED = 0.25
 # Exact ML is held to this share of the agreement.
 _FOR_EXACT = 0.3
+# A search from the guess that falls short by less than this factor is taken up where it ended.
+_NEARLY = 16.0
 # Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer. From
 # light matter there are many, and no deviance counts as more than the second.
 _MISFIT, _MOST_MISFIT = 100.0, 400.0
@@ -80,6 +83,7 @@ LACKING = int(Status.NOT_FINITE)
 
 class Details(NamedTuple):
     lit_air: Singles  # as `Run.air`, behind the per-pixel filter
+    anchors: Singles  # (N, R): those that a stage before has found, and NaN for the others
     deviance: Singles  # (1, R), out
     status: NDArray[np.uint16]  # (1, R), out
 
@@ -125,8 +129,12 @@ def solve_general(
 
         lever = shrink(n, search, total, narrow, step) * (1.0 - starved)
         lever = lever if debiased else at_most(lever, 1.0)
-        first_guess(n, tuning, step, sino)
-        blind = lacking | (starved > 0.0) | ~within_limits(n, tuning, sino) if search.guessed else every
+        if search.guessed:
+            first_guess(n, tuning, step, sino)
+            blind = lacking | (starved > 0.0) | ~within_limits(n, tuning, sino)
+        else:
+            resume(n, tuning, details.anchors, r, thickness, sino)
+            blind = ~(abs(sino[0]) < np.inf)
         for i in range(n):
             sino[i] = start[i] = where(blind, centre[i], sino[i])
         stretch = rough_reciprocal(1.0 + abs(depth))
@@ -202,21 +210,24 @@ def solve_general(
             if search.guessed:
                 settled &= disagreement * misfit < _MISFIT * allowed
                 sound &= only_anchor(bases, tuning, prior, search, group, sino, correction, scratch)
-                anchored = ~clear
             else:
                 settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
                 sound &= taken <= 2.0 * SCORING_STEPS
-                anchored = ~(clear & settled) & (taken <= SCORING_STEPS)
-            anchored &= sound & (rest < _SAME_ANCHOR)
-            status = where(anchored, fold + ANCHORED, status)
+            known = sound & ~(clear & settled) & (rest < _SAME_ANCHOR) & (taken <= SCORING_STEPS)
+            if search.guessed:
+                known &= ~clear | (effect < _NEARLY)
+            status = where(known & ~clear if search.guessed else known, fold + ANCHORED, status)
             for i in range(n):
-                step[i] += where(anchored, 0.0, trust * (last[i] - step[i]))
+                step[i] += where(known, 0.0, trust * (last[i] - step[i]))
         else:
             sound &= (rest < allowed) & (abs(disagreement) < _FOR_EXACT**2 * allowed)
             sound &= ordinary_optimum(bases, prior, search, group, sino, fisher, misfit, work) & (fold <= 0.0)
+            known = ~every
         if some(lit < bins):
             status += empty_bins(n, run, r, work, held)
         store(details.status, 0, r, where(lacking, status + LACKING, status))
         advance(n, tuning, every, step, sino)
-        finish(n, tuning, run, r, sino, thickness, steps, sound & clear & settled)
+        done = sound & clear & settled
+        sino[0] = where(done | known, sino[0], np.nan)
+        finish(n, tuning, run, r, sino, thickness, steps, done)
         r, pixel = next_group(run, r, pixel)

@@ -48,6 +48,15 @@ def first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
 
 
 @inlined
+def resume(n: int, tuning: Tuning, known: Singles, r: int, thickness: Any, sino: Vector) -> None:
+    """Take up what `finish` has stored."""
+    for i in range(n):
+        sino[i] = load(known, i, r)
+        if thickness is not None:
+            sino[i] += thickness * tuning.filter_shift[i]
+
+
+@inlined
 def cubic(n: int, coefficients: Singles, u: Vector) -> Vector:
     """By Horner's rule: one multiply-add for each term."""
     total = full(u[0], coefficients[0])

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Indices
 from ...simd.compiling import size
-from ...simd.groups import one_group
+from ...simd.groups import columns, one_group
 from ...simd.lanes import SINGLES
 from ..counts.beam import Fields, Rays
 from ..estimates import Estimate, blank_estimate, put
@@ -28,8 +28,11 @@ class Stage(NamedTuple):
         return self._solve(rays.counts, rays.beam.for_kernels, rays.first, found)
 
     def solve_some(self, rays: Rays, found: Estimate, index: Indices) -> Indices:
-        """The same for the rays of `index` alone."""
-        own = blank_estimate(np.empty((len(found.sino), len(index)), np.float32), len(index))
+        """The same for the rays of `index` alone, which a stage before has left over."""
+        # Side by side, rays whose anchor is known wait for no other.
+        unknown = np.isnan(found.sino[0, index])
+        index = np.concatenate([index[~unknown], index[unknown]])
+        own = blank_estimate(columns(found.sino, index), len(index))
         left_over = self.solve_all(rays.only(index), own)
         put(own, found, index)
         return index[left_over]
@@ -45,7 +48,11 @@ class Stage(NamedTuple):
         if isinstance(self.tables, SquareTuning):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm)
         else:
-            details = general_kernel.Details(fields.air if fields.lit_air is None else fields.lit_air, deviance, status)
+            lit_air = fields.air if fields.lit_air is None else fields.lit_air
+            # The last group overlaps the one before, and must not start from its results.
+            details = general_kernel.Details(
+                lit_air, sino if self.tables.search.guessed else sino.copy(), deviance, status
+            )
             work = make_scratch(self.tables.tuning)
             general_kernel.solve_general(bases, *self.tables, self.debiased, run, fields.filter_cm, details, work)
         if count < SINGLES:
