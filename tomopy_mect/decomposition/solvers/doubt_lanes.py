@@ -45,19 +45,18 @@ def risk_of_rest(
     """Over 1 where the anchor's last step, as in `effect_of`, may leave 0.02 σ in the default estimate.
 
     It does so through the bias `correction` (in σ²), the squared `way` on to the estimate, and a `misfit`. The weights
-    are fitted to the errors of the random survey's rays, so as to pass as many as they can.
+    are fitted to the errors of the random survey's rays, and then doubled, so that they hold for other rays too.
     """
     length *= group.stretch
-    moved = 2e8 * length * group.total + 2.4e4 * group.lever + 4e4 * group.total * way
-    return length * (correction * moved + 9e3 * at_least(misfit, 0.0)) + strides * (
-        8e5 * way + 2.2e6 * correction * correction
-    )
+    moved = 4e8 * length * group.total + 5e4 * group.lever + 8e4 * group.total * way
+    held = 1.6e6 * way + 4.4e6 * correction * correction
+    return length * (correction * moved + 1.8e4 * at_least(misfit, 0.0)) + strides * held
 
 
 @inlined
 def risk_of_nodes(group: Group, length: Vector, disagreement: Vector, way: Vector, correction: Vector) -> Vector:
     """The same for the two rules' `disagreement` (in σ²), which has this squared `length` in the metric."""
-    return 180.0 * length * group.stretch * group.total * correction + 1100.0 * abs(disagreement) * way
+    return 360.0 * length * group.stretch * group.total * correction + 2200.0 * abs(disagreement) * way
 
 
 @inlined

@@ -9,7 +9,7 @@ from ...simd.lanes import Vector, full, load, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior
 from .doubt_lanes import least_part
-from .folds import ASTRAY, BEYOND, CERTAIN, DOUBTFUL, NEAR, UNREAL
+from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, deviance, moments, transmit
 from .search_lanes import Group
@@ -77,4 +77,4 @@ def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector
             second[i] = load(work[m], SLOPES + n + i, 0)
         along = dot(n, slopes, step)
         bend += (load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)) * (quadratic(n, second, step) - along * along)
-    return at_most(2.0 * bend / gain, at_least(gain, deviance(work)) / ASTRAY)
+    return at_most(2.0 * bend / gain, at_least(gain, DEVIANCE_SHARE * deviance(work)) / ASTRAY)

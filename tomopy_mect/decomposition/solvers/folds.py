@@ -19,6 +19,8 @@ CERTAIN = 0.01
 # It is in doubt where det J is under this share of light matter's, or the counts are so many σ² from the anchor.
 # If the model then turns back before it reaches them, that is no chance.
 NEAR, ASTRAY = 0.1, 16.0
+# The anchor's deviance holds the noise of every bin, so only this share of it counts as such a distance.
+DEVIANCE_SHARE = 0.5
 # A twin is suspected where a part is below so many times polyethylene's, by this share of the attenuation, and so much.
 UNREAL = 1.5, 0.1, 0.1
 # The mark of a ray that is in doubt. The cascade has it judged.
@@ -47,7 +49,7 @@ def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
 
     Right at a fold the step is cut short by its bound, and only the anchor's deviance shows how far they are.
     """
-    return (np.maximum(gain, deviance) > ASTRAY) & (2 * bend > gain)
+    return (np.maximum(gain, DEVIANCE_SHARE * deviance) > ASTRAY) & (2 * bend > gain)
 
 
 def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:

@@ -73,6 +73,8 @@ _MISFIT, _MOST_MISFIT = 100.0, 400.0
 _WITH_EMPTY_BIN = 0.3
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
 _FINE_STEPS = 2
+# In squared attenuation. Over a longer way from a heavy object's anchor, float32's slopes are too rough.
+_LONGEST_WAY = 100.0
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
 
@@ -164,7 +166,7 @@ def solve_general(
             rest = newton_step(bases, work, curvature, to_anchor)
             gain = plain_step(bases, prior, bound, to_estimate)
             stays = starved
-            far = (at_least(gain, 2.0 * residual) * MARGIN > ASTRAY) & (starved <= 0.0)
+            far = (at_least(gain, residual) * MARGIN > ASTRAY) & (starved <= 0.0)
             if debiased and search.can_fold and some(far):
                 short = where(far, shortfall(bases, work, last, gain), 0.0)
                 clear &= (short > MARGIN) | (short * MARGIN < 1.0)
@@ -177,9 +179,8 @@ def solve_general(
             effect = effect_of(group, length, strides, at_least(lever, total * way)) / (_SETTLED**2 * allowed)
             if debiased:
                 correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
-                effect += (
-                    risk_of_rest(group, length, strides, way, correction, residual - trust * gain) * search.caution
-                )
+                risk = risk_of_rest(group, length, strides, way, correction, residual - trust * gain)
+                effect += search.caution * risk
             live = sound & clear & (rest >= 0.0) & (rest < allowed) & (effect >= 1.0)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
                 break
@@ -212,6 +213,7 @@ def solve_general(
                 sound &= only_anchor(bases, tuning, prior, search, group, sino, correction, scratch)
             else:
                 settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
+                clear &= way < _LONGEST_WAY
                 sound &= taken <= 2.0 * SCORING_STEPS
             known = sound & ~(clear & settled) & (rest < _SAME_ANCHOR) & (taken <= SCORING_STEPS)
             if search.guessed:

@@ -64,7 +64,7 @@ class Search(NamedTuple):
     levers: Singles  # (N,): for each, the counts times the squared attenuation of a long step of noise
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float  # in σ, between the two rules
-    caution: float  # how many times as strict that is as the quick stage's
+    caution: float  # a factor on `risk_of_rest`
     can_fold: bool
     unfold: Singles  # (N, N): see `fold_lanes`
 

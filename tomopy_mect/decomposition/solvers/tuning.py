@@ -105,7 +105,7 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, can_fold: bool) -> Ge
         levers=_singles(np.diag(metric) * _LONG_STEP**2),
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
-        caution=AGREEMENT / agreement,
+        caution=(AGREEMENT / agreement) ** 2,
         can_fold=can_fold,
         unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if can_fold else np.eye(system.bases)),
     )
