@@ -79,13 +79,30 @@ def test_exact_ml_flags_a_twin_that_could_pass_for_plastic(solver):
 @pytest.mark.parametrize("plastic", ["PMMA", "polyethylene"])
 def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatch):
     system = jobs.random_system(np.random.default_rng(171))[0]
-    assert cascade_for(system).can_fold
+    assert cascade_for(system).folding.possible
     monkeypatch.setattr(folds, "at_fold", lambda batch: passed_on.append(len(batch.depth)) or False)
     result = support.quietly(
         mect.estimate, support.noisy(support.behind(system, {plastic: np.arange(2000) / 100})), system
     )
     assert not result.status.any()
     assert sum(passed_on) < 40
+
+
+def test_nor_for_its_negative_iodine_if_no_twin_has_any(monkeypatch):
+    system = jobs.random_system(np.random.default_rng(605))[0]
+    assert cascade_for(system).folding.possible
+    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
+    monkeypatch.setattr(folds, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
+    counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 19, 500)}))
+    for solver in ("tuned", "safeguarded"):
+        assert not support.quietly(mect.estimate, counts, system, solver=solver).status.any()
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_where_twins_have_negative_parts_such_a_ray_is_judged(solver):
+    system = jobs.random_system(np.random.default_rng(627))[0]
+    counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 6, 500)}))
+    assert (support.quietly(mect.estimate, counts, system, solver=solver).status & Status.FOLD).sum() > 25
 
 
 def test_a_bow_tie_is_no_twin_either(monkeypatch):
@@ -100,7 +117,7 @@ def test_noise_in_a_weak_basis_is_no_fold(data, passed_on, monkeypatch):
     # That check solves rays of its own, with inserts.
     monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     system = support.realistic(data, [30, 55, 80, np.inf], mect.Basis(["water", "bone", "I"]))
-    assert cascade_for(system).can_fold
+    assert cascade_for(system).folding.possible
     counts = support.noisy(support.behind(system, {"water": np.linspace(0, 35, 20000)}))
     assert not (support.quietly(mect.estimate, counts, system).status & Status.FOLD).any()
     assert sum(passed_on) < 0.02 * counts.shape[1]

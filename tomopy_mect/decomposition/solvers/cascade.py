@@ -47,20 +47,20 @@ class Cascade:
 
     def __init__(self, system: NormalizedSystem) -> None:
         self.system = system
-        self.can_fold = folds.can_fold(system)
+        self.folding = folds.Folding.of(system)
 
     @functools.cached_property
     def square(self) -> SquareTuning | None:
-        served = self.system.bins == self.system.bases and not self.can_fold
+        served = self.system.bins == self.system.bases and not self.folding.possible
         return tune_square(self.system) if served else None
 
     @functools.cached_property
     def light(self) -> GeneralTuning:
-        return tune_general(self.system, heavy=False, can_fold=self.can_fold)
+        return tune_general(self.system, heavy=False, folding=self.folding)
 
     @functools.cached_property
     def heavy(self) -> GeneralTuning:
-        return tune_general(self.system, heavy=True, can_fold=self.can_fold)
+        return tune_general(self.system, heavy=True, folding=self.folding)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
@@ -100,7 +100,7 @@ class Cascade:
             remaining = np.union1d(remaining, np.flatnonzero((found.sino < 0).any(axis=0)))
         for index in _batches(remaining, len(rays.counts)):
             self._solve_safeguarded(rays, method, found, index)
-        if self.can_fold and method.debiased:
+        if self.folding.possible and method.debiased:
             self._judge_folds(rays, found.status)
 
     def _judge_folds(self, rays: Rays, status: Flags) -> None:
@@ -129,7 +129,7 @@ class Cascade:
         counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
         if method.debiased:
-            own = debiased.solve(batch, self.can_fold, columns(found.sino, index), found.status[index])
+            own = debiased.solve(batch, self.folding, columns(found.sino, index), found.status[index])
         else:
             own = safeguarded.solve(
                 batch, nonnegative=method.nonnegative, keep_runaways=method.bias_correction is False
@@ -141,7 +141,7 @@ class Cascade:
             empty &= starved | (batch.linearize(own.anchor)[0] / factor - counts > SURELY_LIT)
             status |= flag((empty & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
             status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
-        if self.can_fold and not method.debiased:
+        if self.folding.possible and not method.debiased:
             unmatched = (own.status == 0) & (own.deviance > _MATCHED) & (not method.nonnegative)
             status |= flag(folds.at_fold(batch, own.sino) | unmatched, Status.FOLD)
 

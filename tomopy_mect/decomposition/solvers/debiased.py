@@ -17,7 +17,7 @@ from .safeguarded_kernel import Penalty
 _TOLERANCE = 1e-4
 
 
-def solve(batch: RayBatch, can_fold: bool, left: Floats, marks: Flags) -> SafeguardedEstimates:
+def solve(batch: RayBatch, folding: folds.Folding, left: Floats, marks: Flags) -> SafeguardedEstimates:
     """One scoring step from each ray's anchor. A ray stays there with fewer lit bins than bases, or unmatched.
 
     `left` and `marks` are the value and status that float32 left. Only those of `ANCHORED` rays count.
@@ -41,11 +41,11 @@ def solve(batch: RayBatch, can_fold: bool, left: Floats, marks: Flags) -> Safegu
     step, (gain,), (bend,) = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
     status = np.zeros(len(gain), np.uint16)
     stays = starved
-    if can_fold:
+    if folding.possible:
         unmatched = (starved == 0) & folds.unmatched(anchor.deviance[0], gain, bend)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
         if (new := whole_groups(np.flatnonzero(~anchored))).size:
-            status[new] = folds.screen(batch.take(new), anchor.sino[:, new], gain[new])
+            status[new] = folds.screen(batch.take(new), folding, anchor.sino[:, new], gain[new])
         status[unmatched] = Status.FOLD
         stays = starved + unmatched
     trust = np.clip(2 - np.nan_to_num(gain, nan=np.inf) / FAR, 0, 1 - stays) * anchor.converged[0]

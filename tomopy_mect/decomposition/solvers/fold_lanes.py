@@ -12,7 +12,7 @@ from .doubt_lanes import least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, deviance, moments, transmit
-from .search_lanes import Group
+from .search_lanes import Group, Search
 
 FOLD = float(Status.FOLD)
 # Within this factor of being unmatched, float64 might find otherwise.
@@ -45,7 +45,7 @@ def screen(
     bases: tuple,
     tuning: Tuning,
     prior: Prior,
-    unfold: Singles,
+    search: Search,
     group: Group,
     anchor: Vector,
     gain: Vector,
@@ -57,10 +57,11 @@ def screen(
         light[i] = group.depth * prior.light[i]
         unfiltered, floor = anchor[i] - (group.centre[i] - light[i]), prior.floor[i] * abs(group.depth)
         real[i], above[i] = at_least(unfiltered, floor), unfiltered - UNREAL[0] * floor
-    own = _beyond(bases, tuning, unfold, real, group.thickness, shares)
-    usual = _beyond(bases, tuning, unfold, light, group.thickness, shares)
+    own = _beyond(bases, tuning, search.unfold, real, group.thickness, shares)
+    usual = _beyond(bases, tuning, search.unfold, light, group.thickness, shares)
     clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY)
-    clear &= least_part(n, prior, above) >= -UNREAL[1] * abs(group.depth) - UNREAL[2]
+    if search.negative_twins:
+        clear &= least_part(n, prior, above) >= -UNREAL[1] * abs(group.depth) - UNREAL[2]
     return where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
 
 

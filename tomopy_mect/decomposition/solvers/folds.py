@@ -4,6 +4,10 @@ At a fold det J changes sign. Only folds among real objects count, which have no
 polyethylene has. The default estimate is screened at its anchor, in either precision, and only the doubtful are judged.
 """
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._checks import Bools, Floats
@@ -34,14 +38,31 @@ _ROOT_DEPTH = 4
 _ROUNDING = 1e-12
 
 
-def can_fold(system: NormalizedSystem) -> bool:
-    """Whether det J changes sign among objects that let any signal through. More bins than bases rarely fold."""
-    if system.bins != system.bases:
-        return False
+class Folding(NamedTuple):
+    """What a system's folds mean for its rays."""
+
+    possible: bool  # whether det J changes sign among objects that let any signal through
+    negative_twins: bool  # whether an object beyond a fold can read less of some basis than real matter has
+
+    @classmethod
+    def of(cls, system: NormalizedSystem) -> Folding:
+        """More bins than bases rarely fold."""
+        if system.bins != system.bases or not (folded := _folded_objects(system)).size:
+            return cls(False, False)
+        passed, _ = system.transmission(np.hstack([folded, folded / BEYOND]))
+        depth = -np.log(system.air @ passed / system.air.sum())
+        # Each is read by one step on −log from light matter.
+        light = np.outer(system.light, depth)
+        usual, slopes = system.transmission(light)
+        read = light + np.einsum("rim,mr->ir", np.linalg.pinv(slopes), np.log(usual / passed))
+        return cls(True, bool((read < UNREAL[0] * _floor(system, depth)).any()))
+
+
+def _folded_objects(system: NormalizedSystem) -> Floats:
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.full(system.bases, _PURITY), _OBJECTS).T
     objects = shares * rng.uniform(0, _ROOT_DEPTH, _OBJECTS) ** 2 / system.hardest[:, None]
-    return bool((_orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0).any())
+    return objects[:, _orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0]
 
 
 def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
@@ -52,19 +73,20 @@ def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
     return (np.maximum(gain, DEVIANCE_SHARE * deviance) > ASTRAY) & (2 * bend > gain)
 
 
-def screen(batch: RayBatch, anchor: Floats, gain: Floats) -> Flags:
+def screen(batch: RayBatch, folding: Folding, anchor: Floats, gain: Floats) -> Flags:
     """`FOLD`, `DOUBTFUL` or nothing."""
-    floor = _floor(batch)
+    floor = _floor(batch.system, batch.depth)
     own = _beyond(batch, np.maximum(anchor, floor))
     light = _beyond(batch, np.outer(batch.system.light, batch.depth))
     least = ((anchor - UNREAL[0] * floor) * batch.system.sizes[:, None]).min(axis=0)
-    doubtful = (own < NEAR * np.abs(light)) | (gain > ASTRAY) | (least < -UNREAL[1] * np.abs(batch.depth) - UNREAL[2])
+    doubtful = (own < NEAR * np.abs(light)) | (gain > ASTRAY)
+    doubtful |= folding.negative_twins & (least < -UNREAL[1] * np.abs(batch.depth) - UNREAL[2])
     return flag(own < -CERTAIN, Status.FOLD) | flag(doubtful & (own >= -CERTAIN), Status(DOUBTFUL))
 
 
 def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
     """Whether the real object that best explains each ray is near a fold or beyond one."""
-    floor = _floor(batch)
+    floor = _floor(batch.system, batch.depth)
     real = np.full(floor.shape, -np.inf) if optimum is None else optimum.copy()
     # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
     index = whole_groups(np.flatnonzero((real < 0).any(axis=0)))
@@ -74,8 +96,8 @@ def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
     return _beyond(batch, real) < 0
 
 
-def _floor(batch: RayBatch) -> Floats:
-    return np.outer(np.minimum(batch.system.lean, 0), np.abs(batch.depth))
+def _floor(system: NormalizedSystem, depth: Floats) -> Floats:
+    return np.outer(np.minimum(system.lean, 0), np.abs(depth))
 
 
 def _beyond(batch: RayBatch, sino: Floats) -> Floats:

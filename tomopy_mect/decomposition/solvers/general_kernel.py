@@ -202,7 +202,7 @@ def solve_general(
         store(details.deviance, 0, r, misfit)
         fold = zero
         if search.can_fold:
-            fold = screen(bases, tuning, prior, search.unfold, group, sino, gain, scratch.shares)
+            fold = screen(bases, tuning, prior, search, group, sino, gain, scratch.shares)
         unmatched = stays > starved
         status = where(unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
         if debiased:

@@ -66,6 +66,7 @@ class Search(NamedTuple):
     agreement: float  # in σ, between the two rules
     caution: float  # a factor on `risk_of_rest`
     can_fold: bool
+    negative_twins: bool  # see `folds.Folding`
     unfold: Singles  # (N, N): see `fold_lanes`
 
 

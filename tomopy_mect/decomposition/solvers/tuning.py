@@ -12,6 +12,7 @@ from ..._checks import Floats, Singles
 from .anchor import WIDTH
 from .anchor_lanes import Prior
 from .audiences import BRIGHT, HEAVY, LIGHT, SAMPLES, bounds_of_light, cone, design_flux, likely_objects, walls
+from .folds import Folding
 from .general_kernel import AGREEMENT
 from .guess import fit_guess, fit_paths
 from .lanewise import Tuning
@@ -69,7 +70,7 @@ def tune_square(system: NormalizedSystem) -> SquareTuning:
     return SquareTuning(_tuning(system, rules, guess, to_basis, in_air, faces), bends.astype(np.float32), most_flux)
 
 
-def tune_general(system: NormalizedSystem, *, heavy: bool, can_fold: bool) -> GeneralTuning:
+def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> GeneralTuning:
     """In its coordinates the Fisher matrix of one count behind a typical object is I, and the prior diagonal."""
     typical = _TYPICAL_DEPTH * system.light[:, None]
     total, slopes = system.transmission(typical)
@@ -106,8 +107,9 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, can_fold: bool) -> Ge
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
         caution=(AGREEMENT / agreement) ** 2,
-        can_fold=can_fold,
-        unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if can_fold else np.eye(system.bases)),
+        can_fold=folding.possible,
+        negative_twins=folding.negative_twins,
+        unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if folding.possible else np.eye(system.bases)),
     )
     guess = fit_guess(system, objects, to_basis, linear, _GENERAL_OUTLIER)
     faces = [] if heavy else bounds_of_light(system)
