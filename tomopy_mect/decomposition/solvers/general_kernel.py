@@ -4,7 +4,7 @@ Each ray converges on a rough set of energy nodes, and takes one more step on a 
 sets give nearly the same estimate, which tests the nodes, the convergence and the rounding on that very ray.
 
 A ray is `sound` while its search may be believed, `settled` if nodes and steps were enough, and `clear` if the step
-from its anchor needs no float64.
+from its anchor needs no float64. One that is left over hands on its anchor, if that is `known`, and otherwise NaN.
 """
 
 from typing import NamedTuple
