@@ -151,6 +151,8 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(1718, [2406, 2149, 5222, 4537, 5528], id="far from the guess"),
         pytest.param(315, [952, 930, 1090, 2799, 1698, 2159], id="near light matter"),
         pytest.param(1034, [15, 5, 12, 19, 17, 11], id="singular in float32"),
+        pytest.param(3215, [3, 104, 472, 738], id="nearly converged"),
+        pytest.param(5160, [9, 586, 4658, 3335], id="far from light matter"),
         pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
     ],
 )

@@ -35,7 +35,7 @@ _CLOSE, _TAIL, _BENT = 0.75, 5.0, 0.04
 _STRAYED, _MOST_STRAYED = 5.0, 0.25
 # Of any other, one step from light matter must miss it by under a share of the squared way: the first within the
 # tail, or the second if its correction is under the third.
-_NEAR_MISS, _WIDE_MISS, _SMALL_CORRECTION = 0.1, 0.3, 0.08
+_NEAR_MISS, _WIDE_MISS, _SMALL_CORRECTION = 0.05, 0.25, 0.06
 
 
 @inlined

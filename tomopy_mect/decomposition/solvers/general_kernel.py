@@ -75,6 +75,8 @@ _WITH_EMPTY_BIN = 0.3
 _FINE_STEPS = 2
 # In squared attenuation. Over a longer way from a heavy object's anchor, float32's slopes are too rough.
 _LONGEST_WAY = 100.0
+# After more steps from light matter, rounding may well have chosen the valley.
+_LONG_SEARCH = 11.0
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
 
@@ -214,7 +216,7 @@ def solve_general(
             else:
                 settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
                 clear &= way < _LONGEST_WAY
-                sound &= taken <= 2.0 * SCORING_STEPS
+                sound &= taken <= _LONG_SEARCH
             known = sound & ~(clear & settled) & (rest < _SAME_ANCHOR) & (taken <= SCORING_STEPS)
             if search.guessed:
                 known &= ~clear | (effect < _NEARLY)
