@@ -154,6 +154,7 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(3215, [3, 104, 472, 738], id="nearly converged"),
         pytest.param(5160, [9, 586, 4658, 3335], id="far from light matter"),
         pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
+        pytest.param(4208, [83, 856, 1462], id="after a long search along a fold"),
     ],
 )
 def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
@@ -163,6 +164,10 @@ def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
 @pytest.mark.parametrize("counts", [[2, 5, 31, 38], [1, 8, 13, 40]])
 def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, data):
     assert support.distance_from_float64(*random_ray(2107, counts, data)) < 0.02
+
+
+def test_the_longest_steps_from_an_anchor_are_taken_in_float64():
+    assert support.distance_from_float64(*random_ray(2026, [2, 127, 858])) < 0.02
 
 
 def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):

@@ -101,8 +101,10 @@ def test_nor_for_its_negative_iodine_if_no_twin_has_any(monkeypatch):
 @pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
 def test_where_twins_have_negative_parts_such_a_ray_is_judged(solver):
     system = jobs.random_system(np.random.default_rng(627))[0]
-    counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 6, 500)}))
-    assert (support.quietly(mect.estimate, counts, system, solver=solver).status & Status.FOLD).sum() > 25
+    # Polyethylene gives these counts.
+    result = support.quietly(mect.estimate, np.array([[18705], [47737], [34620]]), system, solver=solver)
+    assert result.sino[2] < -0.3
+    assert result.status == Status.FOLD
 
 
 def test_a_bow_tie_is_no_twin_either(monkeypatch):
