@@ -32,7 +32,7 @@ from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
 from .doubt_lanes import only_anchor, ordinary_optimum, risk_of_nodes, risk_of_rest, well_conditioned, within_rounding
 from .fold_lanes import FOLD, MARGIN, screen, shortfall
-from .folds import ASTRAY
+from .folds import ASTRAY, DEVIANCE_SHARE
 from .lanewise import (
     Run,
     Tuning,
@@ -168,7 +168,8 @@ def solve_general(
             rest = newton_step(bases, work, curvature, to_anchor)
             gain = plain_step(bases, prior, bound, to_estimate)
             stays = starved
-            far = (at_least(gain, residual) * MARGIN > ASTRAY) & (starved <= 0.0)
+            # The residual only estimates the deviance, so twice as much is allowed for.
+            far = (at_least(gain, 2.0 * DEVIANCE_SHARE * residual) * MARGIN > ASTRAY) & (starved <= 0.0)
             if debiased and search.can_fold and some(far):
                 short = where(far, shortfall(bases, work, last, gain), 0.0)
                 clear &= (short > MARGIN) | (short * MARGIN < 1.0)
@@ -182,7 +183,7 @@ def solve_general(
             if debiased:
                 correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
                 risk = risk_of_rest(group, length, strides, way, correction, residual - trust * gain)
-                effect += search.caution * risk
+                effect += (AGREEMENT / search.agreement) ** 2 * risk
             live = sound & clear & (rest >= 0.0) & (rest < allowed) & (effect >= 1.0)
             if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
                 break

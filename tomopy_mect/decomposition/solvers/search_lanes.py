@@ -64,7 +64,6 @@ class Search(NamedTuple):
     levers: Singles  # (N,): for each, the counts times the squared attenuation of a long step of noise
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float  # in σ, between the two rules
-    caution: float  # a factor on `risk_of_rest`
     can_fold: bool
     negative_twins: bool  # see `folds.Folding`
     unfold: Singles  # (N, N): see `fold_lanes`

@@ -106,7 +106,6 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> 
         levers=_singles(np.diag(metric) * _LONG_STEP**2),
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
-        caution=(AGREEMENT / agreement) ** 2,
         can_fold=folding.possible,
         negative_twins=folding.negative_twins,
         unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if folding.possible else np.eye(system.bases)),
