@@ -155,6 +155,7 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(5160, [9, 586, 4658, 3335], id="far from light matter"),
         pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
         pytest.param(4208, [83, 856, 1462], id="after a long search along a fold"),
+        pytest.param(4208, [83, 899, 1560], id="after eleven steps along a fold"),
     ],
 )
 def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
@@ -166,8 +167,26 @@ def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, 
     assert support.distance_from_float64(*random_ray(2107, counts, data)) < 0.02
 
 
-def test_the_longest_steps_from_an_anchor_are_taken_in_float64():
-    assert support.distance_from_float64(*random_ray(2026, [2, 127, 858])) < 0.02
+@pytest.mark.parametrize(
+    ("seed", "counts"),
+    [
+        pytest.param(2026, [2, 127, 858], id="the longest way"),
+        pytest.param(5717, [0, 0, 4, 104, 288], id="a long way for its counts"),
+        pytest.param(6363, [0, 0, 0, 59, 634], id="a large correction"),
+        pytest.param(2655, [0, 0, 0, 230, 1890], id="starved, with bright bins"),
+    ],
+)
+def test_a_ray_that_magnifies_the_errors_of_float32_is_finished_in_float64(seed, counts, data):
+    assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
+
+
+def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_on):
+    system, counts = random_job(6056, 4, data)
+    assert (support.quietly(mect.estimate, counts, system, solver="safeguarded").iterations > 12).mean() > 0.03
+    passed_on.clear()
+    support.quietly(mect.decompose, counts, system)
+    assert sum(passed_on) < 0.025 * counts.shape[1]
+    assert support.distance_from_float64(system, counts).max() < 0.02
 
 
 def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):

@@ -28,7 +28,7 @@ from ...simd.lanes import (
 )
 from ..counts.beam import LEAST_FLUX
 from ..status import Status
-from .anchor import ANCHORED, HALF_COUNT, REACH
+from .anchor import ANCHORED, FAR, HALF_COUNT, REACH
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, place, plain_step, pull
 from .doubt_lanes import only_anchor, ordinary_optimum, risk_of_nodes, risk_of_rest, well_conditioned, within_rounding
 from .fold_lanes import FOLD, MARGIN, screen, shortfall
@@ -73,10 +73,10 @@ _MISFIT, _MOST_MISFIT = 100.0, 400.0
 _WITH_EMPTY_BIN = 0.3
 # From light matter, a ray that is all but converged may take a second step on the fine nodes.
 _FINE_STEPS = 2
-# In squared attenuation. Over a longer way from a heavy object's anchor, float32's slopes are too rough.
-_LONGEST_WAY = 100.0
-# After more steps from light matter, rounding may well have chosen the valley.
-_LONG_SEARCH = 11.0
+# From a heavy object's anchor, float32's slopes are too rough if the squared way times the counts is over this.
+_LONGEST_WAY = 3e3
+# Beyond the inverse of this, in σ², the bias correction magnifies every error.
+_MAGNIFIED = 3.0
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
 
@@ -196,6 +196,7 @@ def solve_general(
         sound &= (rest >= 0.0) & within_limits(n, tuning, sino)
         if debiased:
             effect += risk_of_nodes(group, squared_length(n, tuning, rough), disagreement, way, correction)
+            effect *= at_least(_MAGNIFIED * correction, 1.0)
         settled = (effect < 1.0) & (abs(disagreement) < allowed)
 
         held = trust < 1.0
@@ -216,9 +217,12 @@ def solve_general(
                 sound &= only_anchor(bases, tuning, prior, search, group, sino, correction, scratch)
             else:
                 settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
-                clear &= way < _LONGEST_WAY
-                sound &= taken <= _LONG_SEARCH
-            known = sound & ~(clear & settled) & (rest < _SAME_ANCHOR) & (taken <= SCORING_STEPS)
+                clear &= way * total < _LONGEST_WAY
+                clear &= starved * misfit < FAR
+                if search.can_fold:
+                    # Along a fold, rounding may choose the valley of a search that crawls.
+                    sound &= taken <= SCORING_STEPS
+            known = sound & ~(clear & settled) & (rest < _SAME_ANCHOR)
             if search.guessed:
                 known &= ~clear | (effect < _NEARLY)
             status = where(known & ~clear if search.guessed else known, fold + ANCHORED, status)
