@@ -34,7 +34,7 @@ class Status(enum.IntFlag):
     SATURATED = 32
     """A bin is at its integer type's limit, beyond dead-time correction or absurdly bright, and is left out."""
     RUNAWAY = 64
-    """The counts bound no estimate: too few bins are lit, or the optimum lies far out on a plateau."""
+    """The counts bound no estimate: too few bins are lit, or the optimum lies far out on a plateau or at a fold."""
     REGULARIZED = 128
     """The value is a bounded estimate under a prior around light matter."""
     FILLED = 256
@@ -46,6 +46,7 @@ class Status(enum.IntFlag):
 
 
 LEFT_OUT = Status.NOT_FINITE | Status.DEAD_PIXEL | Status.MASKED | Status.SATURATED
+_EMPTY, _UNMATCHED = Status.ZERO_COUNT | Status.NEGATIVE_COUNT, Status.FOLD | Status.RUNAWAY
 
 _WORDS = {
     Status.ZERO_COUNT: "have a zero count",
@@ -93,6 +94,9 @@ class Tally:
         """From per-ray results, with `freedom` more bins than bases."""
         raised = status.take(np.flatnonzero(status != 0)) if np.count_nonzero(status) else np.empty(0, np.uint16)
         flags = Counter({s: int(np.count_nonzero(raised & np.uint16(s))) for s in Status if raised.size})
+        if flags[Status.FOLD]:
+            # Counts that no object gives run away at a fold however many they are, so they are not told as starved.
+            flags[Status.RUNAWAY] -= int(np.count_nonzero(raised & np.uint16(_UNMATCHED | _EMPTY) == _UNMATCHED))
         if not freedom:
             return cls(status.size, raised.size, +flags, typical=typical)
         fitted = deviance[status <= Status.ZERO_COUNT] if raised.size else deviance

@@ -39,6 +39,17 @@ def test_counts_that_no_object_gives_lie_on_the_fold():
     assert support.quietly(mect.estimate, counts, system).status[result.deviance > 25].all()
 
 
+@pytest.mark.parametrize("dark_rays", [0, 3])
+def test_bright_counts_that_no_object_gives_are_not_called_starved(dark_rays):
+    system, _ = jobs.random_system(np.random.default_rng(1528))
+    counts = np.array([[299797, 394451, 556847]] * 5 + [[0, 0, 1]] * dark_rays).T
+    result, told = scenes.told(lambda: mect.estimate(counts, system))
+    assert (result.status & Status.RUNAWAY).all()
+    (warning,) = (words for words in told if "flagged" in words)
+    assert "lie at a fold" in warning
+    assert ("3 are starved" in warning) == ("more photons" in warning) == ("starved" in warning) == bool(dark_rays)
+
+
 def one_bin_for_two_edges():
     """It folds behind about a centimetre of water."""
     return jobs.random_system(np.random.default_rng(3))[0]
