@@ -153,6 +153,7 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(1034, [15, 5, 12, 19, 17, 11], id="singular in float32"),
         pytest.param(3215, [3, 104, 472, 738], id="nearly converged"),
         pytest.param(5160, [9, 586, 4658, 3335], id="far from light matter"),
+        pytest.param(6234, [0, 1, 30, 72, 101, 129], id="passed on a long way"),
         pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
         pytest.param(4208, [83, 856, 1462], id="after a long search along a fold"),
         pytest.param(4208, [83, 899, 1560], id="after eleven steps along a fold"),
@@ -214,8 +215,9 @@ def test_the_heavy_stage_goes_on_from_an_anchor_that_the_quick_one_nearly_found(
     assert np.median(np.array(steps)[known]) == 2
 
 
-def test_plastic_far_from_the_prior_stays_in_the_quick_stage(monkeypatch):
-    system, counts = random_job(2, 4)
+@pytest.mark.parametrize(("seed", "realistic"), [(2, False), (6079, True)], ids=["one step", "several steps"])
+def test_plastic_far_from_the_prior_stays_in_the_quick_stage(seed, realistic, monkeypatch, request):
+    system, counts = random_job(seed, 4, request.getfixturevalue("data") if realistic else None)
     left, solve = [], Stage.solve_some
     monkeypatch.setattr(Stage, "solve_some", lambda *given: left.append(len(given[-1])) or solve(*given))
     support.quietly(mect.decompose, counts, system)

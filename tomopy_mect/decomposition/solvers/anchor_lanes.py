@@ -54,12 +54,6 @@ def place(
 
 
 @inlined
-def give_at(tightness: Vector, offset: Vector) -> Vector:
-    """The prior's pull, over a Gaussian's."""
-    return inverse_root(1.0 + KNEE * tightness * offset * at_least(offset, BELOW * offset))
-
-
-@inlined
 def pull(
     n: int,
     tuning: Tuning,
@@ -77,7 +71,7 @@ def pull(
     for i in range(n):
         offset = sino[i] - centre[i]
         force = tightness[i] * offset
-        give = give_at(tightness[i], offset)
+        give = inverse_root(1.0 + KNEE * force * at_least(offset, BELOW * offset))
         cost += 2.0 * force * offset * give / (1.0 + give)
         for j in range(n):
             score[j] -= force * give * tuning.to_basis[i, j]

@@ -11,7 +11,7 @@ from .anchor_lanes import Prior
 from .lanewise import Tuning
 from .likelihood_lanes import Scratch, least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import Group, Search, apart, first_miss
+from .search_lanes import Group, Search, apart, leads_to
 
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
@@ -33,9 +33,6 @@ _NEGATIVE = 0.1, 0.1
 _CLOSE, _TAIL, _BENT = 0.75, 5.0, 0.04
 # It counts as so many times further out for each σ² that it has strayed from the guess, which it may by the second.
 _STRAYED, _MOST_STRAYED = 5.0, 0.25
-# Of any other, one step from light matter must miss it by under a share of the squared way: the first within the
-# tail, or the second if its correction is under the third.
-_NEAR_MISS, _WIDE_MISS, _SMALL_CORRECTION = 0.05, 0.25, 0.06
 
 
 @inlined
@@ -121,18 +118,18 @@ def only_anchor(
     group: Group,
     anchor: Vector,
     correction: Vector,
+    sound: Vector,
     scratch: Scratch,
 ) -> Vector:
-    """Whether one that was found from the guess is surely the one that a search from light matter finds."""
+    """Whether one from the guess is `sound`, and surely the one that a search from light matter finds."""
     n = len(bases)
     out, strayed = apart(n, group, anchor, group.centre), apart(n, group, anchor, group.start)
     near = out * (1.0 + _STRAYED * strayed) <= _TAIL
     close, straight = out < _CLOSE, out * correction < _BENT
     sure = near & (strayed < _MOST_STRAYED) & (close & straight if search.can_fold else close | straight)
-    share = where(correction < _SMALL_CORRECTION, full(out, _WIDE_MISS), where(near, full(out, _NEAR_MISS), 0.0))
-    if some(~sure & (share > 0.0)):
-        sure |= first_miss(bases, tuning, prior, group, anchor, scratch) < share * out
-    return sure
+    if some(sound & ~sure):
+        sure |= leads_to(bases, tuning, prior, group, anchor, sound & ~sure, scratch)
+    return sound & sure
 
 
 @inlined

@@ -77,6 +77,8 @@ _FINE_STEPS = 2
 _LONGEST_WAY = 3e3
 # Beyond the inverse of this, in σ², the bias correction magnifies every error.
 _MAGNIFIED = 3.0
+# Near a fold, the σ of the objects around is smaller than the anchor's own, so only this share of an effect is allowed.
+_AT_FOLD = 0.3
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
 
@@ -214,7 +216,8 @@ def solve_general(
             clear &= (precise | (starved >= 1.0)) & (abs(last[0]) < np.inf)
             if search.guessed:
                 settled &= disagreement * misfit < _MISFIT * allowed
-                sound &= only_anchor(bases, tuning, prior, search, group, sino, correction, scratch)
+                settled &= (fold <= 0.0) | (effect < _AT_FOLD)
+                sound = only_anchor(bases, tuning, prior, search, group, sino, correction, sound, scratch)
             else:
                 settled &= disagreement * at_most(misfit, _MOST_MISFIT) < _MISFIT * allowed
                 clear &= way * total < _LONGEST_WAY

@@ -11,7 +11,7 @@ from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, load, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
-from .anchor_lanes import Prior, give_at, pull
+from .anchor_lanes import Prior, pull
 from .lanewise import Tuning, advance, cubic, squared_length
 from .likelihood_lanes import (
     AIR,
@@ -49,6 +49,10 @@ _SLOWEST, _FASTEST = 0.1, 2.0
 _LONGEST = 2.0
 # The Hessian may differ from the Fisher matrix by so many times the prior's curvature. More would be no safe step.
 _LEAST_BEND, _MOST_BEND = -0.6, 3.0
+# After each of its first steps, a search has found an anchor if it misses it by under this share of the squared way.
+_MISSES = 0.05, 0.02, 0.01, 0.003
+# In the prior's σ², a longer way counts as this: valleys lie no further apart out there.
+_LONG_WAY = 2.0
 # What float32 may add to the objective, relative and absolute.
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 2e-4, 0.01
 
@@ -223,28 +227,35 @@ def from_light_matter(
 
 
 @inlined
-def first_miss(bases: tuple, tuning: Tuning, prior: Prior, group: Group, anchor: Vector, scratch: Scratch) -> Vector:
-    """By how much one step on −log from light matter misses the anchor, in the prior's σ².
-
-    The prior is as firm as its pull at the anchor makes it, so only the model's bend can cause a miss.
-    """
+def leads_to(
+    bases: tuple, tuning: Tuning, prior: Prior, group: Group, anchor: Vector, live: Vector, scratch: Scratch
+) -> Vector:
+    """Whether the first steps of `from_light_matter` close in on the anchor. Only `live` rays are waited for."""
     n = len(bases)
     zero = full(group.total, 0.0)
-    landing, firm, slopes = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    score, step = vector(bases, zero), vector(bases, zero)
-    fisher, unused = matrix(bases, zero), matrix(bases, zero)
+    sino, slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    weighted, curvature, unused = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
     for i in range(n):
-        landing[i] = group.centre[i]
-        firm[i] = group.tightness[i] * give_at(group.tightness[i], anchor[i] - landing[i])
-    pull(n, tuning, prior, group.centre, firm, landing, score, fisher)
-    transmit(n, tuning, ROUGH, True, landing, group.thickness, scratch.shares)
-    for m in range(len(scratch.bins)):
-        mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, unused) * load(scratch.bins[m], AIR, 0)
-        counts = load(scratch.bins[m], COUNTS, 0)
-        accumulate(n, slopes, mean - counts, scoring_weight(counts, mean), score, fisher)
-    solve_symmetric(bases, fisher, score, step)
-    advance(n, tuning, zero <= 0.0, step, landing)
-    return apart(n, group, landing, anchor)
+        sino[i] = group.centre[i]
+    way = at_most(apart(n, group, sino, anchor), _LONG_WAY)
+    for share in _MISSES:
+        pull(n, tuning, prior, group.centre, group.tightness, sino, score, curvature)
+        for i in range(n * n):
+            weighted[i] = curvature[i]
+        transmit(n, tuning, ROUGH, True, sino, group.thickness, scratch.shares)
+        for m in range(len(scratch.bins)):
+            mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, unused) * load(scratch.bins[m], AIR, 0)
+            counts = load(scratch.bins[m], COUNTS, 0)
+            accumulate(n, slopes, mean - counts, scoring_weight(counts, mean), score, weighted)
+        solve_symmetric(bases, weighted, score, step)
+        length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
+        for i in range(n):
+            step[i] *= length
+        advance(n, tuning, live, step, sino)
+        live &= ~(apart(n, group, sino, anchor) < share * way)
+        if not some(live):
+            break
+    return ~live
 
 
 @inlined
