@@ -54,6 +54,15 @@ def place(
 
 
 @inlined
+def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
+    """In attenuation."""
+    least = sino[0] * prior.sizes[0]
+    for i in range(1, n):
+        least = at_most(sino[i] * prior.sizes[i], least)
+    return least
+
+
+@inlined
 def pull(
     n: int,
     tuning: Tuning,

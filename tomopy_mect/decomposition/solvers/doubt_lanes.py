@@ -1,18 +1,32 @@
-"""Why the general kernel may doubt a ray on which its two sets of nodes agree."""
+"""Why the general kernel may doubt a ray.
+
+A ray is `sound` while its search may be believed, `settled` if nodes and steps were enough, and `clear` if the step
+from its anchor needs no float64.
+"""
 
 import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_least, at_most, invert
+from ...simd.arithmetic import at_most, invert
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, some, where
 from .anchor import FAR
-from .anchor_lanes import Prior
+from .anchor_lanes import Prior, least_part
+from .fine_lanes import Fine
 from .lanewise import Tuning
 from .likelihood_lanes import Scratch, least_count
 from .safeguarded import WELL_LIT
 from .search_lanes import Group, Search, apart, leads_to
 
+# Exact ML is held to this share of the agreement.
+_FOR_EXACT = 0.3
+# Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer. From
+# light matter there are many, and no deviance counts as more than the second.
+_MISFIT, _MOST_MISFIT = 100.0, 400.0
+# Near a fold, the σ of the objects around is smaller than the anchor's own, so only this share of an effect is allowed.
+_AT_FOLD = 0.3
+# From a heavy object's anchor, float32's slopes are too rough if the squared way times the counts is over this.
+_LONGEST_WAY = 3e3
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
@@ -36,33 +50,59 @@ _STRAYED, _MOST_STRAYED = 5.0, 0.25
 
 
 @inlined
-def risk_of_rest(
-    group: Group, length: Vector, strides: Vector, way: Vector, correction: Vector, misfit: Vector
+def is_settled(search: Search, debiased: bool, group: Group, fine: Fine, fold: Vector) -> Vector:
+    allowed = group.allowed
+    settled = (fine.effect < 1.0) & (abs(fine.disagreement) < allowed)
+    if not debiased:
+        return settled & (fine.rest < allowed) & (abs(fine.disagreement) < _FOR_EXACT**2 * allowed)
+    if search.guessed:
+        settled &= (fold <= 0.0) | (fine.effect < _AT_FOLD)
+    misfit = fine.misfit if search.guessed else at_most(fine.misfit, _MOST_MISFIT)
+    return settled & (fine.disagreement * misfit < _MISFIT * allowed)
+
+
+@inlined
+def is_clear(
+    bases: tuple,
+    prior: Prior,
+    search: Search,
+    debiased: bool,
+    group: Group,
+    anchor: Vector,
+    fisher: Vector,
+    fine: Fine,
+    fold: Vector,
 ) -> Vector:
-    """Over 1 where the anchor's last step, as in `effect_of`, may leave 0.02 σ in the default estimate.
-
-    It does so through the bias `correction` (in σ²), the squared `way` on to the estimate, and a `misfit`. The weights
-    are fitted to the errors of the random survey's rays, and then doubled, so that they hold for other rays too.
-    """
-    length *= group.stretch
-    moved = 4e8 * length * group.total + 5e4 * group.lever + 8e4 * group.total * way
-    held = 1.6e6 * way + 4.4e6 * correction * correction
-    return length * (correction * moved + 1.8e4 * at_least(misfit, 0.0)) + strides * held
-
-
-@inlined
-def risk_of_nodes(group: Group, length: Vector, disagreement: Vector, way: Vector, correction: Vector) -> Vector:
-    """The same for the two rules' `disagreement` (in σ²), which has this squared `length` in the metric."""
-    return 360.0 * length * group.stretch * group.total * correction + 2200.0 * abs(disagreement) * way
+    # Counts that overrule the prior need exact ML as well.
+    overruled = (fine.trust < 1.0) & ~fine.unmatched & (group.starved <= 0.0)
+    clear = ~fine.borderline & ~overruled & _within_rounding(len(bases), prior, anchor, group.total)
+    if debiased:
+        clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
+        if not search.guessed:
+            clear &= (fine.way * group.total < _LONGEST_WAY) & (group.starved * fine.misfit < FAR)
+    return clear
 
 
 @inlined
-def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
+def _within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
     size = full(total, 0.0)
     for i in range(n):
         size += abs(sino[i]) * prior.sizes[i]
     rounding = _ROUNDING[0] + _ROUNDING[1] * size
     return rounding * rounding * total < _ROUNDING_ERROR**2
+
+
+@inlined
+def _well_conditioned(
+    bases: tuple, prior: Prior, group: Group, anchor: Vector, fisher: Vector, fine: Fine, fold: Vector
+) -> Vector:
+    """Whether float32 is enough for the step from the anchor."""
+    variance = _variance(bases, prior, fisher) * group.wide
+    light = (apart(len(bases), group, anchor, group.centre) <= _TAIL) & (fold <= 0.0)
+    length = variance * (1.0 + fine.gain + fine.correction)
+    enough = variance * (1.0 + fine.gain) * group.total < _CONDITION
+    enough |= light & ((length * group.total < _LIGHT_CONDITION) | (length < _SHORT_STEP))
+    return enough | (fine.unmatched & ((variance * group.total < _SINGULAR) | (fine.misfit > _OUT_OF_REACH)))
 
 
 @inlined
@@ -75,15 +115,6 @@ def _variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
     for i in range(n * n):
         total += covariance[i] * prior.bounds[i]
     return where(definite, total, np.inf)
-
-
-@inlined
-def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
-    """In attenuation."""
-    least = sino[0] * prior.sizes[0]
-    for i in range(1, n):
-        least = at_most(sino[i] * prior.sizes[i], least)
-    return least
 
 
 @inlined
@@ -130,25 +161,3 @@ def only_anchor(
     if some(sound & ~sure):
         sure |= leads_to(bases, tuning, prior, group, anchor, sound & ~sure, scratch)
     return sound & sure
-
-
-@inlined
-def well_conditioned(
-    bases: tuple,
-    prior: Prior,
-    group: Group,
-    anchor: Vector,
-    fisher: Vector,
-    gain: Vector,
-    misfit: Vector,
-    correction: Vector,
-    fold: Vector,
-    unmatched: Vector,
-) -> Vector:
-    """Whether float32 is enough for the step from the anchor."""
-    variance = _variance(bases, prior, fisher) * group.wide
-    light = (apart(len(bases), group, anchor, group.centre) <= _TAIL) & (fold <= 0.0)
-    length = variance * (1.0 + gain + correction)
-    sound = variance * (1.0 + gain) * group.total < _CONDITION
-    sound |= light & ((length * group.total < _LIGHT_CONDITION) | (length < _SHORT_STEP))
-    return sound | (unmatched & ((variance * group.total < _SINGULAR) | (misfit > _OUT_OF_REACH)))

@@ -7,8 +7,7 @@ from ...simd.arithmetic import at_least, at_most, dot, quadratic, solve
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, load, matrix, vector, where
 from ..status import Status
-from .anchor_lanes import Prior
-from .doubt_lanes import least_part
+from .anchor_lanes import Prior, least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, deviance, moments, transmit

@@ -36,7 +36,9 @@ from .safeguarded_kernel import (
     scoring_weight,
 )
 
-# As a share of what the two rules may disagree by, how far the estimate may move with the last rough step.
+# In σ: how far the two rules may disagree. The fine rule's own error is many times less.
+AGREEMENT = 0.1
+# As a share of what they may disagree by, how far the estimate may move with the last rough step.
 _LAST_STEP = 0.7
 # The bias depends on where the anchor lies under the prior: by the root of this, in σ, for each σ of the prior.
 _PRIOR_EFFECT = 0.03
@@ -82,7 +84,9 @@ class Group(NamedTuple):
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
     wide: Vector  # that of the softest basis, in attenuation
+    bound: Vector  # the precision that bounds the step from the anchor, in attenuation
     total: Vector  # the counts
+    starved: Vector  # from 0 to 1: by how much it has fewer lit bins than bases
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric
     allowed: Vector  # in σ², how far the two rules may disagree

@@ -13,12 +13,11 @@ from .anchor import WIDTH
 from .anchor_lanes import Prior
 from .audiences import BRIGHT, HEAVY, LIGHT, SAMPLES, bounds_of_light, cone, design_flux, likely_objects, walls
 from .folds import Folding
-from .general_kernel import AGREEMENT
 from .guess import fit_guess, fit_paths
 from .lanewise import Tuning
 from .nodes import Demand, Nodes, attenuated, choose_nodes, joined
 from .normalized import NormalizedSystem, with_products
-from .search_lanes import Search
+from .search_lanes import AGREEMENT, Search
 
 # In σ: what the nodes may cost a ray of the square kernel at worst, in a flat that is brighter by the second.
 _NODE_ERROR, _HEADROOM = 0.006, 1.2
