@@ -56,6 +56,12 @@ def test_chunks_follow_the_files_own_within_the_budget(tmp_path, grain):
     assert (covered == 1).all()
 
 
+def test_only_the_default_budget_grows_to_what_a_slice_needs():
+    assert chunks.budget_for(chunks.DEFAULT_MEMORY, 1e6) == 512e6
+    assert chunks.budget_for(chunks.DEFAULT_MEMORY, 2e9) == 2e9
+    assert chunks.budget_for("1GB", 2e9) == 1e9
+
+
 def test_recon_writes_the_images_and_maps_of_the_python_calls(sino_file, scan, paper, tmp_path):
     maps = {"energies": [60], "hounsfield": [70], "materials": ["water", "bone"], "effective_z": True}
     mect.recon_file(sino_file, tmp_path / "images.h5", pixel_size=0.4, denoise=1, memory="1MB", **maps)

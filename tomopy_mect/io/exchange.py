@@ -111,6 +111,11 @@ def lengths(root: h5py.File) -> dict[str, Any]:
     return {name: float(root.attrs[name]) if name in root.attrs else None for name in LENGTHS}
 
 
+def measurement_items(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """What a scan tells of its sample and instrument, which its results carry on."""
+    return {key: value for key, value in metadata.items() if key.startswith("measurement/")}
+
+
 def write_metadata(root: h5py.File, metadata: Mapping[str, Any]) -> None:
     """Each item at its own path, unless the file has something there already."""
     kept = {key: value for key, value in metadata.items() if "@" not in key and key not in root}

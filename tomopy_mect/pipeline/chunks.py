@@ -23,6 +23,11 @@ def as_bytes(memory: float | str) -> float:
     return size
 
 
+def budget_for(memory: float | str, least: float) -> float:
+    """In bytes. The default grows to the `least` that the work needs; one that the user chose is kept to."""
+    return max(as_bytes(memory), least) if memory == DEFAULT_MEMORY else as_bytes(memory)
+
+
 def piece(memory: float | str) -> float:
     """The bytes for a chunk that runs alone."""
     return min(_LARGEST, as_bytes(memory))

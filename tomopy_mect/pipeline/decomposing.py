@@ -186,7 +186,7 @@ class _Decompose:
         write_illumination(root, air_by_rows(self.recording, self.rows), illumination_of(self.recording))
         settings = self.opened.options | {"shifts": self.recording.shifts}
         step = exchange.step_items("decompose", scan.files[:16], settings, self.findings)
-        exchange.write_metadata(root, {k: v for k, v in scan.metadata.items() if k.startswith("measurement/")} | step)
+        exchange.write_metadata(root, exchange.measurement_items(scan.metadata) | step)
         return datasets
 
     def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:

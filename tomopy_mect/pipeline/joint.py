@@ -24,7 +24,7 @@ from ..physics import ForwardModel
 from ..physics.materials import Material
 from ..reconstruction import find_center
 from ..reconstruction.angles import is_full_turn, within_a_turn
-from ..reconstruction.backprojection import field_width
+from ..reconstruction.backprojection import full_turn_width
 from ..reconstruction.images import as_shape
 from ..reconstruction.joint import images
 from ..reconstruction.joint.slices import Joint, Outcome, findings_of
@@ -108,7 +108,7 @@ def recon_joint_file(
         joint = prepared(find_center(joint.read(rows // 2).sino[:, :, None], joint.angles[0][1], beam))
     axis = float(joint.centers[0])
     if width is None and beam is None and is_full_turn(joint.angles[0][1]):
-        width = field_width(max(axis, columns - 1 - axis), columns)
+        width = full_turn_width(axis, columns)
     if width is not None:
         joint = dataclasses.replace(joint, shape=as_shape({}, width))
     wanted = Maps.asked(energies, hounsfield, materials, material_unit, water_cm, effective_z)
@@ -119,14 +119,13 @@ def recon_joint_file(
     settings = {"pixel_size": size} if beam is None else vars(beam)
     settings = settings | {"center": axis, "reverse": reverse, "shape": joint.shape, "pad": pad, "rings": rings}
     settings |= {"strength": strength, **vars(wanted), **opened.options, "shifts": recording.shifts}
-    metadata = {key: value for key, value in scan.metadata.items() if key.startswith("measurement/")}
+    metadata = exchange.measurement_items(scan.metadata)
     metadata |= exchange.step_items("joint", scan.files[:16], settings, findings)
     units = wanted.units(model)
     form = image_form(format, units, (rows, *joint.shape), joint.pixel_size, model, metadata)
     blocks = [Block((0, len(units)), (row, row + 1), (0, joint.shape[0])) for row in range(rows)]
     needed = _bytes_for(joint) + opened.bytes_per_ray() * math.prod(scan.proj.shape[1::2]) * 2 * halo(recording.shifts)
-    budget = max(chunks.as_bytes(memory), needed) if memory == chunks.DEFAULT_MEMORY else memory
-    _, workers = chunks.share_of(budget, as_ncore(ncore), needed, "one slice")
+    _, workers = chunks.share_of(chunks.budget_for(memory, needed), as_ncore(ncore), needed, "one slice")
     identity = ("joint", format, model, settings, scan_settings(scan.volumes, opened.reading))
     run = RunOptions(overwrite, resume, scheduler, progress)
     notes = execute(_Slice(joint, wanted, model), blocks, workers, output, form, inputs, identity, run)

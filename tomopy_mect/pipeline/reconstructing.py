@@ -23,7 +23,7 @@ from ..maps.elements import Undetermined
 from ..physics.materials import Material
 from ..reconstruction import ConeBeam, FanBeam, find_center
 from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
-from ..reconstruction.backprojection import as_centers, field_width
+from ..reconstruction.backprojection import as_centers, full_turn_width
 from ..reconstruction.cone import Fdk
 from ..reconstruction.covariance import Spreading
 from ..reconstruction.fan import parallel_width, rebin
@@ -136,7 +136,7 @@ def recon_file(
     geometry, size, findings = beam_of(sino.lengths, columns, pixel_size, fan, curved)
     beam = as_cone(geometry, cone, center_row)
     scan, axis = _projections(sino, theta, beam or geometry, center, tilt, rings)
-    field = field_width(max(axis, columns - 1 - axis), columns) if is_full_turn(theta) else columns
+    field = full_turn_width(axis, columns) if is_full_turn(theta) else columns
     if geometry is not None:
         geometry = dataclasses.replace(geometry, center=axis)
         field, size = parallel_width(geometry, columns)
@@ -208,11 +208,11 @@ def _rows_at_once(task: _Reconstruct, field: int, memory: float | str, ncore: in
         per_ray += _PADDING_BYTES * (bases + 2) if task.options.get("pad") else 0
         return views * field * (per_ray + _SINOGRAM_BYTES * bases * rows) + images
 
-    budget = max(chunks.as_bytes(memory), needed(1)) if memory == chunks.DEFAULT_MEMORY else memory
+    budget = chunks.budget_for(memory, needed(1))
     share, workers = chunks.share_of(budget, ncore, needed(1), "one slice")
     if task.fdk is None:
         return max(1, bisect.bisect(range(1, -(-height // workers) + 1), share, key=needed)), workers
-    step = max(1, bisect.bisect(range(1, min(height, _DEEPEST_SLAB) + 1), chunks.as_bytes(budget), key=needed))
+    step = max(1, bisect.bisect(range(1, min(height, _DEEPEST_SLAB) + 1), budget, key=needed))
     return step - step % SINGLES if SINGLES < step < height else step, 1
 
 

@@ -77,6 +77,11 @@ def field_width(radius: float, columns: int) -> int:
     return 2 * int(radius) + 1 if radius > _OFFSET * columns else columns
 
 
+def full_turn_width(center: float, columns: int) -> int:
+    """That of a parallel beam's full turn, whose field reaches the detector's farther end."""
+    return field_width(max(center, columns - 1 - center), columns)
+
+
 def check_wedge(theta: Floats) -> list[Finding]:
     if not (wedge := missing_wedge(theta)):
         return []

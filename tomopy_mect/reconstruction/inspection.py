@@ -11,7 +11,7 @@ from .._checks import Floats
 from .._findings import Finding
 from .._sampling import spread
 from .angles import is_full_turn, turned
-from .backprojection import as_centers, check_wedge, field_width
+from .backprojection import as_centers, check_wedge, full_turn_width
 from .center import match_opposites
 from .edges import VIEWS, Profile, continuation, guide_weights, measured, sides_that_count
 from .geometry import FanBeam, fan_angles, view_taps
@@ -48,7 +48,7 @@ def inspect_parallel(
         return list(_check_center_of_mass(sinogram, profile, theta[views], center))
     counted = sides_that_count(theta, center, row.shape[2])
     found = [] if padded else list(check_width(sinogram, center, counted))
-    width = field_width(max(center, row.shape[2] - 1 - center), row.shape[2])
+    width = full_turn_width(center, row.shape[2])
     if side is not None and side < width and not counted.all():
         size = f"The image is {side} pixels wide, but the object may fill {width}, so its rim is cut off."
         remedy = f"Pass num_gridx={width} and num_gridy={width} (--width {width})."
