@@ -24,7 +24,8 @@ _VIEWS, _ROWS = 12, 64
 _REACH = 1 / 6
 # An axis with fewer pixels than this has no measurable shift.
 _SHORTEST = 16
-_STEPS = 5
+# The search ends after so many steps, or with one that is shorter than this in pixels.
+_STEPS, _SETTLED = 5, 0.01
 # In pixels, the σ that edges are smoothed with, and the blocks whose residuals count as independent.
 _SMOOTHING = 1.2
 _BLOCK = 8
@@ -173,6 +174,8 @@ def _match(edges: Floats, reference: Floats, axes: list[int]) -> tuple[Floats, F
         sharp = curvature > 1e-3 * max(curvature.max(), 0)
         step = np.divide(skew.sum(axis=(1, 2)), curvature, out=np.zeros(len(axes)), where=sharp)
         shift[axes] = np.where(sharp, shift[axes] + np.clip(step, -1, 1), 0.0)
+        if np.abs(step).max() < _SETTLED:
+            break
     for axis in (1, 2):
         skew = np.add.reduceat(skew, np.arange(0, skew.shape[axis], _BLOCK), axis=axis)
     error = np.hypot(np.linalg.norm(skew, axis=(1, 2)) / np.where(sharp, curvature, 1), step)
