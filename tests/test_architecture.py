@@ -27,7 +27,7 @@ LAYERS = [
 OWNERS = {"tomopy": "reconstruction", "dxchange": "io", "h5py": "io", "tifffile": "io", "argparse": "cli"}
 
 
-ROOT_HELPERS = ["_version", "_checks", "_caching", "_findings", "_sampling"]
+ROOT_HELPERS = ["_version", "_checks", "_caching", "_findings", "_sampling", "_nonnegative"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
     for path in sorted(PACKAGE.rglob("*.py"))

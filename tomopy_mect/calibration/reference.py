@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from .._checks import Floats, Indices
+from .._nonnegative import nonnegative_fit
 from ..physics import Basis, ForwardModel, System
 from .polynomial import Polynomial, monomials, recipe, variables
 
@@ -167,7 +168,7 @@ def _nonnegative(energies: Floats, values: Floats, signals: Floats, slabs: Float
     weights = np.empty((len(signals), len(energies)))
     for row, signal in zip(weights, signals, strict=True):
         relative = passed / seen * (signal.max() / signal)[:, None]
-        row[:] = scipy.optimize.nnls(relative, np.ones(len(signal)), maxiter=100 * len(row))[0] * signal.max() / seen
+        row[:] = nonnegative_fit(relative, np.ones(len(signal))) * signal.max() / seen
     used = weights.any(axis=0)
     return Spectra(energies[used], weights[:, used], values[:, used])
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy
 
 from ..._checks import Floats, as_positive, as_real, brief
+from ..._nonnegative import nonnegative_fit
 from ...physics.basis import materials_of
 from ...physics.materials import k_edges
 from ...physics.model import ForwardModel
@@ -98,7 +98,9 @@ class Domain:
             return dict(zip(self.materials, shares.tolist(), strict=True))
         if not self.materials:
             return None
-        cm, misfit = scipy.optimize.nnls(np.transpose([*self.materials.values()]), shares)
+        terms = np.transpose([*self.materials.values()])
+        cm = nonnegative_fit(terms, shares)
+        misfit = np.linalg.norm(terms @ cm - shares)
         return dict(zip(self.materials, cm.tolist(), strict=True)) if misfit <= 1e-9 * np.abs(shares).max() else None
 
 
