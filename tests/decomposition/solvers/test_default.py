@@ -181,6 +181,11 @@ def test_a_ray_that_magnifies_the_errors_of_float32_is_finished_in_float64(seed,
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
 
 
+@pytest.mark.parametrize("counts", [[8991, 52774, 71773], [9380, 54312, 73356]])
+def test_a_ray_at_a_fold_is_converged_further(counts, data):
+    assert support.distance_from_float64(*random_ray(817, counts, data)) < 0.02
+
+
 def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_on):
     system, counts = random_job(6056, 4, data)
     assert (support.quietly(mect.estimate, counts, system, solver="safeguarded").iterations > 12).mean() > 0.03
