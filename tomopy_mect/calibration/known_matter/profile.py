@@ -55,7 +55,6 @@ class Profile:
         self.columns = _axis("columns", across, unit, self._base[0], slice(None))
         self.lines = _axis("rows", along, unit, self._base[1], rows)
         self.shares = _mean(across, axis=1)
-        self._seen = np.isfinite(across).all(axis=0)
 
     def at_columns(self, z: Unknowns) -> Floats:
         """In the rays' rows."""
