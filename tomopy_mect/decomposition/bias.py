@@ -51,7 +51,7 @@ def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: in
     if air.sum() < LEAST_FLUX or not depth > _AIR:
         return
     # The mean of a weak basis is noisy itself, and no real object has less of any than polyethylene.
-    mean = np.maximum(mean, depth * np.minimum(system.lean, 0))
+    mean = np.maximum(mean, depth * system.floor)
     mean *= depth / (system.sizes @ mean)
     others = np.arange(system.bases) != system.softest_basis
     objects = [mean, *((1 - _INSERT) * mean + np.diag(_INSERT * depth / system.sizes)[others])]

@@ -25,13 +25,13 @@ from .likelihood_lanes import COUNTS, MEAN, SLOPES, Equations, accumulate
 
 @contiguous
 class Prior(NamedTuple):
-    """What the prior needs of a system. `NormalizedSystem` describes the first four."""
+    """What the prior needs of a system. `NormalizedSystem` describes the first five."""
 
     sizes: Singles
     firmness: Singles
     light: Singles
     softest: int
-    floor: Singles  # (N,): the least that real matter of unit attenuation has of each basis
+    floor: Singles
     outer: Singles  # (N, N²): a unit precision of each basis, in z
     bounds: Singles  # (N²,): a unit precision of attenuation in every basis, in z
 

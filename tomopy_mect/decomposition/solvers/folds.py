@@ -97,7 +97,7 @@ def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
 
 
 def _floor(system: NormalizedSystem, depth: Floats) -> Floats:
-    return np.outer(np.minimum(system.lean, 0), np.abs(depth))
+    return np.outer(system.floor, np.abs(depth))
 
 
 def _beyond(batch: RayBatch, sino: Floats) -> Floats:

@@ -109,6 +109,11 @@ class NormalizedSystem:
         return self.sizes / np.hypot(1, (self.lean - self.light) * self.sizes / (2 * WIDTH))
 
     @property
+    def floor(self) -> Floats:
+        """`(N,)`: the least that real matter of unit attenuation has of each basis: nothing, or polyethylene's."""
+        return np.minimum(self.lean, 0)
+
+    @property
     def filter_shift(self) -> Floats:
         """`(N,)`: the per-pixel filter's part within the basis, which merely shifts the coefficients."""
         root = np.sqrt(self.air @ self.weights)

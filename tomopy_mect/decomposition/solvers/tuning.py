@@ -93,7 +93,7 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> 
         firmness=_singles(system.firmness),
         light=_singles(system.light),
         softest=system.softest_basis,
-        floor=_singles(np.minimum(system.lean, 0)),
+        floor=_singles(system.floor),
         outer=_singles([np.outer(row, row).ravel() for row in to_basis]),
         bounds=_singles((to_basis.T * system.sizes**2 @ to_basis).ravel()),
     )
