@@ -47,7 +47,7 @@ class Mask(types.Type):
 
 
 class Stack(types.Type):
-    """A small array of `Lanes`. With constant indices LLVM keeps it in registers."""
+    """An array of `Lanes`. With constant indices, LLVM keeps a `vector` or a `matrix` in registers."""
 
     def __init__(self, item: Lanes) -> None:
         self.item = item
@@ -80,6 +80,8 @@ class _Call:
         self.raw = raw
         self.kinds = signature.args
         self.result = signature.return_type
+        # Otherwise a register that is put aside on the call stack may straddle two lines of the cache.
+        builder.function.attributes.alignstack = 4 * SINGLES
 
     @property
     def args(self) -> list[Any]:
@@ -203,6 +205,13 @@ def vector(call: _Call) -> Any:
 def matrix(call: _Call) -> Any:
     """`matrix(size, like)`: room for `len(size)` squared."""
     return _allocate(call, len(call.kinds[0]) ** 2)
+
+
+@_primitive([(types.Array, types.Integer)], lambda room, first: Stack(Lanes(room.dtype)))
+def rows(call: _Call) -> Any:
+    """`rows(room, first)`: those from `first` on, as a stack. The room `(rows, width)` is from `groups.aligned`."""
+    room = call.context.make_array(call.kinds[0])(call.context, call.builder, call.raw[0])
+    return call.builder.gep(call.builder.bitcast(room.data, _llvm(call.result)), [call.raw[1]])
 
 
 @_primitive([(Lanes, types.Number)], _same)

@@ -17,10 +17,10 @@ from ...simd.arithmetic import (
     symmetrize,
 )
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import Vector, full, load, matrix, vector
+from ...simd.lanes import Vector, full, matrix, vector
 from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
 from .lanewise import Tuning
-from .likelihood_lanes import COUNTS, MEAN, SLOPES, Equations, accumulate
+from .likelihood_lanes import COUNTS, MEAN, Equations, accumulate, kept, kept_moments
 
 
 @contiguous
@@ -137,8 +137,7 @@ def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector,
     n = len(bases)
     score, fisher, step = equations
     zero = full(step[0], 0.0)
-    slopes, turned = vector(bases, zero), vector(bases, zero)
-    spread, twist = matrix(bases, zero), matrix(bases, zero)
+    spread, twist, turned = matrix(bases, zero), matrix(bases, zero), vector(bases, zero)
     _spread(bases, fisher, curvature, spread)
     for i in range(n):
         for j in range(n):
@@ -148,17 +147,15 @@ def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector,
         spread[i * n + i] -= rest[i] * (step[i] - 0.5 * rest[i])
     fill(n * n, twist, zero)
     for m in range(len(work)):
-        mean = load(work[m], MEAN, 0)
-        for i in range(n):
-            slopes[i] = load(work[m], SLOPES + i, 0)
-        residual = mean - load(work[m], COUNTS, 0) - mean * dot(n, slopes, step)
+        own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
+        mean = own[MEAN]
+        residual = mean - own[COUNTS] - mean * dot(n, slopes, step)
         more = zero
         for i in range(n):
             for j in range(n):
                 if j <= i:
-                    moment = load(work[m], SLOPES + n + i * n + j, 0)
-                    more += moment * spread[i * n + j]
-                    twist[i * n + j] += moment * residual
+                    more += second[i * n + j] * spread[i * n + j]
+                    twist[i * n + j] += second[i * n + j] * residual
         more *= mean
         accumulate(n, slopes, residual * dot(n, slopes, rest) - more, 0.5 * more, score, fisher)
     symmetrize(n, twist)

@@ -5,12 +5,12 @@ from typing import Any
 from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, dot, quadratic, solve
 from ...simd.compiling import inlined
-from ...simd.lanes import Vector, full, load, matrix, vector, where
+from ...simd.lanes import Vector, full, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior, least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL
 from .lanewise import Tuning, times_row
-from .likelihood_lanes import COUNTS, MEAN, ROUGH, SLOPES, deviance, moments, transmit
+from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments, transmit
 from .search_lanes import Group, Search
 
 FOLD = float(Status.FOLD)
@@ -68,13 +68,9 @@ def screen(
 def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector:
     """Over 1 where the counts are unmatched."""
     n = len(bases)
-    slopes, second = vector(bases, gain), matrix(bases, gain)
     bend = full(gain, 0.0)
     for m in range(len(work)):
-        for i in range(n):
-            slopes[i] = load(work[m], SLOPES + i, 0)
-        for i in range(n * n):
-            second[i] = load(work[m], SLOPES + n + i, 0)
+        own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
         along = dot(n, slopes, step)
-        bend += (load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)) * (quadratic(n, second, step) - along * along)
+        bend += (own[MEAN] - own[COUNTS]) * (quadratic(n, second, step) - along * along)
     return at_most(2.0 * bend / gain, at_least(gain, DEVIANCE_SHARE * deviance(work)) / ASTRAY)

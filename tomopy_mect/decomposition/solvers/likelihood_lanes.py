@@ -17,7 +17,7 @@ from ...simd.arithmetic import (
 )
 from ...simd.compiling import contiguous, inlined
 from ...simd.groups import aligned
-from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, store, vector, where
+from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, rows, vector, where
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT
 from ..status import Status
 from .anchor import CHANCE, HALF_COUNT
@@ -26,7 +26,7 @@ from .safeguarded_kernel import scoring_weight
 
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
-COUNTS, AIR, MEAN, SLOPES = range(4)
+COUNTS, AIR, MEAN, _SLOPES = range(4)
 
 # Up to this power of 2, the product of a node's share with any air counts is a float32.
 MOST_POWER = 20.0
@@ -44,7 +44,19 @@ class Scratch(NamedTuple):
 
 def make_scratch(tuning: Tuning) -> Scratch:
     bins, bases = tuning.starts.shape[1] - 1, len(tuning.guess)
-    return Scratch(aligned((bins, SLOPES + bases + bases**2)), aligned((len(tuning.nodes),)))
+    return Scratch(aligned((bins, _SLOPES + bases + bases**2)), aligned((len(tuning.nodes),)))
+
+
+@inlined
+def kept(work: Singles, m: int) -> Vector:
+    """Bin m's `COUNTS` and `AIR`, and after a whole evaluation its `MEAN`."""
+    return rows(work[m], 0)
+
+
+@inlined
+def kept_moments(n: int, work: Singles, m: int) -> tuple[Vector, Vector]:
+    """Its slopes and second moments, after a whole evaluation."""
+    return rows(work[m], _SLOPES), rows(work[m], _SLOPES + n)
 
 
 @inlined
@@ -64,8 +76,8 @@ def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int
         logarithm = rough_log2((counts + HALF_COUNT) * rough_reciprocal(air))
         for i in range(n):
             u[i] += logarithm * linear[m, i]
-        store(work[m], COUNTS, 0, counts)
-        store(work[m], AIR, 0, where(used, air, 0.0))
+        own = kept(work, m)
+        own[COUNTS], own[AIR] = counts, where(used, air, 0.0)
         total += counts
         flux += air
         lit_flux += where(used, load(lit_air, m, pixel), 0.0)
@@ -78,7 +90,8 @@ def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int
 def add_counts(work: Singles, extra: Vector) -> None:
     """To each bin that is in use."""
     for m in range(len(work)):
-        store(work[m], COUNTS, 0, load(work[m], COUNTS, 0) + where(load(work[m], AIR, 0) > 0.0, extra, 0.0))
+        own = kept(work, m)
+        own[COUNTS] += where(own[AIR] > 0.0, extra, 0.0)
 
 
 @inlined
@@ -86,7 +99,7 @@ def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thi
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
         power = node_power(n, tuning, k, sino, thickness)
-        store(shares, k, 0, exp2_single(at_most(power, MOST_POWER) if guarded else power))
+        rows(shares, 0)[k] = exp2_single(at_most(power, MOST_POWER) if guarded else power)
 
 
 @inlined
@@ -101,7 +114,7 @@ def moments(
     fill(n, first, total)
     fill(n * n, second, total)
     for k in range(tuning.starts[rule, m], tuning.starts[rule, m + 1]):
-        share = load(shares, k, 0)
+        share = rows(shares, 0)[k]
         total += share
         for i in range(n):
             first[i] += share * tuning.nodes[k, 2 + n + i]
@@ -150,19 +163,21 @@ def evaluate(
     work = scratch.bins
     transmit(n, tuning, rule, whole and rule == ROUGH, sino, thickness, scratch.shares)
     for m in range(len(work)):
-        mean = moments(n, tuning, rule, whole, m, scratch.shares, slopes, second) * load(work[m], AIR, 0)
-        counts = load(work[m], COUNTS, 0)
+        own = kept(work, m)
+        mean = moments(n, tuning, rule, whole, m, scratch.shares, slopes, second) * own[AIR]
+        counts = own[COUNTS]
         excess = mean - counts
         accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
         misfit += excess * excess * rough_reciprocal(counts + 1.0)
         bend += excess * (second[n * n - 1] - slopes[n - 1] * slopes[n - 1])
         if whole:
-            store(work[m], MEAN, 0, mean)
+            own[MEAN] = mean
+            kept_slopes, kept_second = kept_moments(n, work, m)
             for i in range(n):
-                store(work[m], SLOPES + i, 0, slopes[i])
+                kept_slopes[i] = slopes[i]
                 for j in range(n):
                     if j <= i:
-                        store(work[m], SLOPES + n + i * n + j, 0, second[i * n + j])
+                        kept_second[i * n + j] = second[i * n + j]
     return bend, misfit
 
 
@@ -180,12 +195,12 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
     for i in range(n * n):
         hessian[i] = fisher[i] + prior[i]
     for m in range(len(work)):
-        excess = load(work[m], MEAN, 0) - load(work[m], COUNTS, 0)
+        own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
+        excess = own[MEAN] - own[COUNTS]
         for i in range(n):
             for j in range(n):
                 if j <= i:
-                    both = load(work[m], SLOPES + i, 0) * load(work[m], SLOPES + j, 0)
-                    hessian[i * n + j] += excess * (load(work[m], SLOPES + n + i * n + j, 0) - both)
+                    hessian[i * n + j] += excess * (second[i * n + j] - slopes[i] * slopes[j])
     return solve_symmetric(bases, hessian, total, step)
 
 
@@ -194,46 +209,45 @@ def scoring_step(bases: tuple, work: Singles, prior: Vector, step: Vector) -> Ve
     """After a whole evaluation: turn the total score into the safeguarded solver's step. Returns its gain."""
     n = len(bases)
     zero = full(step[0], 0.0)
-    slopes, total, weighted = vector(bases, zero), vector(bases, zero), matrix(bases, zero)
+    total, weighted = vector(bases, zero), matrix(bases, zero)
     for i in range(n):
         total[i] = step[i]
     for i in range(n * n):
         weighted[i] = prior[i]
     for m in range(len(work)):
-        for i in range(n):
-            slopes[i] = load(work[m], SLOPES + i, 0)
-        accumulate(n, slopes, zero, scoring_weight(load(work[m], COUNTS, 0), load(work[m], MEAN, 0)), total, weighted)
+        own, (slopes, _) = kept(work, m), kept_moments(n, work, m)
+        accumulate(n, slopes, zero, scoring_weight(own[COUNTS], own[MEAN]), total, weighted)
     return solve_symmetric(bases, weighted, total, step)
 
 
 @inlined
 def least_count(work: Singles) -> Vector:
-    least = load(work[0], COUNTS, 0)
+    least = kept(work, 0)[COUNTS]
     for m in range(1, len(work)):
-        least = at_most(load(work[m], COUNTS, 0), least)
+        least = at_most(kept(work, m)[COUNTS], least)
     return least
 
 
 @inlined
 def deviance(work: Singles) -> Vector:
-    total = full(load(work[0], MEAN, 0), 0.0)
+    total = full(kept(work, 0)[MEAN], 0.0)
     for m in range(len(work)):
-        total += poisson_deviance(load(work[m], COUNTS, 0), load(work[m], MEAN, 0))
+        total += poisson_deviance(kept(work, m)[COUNTS], kept(work, m)[MEAN])
     return total
 
 
 @inlined
 def empty_bins(n: int, run: Run, r: int, work: Singles, starved: Vector) -> Vector:
     """The flags of zero and negative counts. An absorbed bin is rightly empty, if enough others are lit."""
-    lit = zero = full(load(work[0], MEAN, 0), 0.0)
+    lit = zero = full(kept(work, 0)[MEAN], 0.0)
     for m in range(len(work)):
-        counts = load(work[m], COUNTS, 0)
+        counts = kept(work, m)[COUNTS]
         lit += where(counts > SURELY_LIT, 1.0, where(counts > 0.0, zero + FAINT_SHARE, 0.0))
     starved |= lit < n
     nothing = negative = zero > 0.0
     for m in range(len(work)):
         counts = load(run.counts, m, r)
-        matters = (load(work[m], AIR, 0) > 0.0) & (starved | (load(work[m], MEAN, 0) - counts > SURELY_LIT))
+        matters = (kept(work, m)[AIR] > 0.0) & (starved | (kept(work, m)[MEAN] - counts > SURELY_LIT))
         nothing |= matters & (counts <= 0.0) & (counts >= 0.0)
         negative |= matters & (counts < 0.0)
     return where(nothing, zero + _ZERO, 0.0) + where(negative, zero + _NEGATIVE, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import Vector, full, load, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
+from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
 from .anchor_lanes import Prior, pull
 from .lanewise import Tuning, advance, cubic, squared_length
 from .likelihood_lanes import (
@@ -22,6 +22,7 @@ from .likelihood_lanes import (
     accumulate,
     deviance,
     evaluate,
+    kept,
     moments,
     newton_step,
     scoring_step,
@@ -248,9 +249,9 @@ def leads_to(
             weighted[i] = curvature[i]
         transmit(n, tuning, ROUGH, True, sino, group.thickness, scratch.shares)
         for m in range(len(scratch.bins)):
-            mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, unused) * load(scratch.bins[m], AIR, 0)
-            counts = load(scratch.bins[m], COUNTS, 0)
-            accumulate(n, slopes, mean - counts, scoring_weight(counts, mean), score, weighted)
+            own = kept(scratch.bins, m)
+            mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, unused) * own[AIR]
+            accumulate(n, slopes, mean - own[COUNTS], scoring_weight(own[COUNTS], mean), score, weighted)
         solve_symmetric(bases, weighted, score, step)
         length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
         for i in range(n):
