@@ -232,6 +232,12 @@ def some(call: _Call) -> Any:
     return call.builder.zext(call.builder.bitcast(call.raw[0], ir.IntType(call.kinds[0].width)), ir.IntType(64))
 
 
+@_primitive([(types.Integer,)], _same)
+def lowest_bit(call: _Call) -> Any:
+    """`lowest_bit(lanes)`: the number of the first, of those that `some` gives."""
+    return call.builder.cttz(call.raw[0], ir.IntType(1)(0))
+
+
 @_primitive([(Lanes,)], _same)
 def sqrt(call: _Call) -> Any:
     """`sqrt(x)`."""

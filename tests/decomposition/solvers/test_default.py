@@ -163,6 +163,17 @@ def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
 
 
+@pytest.mark.parametrize("rays", [16, 37, 48, 91])
+@pytest.mark.parametrize("share", [0.2, 1])
+def test_an_anchor_in_another_valley_is_passed_on_once_wherever_it_lies(rays, share, data, searched_again):
+    system, odd = random_ray(1718, [2406, 2149, 5222, 4537, 5528], data)
+    places = np.random.default_rng(rays).random(rays) < share
+    places[[0, -13, -1]] = True
+    counts = np.where(places, odd, support.behind(system, {"water": [1.0]}))
+    assert support.distance_from_float64(system, counts).max() < 0.02
+    assert sorted(searched_again[0]) == list(np.flatnonzero(places))
+
+
 @pytest.mark.parametrize("counts", [[2, 5, 31, 38], [1, 8, 13, 40]])
 def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, data):
     assert support.distance_from_float64(*random_ray(2107, counts, data)) < 0.02
@@ -221,12 +232,18 @@ def test_the_heavy_stage_goes_on_from_an_anchor_that_the_quick_one_nearly_found(
 
 
 @pytest.mark.parametrize(("seed", "realistic"), [(2, False), (6079, True)], ids=["one step", "several steps"])
-def test_plastic_far_from_the_prior_stays_in_the_quick_stage(seed, realistic, monkeypatch, request):
+def test_plastic_far_from_the_prior_stays_in_the_quick_stage(seed, realistic, searched_again, request):
     system, counts = random_job(seed, 4, request.getfixturevalue("data") if realistic else None)
-    left, solve = [], Stage.solve_some
-    monkeypatch.setattr(Stage, "solve_some", lambda *given: left.append(len(given[-1])) or solve(*given))
     support.quietly(mect.decompose, counts, system)
-    assert sum(left) < 0.2 * counts.shape[1]
+    assert sum(map(len, searched_again)) < 0.2 * counts.shape[1]
+
+
+def test_so_it_does_behind_a_filter_that_differs_by_pixel(searched_again):
+    plain = mect.System.binned(jobs.kramers(120, 1e6), [20, 50, 70, 120], ["water", "I"], resolution=6)
+    copper = np.random.default_rng(0).uniform(0, 0.02, 500)
+    counts = support.noisy(support.behind(plain, {"polyethylene": np.linspace(5, 20, 500), "Cu": copper}))
+    support.quietly(mect.decompose, counts, plain.filtered("Cu", copper))
+    assert sum(map(len, searched_again)) < 25
 
 
 @pytest.mark.parametrize("metal", ["Ti", "iron"])

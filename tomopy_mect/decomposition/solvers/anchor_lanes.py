@@ -63,6 +63,15 @@ def least_part(n: int, prior: Prior, sino: Vector) -> Vector:
 
 
 @inlined
+def apart(n: int, tightness: Vector, a: Vector, b: Vector) -> Vector:
+    """In the prior's σ²."""
+    distance = full(a[0], 0.0)
+    for i in range(n):
+        distance += tightness[i] * (a[i] - b[i]) * (a[i] - b[i])
+    return distance
+
+
+@inlined
 def pull(
     n: int,
     tuning: Tuning,

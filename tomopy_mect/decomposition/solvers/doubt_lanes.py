@@ -9,14 +9,14 @@ import numpy as np
 from ..._checks import Singles
 from ...simd.arithmetic import at_most, invert
 from ...simd.compiling import inlined
-from ...simd.lanes import Vector, full, matrix, some, where
+from ...simd.lanes import Vector, full, matrix, where
 from .anchor import FAR
-from .anchor_lanes import Prior, least_part
+from .anchor_lanes import Prior, apart, least_part
 from .fine_lanes import Fine
-from .lanewise import Tuning
-from .likelihood_lanes import Scratch, least_count
+from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import Group, Search, apart, leads_to
+from .search_lanes import Group, Search
+from .valley_lanes import TAIL
 
 # Exact ML is held to this share of the agreement.
 _FOR_EXACT = 0.3
@@ -42,11 +42,6 @@ _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
-# In the prior's σ², an anchor is close to light matter within the first. Within the second it may hardly bend the
-# model: that distance times its bias correction, in σ², is under the third. Either will do, unless there is a fold.
-_CLOSE, _TAIL, _BENT = 0.75, 5.0, 0.04
-# It counts as so many times further out for each σ² that it has strayed from the guess, which it may by the second.
-_STRAYED, _MOST_STRAYED = 5.0, 0.25
 
 
 @inlined
@@ -98,7 +93,7 @@ def _well_conditioned(
 ) -> Vector:
     """Whether float32 is enough for the step from the anchor."""
     variance = _variance(bases, prior, fisher) * group.wide
-    light = (apart(len(bases), group, anchor, group.centre) <= _TAIL) & (fold <= 0.0)
+    light = (apart(len(bases), group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0)
     length = variance * (1.0 + fine.gain + fine.correction)
     enough = variance * (1.0 + fine.gain) * group.total < _CONDITION
     enough |= light & ((length * group.total < _LIGHT_CONDITION) | (length < _SHORT_STEP))
@@ -138,26 +133,3 @@ def ordinary_optimum(
     bounded |= _variance(bases, prior, fisher) * group.wide < _VAGUE**2
     real = least > -_NEGATIVE[0] * abs(group.depth) - _NEGATIVE[1]
     return bounded & (real if search.can_fold else real | (misfit <= FAR * search.guessed + 2.0 * len(work)))
-
-
-@inlined
-def only_anchor(
-    bases: tuple,
-    tuning: Tuning,
-    prior: Prior,
-    search: Search,
-    group: Group,
-    anchor: Vector,
-    correction: Vector,
-    sound: Vector,
-    scratch: Scratch,
-) -> Vector:
-    """Whether one from the guess is `sound`, and surely the one that a search from light matter finds."""
-    n = len(bases)
-    out, strayed = apart(n, group, anchor, group.centre), apart(n, group, anchor, group.start)
-    near = out * (1.0 + _STRAYED * strayed) <= _TAIL
-    close, straight = out < _CLOSE, out * correction < _BENT
-    sure = near & (strayed < _MOST_STRAYED) & (close & straight if search.can_fold else close | straight)
-    if some(sound & ~sure):
-        sure |= leads_to(bases, tuning, prior, group, anchor, sound & ~sure, scratch)
-    return sound & sure

@@ -19,13 +19,14 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, place
-from .doubt_lanes import is_clear, is_settled, only_anchor, ordinary_optimum
+from .doubt_lanes import is_clear, is_settled, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
 from .lanewise import Run, Tuning, advance, filter_at, finish, first_guess, next_group, resume, within_limits
 from .likelihood_lanes import Scratch, add_counts, empty_bins, read
 from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import Group, Search, from_guess, from_light_matter, shrink
+from .valley_lanes import Queue, confirm, surely_alone
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
 _NEARLY = 16.0
@@ -104,6 +105,7 @@ def solve_general(
     filter_cm: Singles | None,
     details: Details,
     scratch: Scratch,
+    queue: Queue,
 ) -> None:
     """Unless `debiased`, the prior weighs nothing, and the anchor is the optimum itself."""
     n = len(bases)
@@ -143,10 +145,11 @@ def solve_general(
         status = where(fine.unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
         settled = is_settled(search, debiased, group, fine, fold)
         clear = is_clear(bases, prior, search, debiased, group, sino, fisher, fine, fold)
+        alone = zero <= 0.0
         if debiased:
             clear &= abs(last[0]) < np.inf
             if search.guessed:
-                sound = only_anchor(bases, tuning, prior, search, group, sino, fine.correction, sound, scratch)
+                alone = surely_alone(n, search, group, sino, fine.correction, queue)
             elif search.can_fold:
                 # Along a fold, rounding may choose the valley of a search that crawls.
                 sound &= taken <= SCORING_STEPS
@@ -168,4 +171,6 @@ def solve_general(
         done = sound & clear & settled
         sino[0] = where(done | known, sino[0], np.nan)
         finish(n, tuning, run, r, sino, thickness, steps, done)
+        doubted = (done | known) & ~alone
+        confirm(bases, tuning, prior, run, details.status, filter_cm, r, pixel, doubted, done, queue, scratch)
         r, pixel = next_group(run, r, pixel)

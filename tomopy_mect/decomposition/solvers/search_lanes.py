@@ -14,19 +14,13 @@ from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_recipr
 from .anchor_lanes import Prior, pull
 from .lanewise import Tuning, advance, cubic, squared_length
 from .likelihood_lanes import (
-    AIR,
-    COUNTS,
     ROUGH,
     Equations,
     Scratch,
-    accumulate,
     deviance,
     evaluate,
-    kept,
-    moments,
     newton_step,
     scoring_step,
-    transmit,
 )
 from .safeguarded_kernel import (
     BACKTRACK,
@@ -34,7 +28,6 @@ from .safeguarded_kernel import (
     NEWTON_DECREMENT,
     SCORING_STEPS,
     SUFFICIENT_DECREASE,
-    scoring_weight,
 )
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
@@ -52,10 +45,6 @@ _SLOWEST, _FASTEST = 0.1, 2.0
 _LONGEST = 2.0
 # The Hessian may differ from the Fisher matrix by so many times the prior's curvature. More would be no safe step.
 _LEAST_BEND, _MOST_BEND = -0.6, 3.0
-# After each of its first steps, a search has found an anchor if it misses it by under this share of the squared way.
-_MISSES = 0.05, 0.02, 0.01, 0.003
-# In the prior's σ², a longer way counts as this: valleys lie no further apart out there.
-_LONG_WAY = 2.0
 # What float32 may add to the objective, relative and absolute.
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 2e-4, 0.01
 
@@ -229,44 +218,3 @@ def from_light_matter(
             step[i] = length * direction[i]
         advance(n, tuning, live, step, sino)
     return steps, live
-
-
-@inlined
-def leads_to(
-    bases: tuple, tuning: Tuning, prior: Prior, group: Group, anchor: Vector, live: Vector, scratch: Scratch
-) -> Vector:
-    """Whether the first steps of `from_light_matter` close in on the anchor. Only `live` rays are waited for."""
-    n = len(bases)
-    zero = full(group.total, 0.0)
-    sino, slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    weighted, curvature, unused = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
-    for i in range(n):
-        sino[i] = group.centre[i]
-    way = at_most(apart(n, group, sino, anchor), _LONG_WAY)
-    for share in _MISSES:
-        pull(n, tuning, prior, group.centre, group.tightness, sino, score, curvature)
-        for i in range(n * n):
-            weighted[i] = curvature[i]
-        transmit(n, tuning, ROUGH, True, sino, group.thickness, scratch.shares)
-        for m in range(len(scratch.bins)):
-            own = kept(scratch.bins, m)
-            mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, unused) * own[AIR]
-            accumulate(n, slopes, mean - own[COUNTS], scoring_weight(own[COUNTS], mean), score, weighted)
-        solve_symmetric(bases, weighted, score, step)
-        length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
-        for i in range(n):
-            step[i] *= length
-        advance(n, tuning, live, step, sino)
-        live &= ~(apart(n, group, sino, anchor) < share * way)
-        if not some(live):
-            break
-    return ~live
-
-
-@inlined
-def apart(n: int, group: Group, a: Vector, b: Vector) -> Vector:
-    """In the prior's σ²."""
-    distance = full(a[0], 0.0)
-    for i in range(n):
-        distance += group.tightness[i] * (a[i] - b[i]) * (a[i] - b[i])
-    return distance

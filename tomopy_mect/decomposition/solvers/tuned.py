@@ -15,6 +15,7 @@ from . import general_kernel, square_kernel
 from .lanewise import Run
 from .likelihood_lanes import make_scratch
 from .tuning import GeneralTuning, SquareTuning
+from .valley_lanes import make_queue
 
 
 class Stage(NamedTuple):
@@ -53,8 +54,8 @@ class Stage(NamedTuple):
             details = general_kernel.Details(
                 lit_air, sino if self.tables.search.guessed else sino.copy(), deviance, status
             )
-            work = make_scratch(self.tables.tuning)
-            general_kernel.solve_general(bases, *self.tables, self.debiased, run, fields.filter_cm, details, work)
+            room = make_scratch(self.tables.tuning), make_queue(len(counts), len(bases), fields.filter_cm is not None)
+            general_kernel.solve_general(bases, *self.tables, self.debiased, run, fields.filter_cm, details, *room)
         if count < SINGLES:
             for output, result in zip(outputs, padded, strict=True):
                 output[:] = result[:, :count]

@@ -1,0 +1,161 @@
+"""Whether an anchor from the guess is the one that a search from light matter finds, for the general kernel.
+
+Few rays need that search, but most groups have one of them. So they wait in a queue until they fill a group of their
+own, and are taken for sound meanwhile.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import Indices, Singles
+from ...simd.arithmetic import at_most, quadratic, solve_symmetric
+from ...simd.compiling import contiguous, inlined
+from ...simd.groups import aligned
+from ...simd.lanes import SINGLES, Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector
+from .anchor import ANCHORED
+from .anchor_lanes import Prior, apart, place, pull
+from .lanewise import Run, Tuning, advance, filter_at
+from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments, transmit
+from .safeguarded_kernel import LONGEST_STRIDE, scoring_weight
+from .search_lanes import Group, Search
+
+# In the prior's σ², an anchor is close to light matter within the first. Within the second it may hardly bend the
+# model: that distance times its bias correction, in σ², is under the third. Either will do, unless there is a fold.
+_CLOSE, TAIL, _BENT = 0.75, 5.0, 0.04
+# It counts as so many times further out for each σ² that it has strayed from the guess, which it may by the second.
+_STRAYED, _MOST_STRAYED = 5.0, 0.25
+# After each of its first steps, a search has found an anchor if it misses it by under this share of the squared way.
+_MISSES = 0.05, 0.02, 0.01, 0.003
+# In the prior's σ², a longer way counts as this: valleys lie no further apart out there.
+_LONG_WAY = 2.0
+
+# The rows of a ray's place: its −ln transmission, and from the second on its anchor.
+_DEPTH, _ANCHOR = range(2)
+
+
+@contiguous
+class Queue(NamedTuple):
+    """Up to a group of rays."""
+
+    length: Indices  # (1,)
+    numbers: Indices  # (SINGLES,): of the rays in their run
+    listed: NDArray[np.bool_]  # (SINGLES,): whether each is among those left over, or will be, for another reason
+    bins: Singles  # (M, 2, SINGLES): `COUNTS` and `AIR`
+    places: Singles  # (1 + N, SINGLES)
+    filter_cm: Singles | None  # (1, SINGLES)
+    offered: Singles  # as `places`, of the group at hand
+
+
+def make_queue(bins: int, bases: int, filtered: bool) -> Queue:
+    return Queue(
+        length=np.zeros(1, np.intp),
+        numbers=np.empty(SINGLES, np.intp),
+        listed=np.empty(SINGLES, np.bool_),
+        bins=aligned((bins, 2)),
+        places=aligned((1 + bases,)),
+        filter_cm=aligned((1,)) if filtered else None,
+        offered=aligned((1 + bases,)),
+    )
+
+
+@inlined
+def surely_alone(n: int, search: Search, group: Group, anchor: Vector, correction: Vector, queue: Queue) -> Vector:
+    """Whether the anchor needs no search. The others' are kept for `confirm`."""
+    rows(queue.offered, 0)[_DEPTH] = group.depth
+    for i in range(n):
+        rows(queue.offered, _ANCHOR)[i] = anchor[i]
+    out, strayed = apart(n, group.tightness, anchor, group.centre), apart(n, group.tightness, anchor, group.start)
+    near = out * (1.0 + _STRAYED * strayed) <= TAIL
+    close, straight = out < _CLOSE, out * correction < _BENT
+    return near & (strayed < _MOST_STRAYED) & (close & straight if search.can_fold else close | straight)
+
+
+@inlined
+def confirm(
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    run: Run,
+    status: NDArray[np.uint16],
+    filter_cm: Singles | None,
+    r: int,
+    pixel: int,
+    doubted: Vector,
+    done: Vector,
+    queue: Queue,
+    scratch: Scratch,
+) -> None:
+    """After a group is stored: queue its `doubted` rays, and take back any whose search ends elsewhere."""
+    last = r + SINGLES == run.counts.shape[1]
+    # The last group overlaps the one before, and stores those rays anew.
+    waiting, unlisted = some(doubted), some(done) & (-1 << (-r % SINGLES))
+    while waiting or (last and queue.length[0]):
+        if waiting:
+            lane = lowest_bit(waiting)
+            waiting &= waiting - 1
+            _join(queue, queue.filter_cm, scratch.bins, filter_cm, r, pixel, lane, not (unlisted >> lane) & 1)
+        if queue.length[0] == SINGLES or (last and not waiting):
+            found = some(_leads_to(bases, tuning, prior, queue, filter_at(queue.filter_cm, 0), scratch.shares))
+            for lane in range(queue.length[0]):
+                if not (found >> lane) & 1:
+                    _take_back(run, status, queue.numbers[lane], queue.listed[lane])
+            queue.length[0] = 0
+
+
+@inlined
+def _join(
+    queue: Queue, filters: Any, work: Singles, filter_cm: Any, r: int, pixel: int, lane: int, listed: bool
+) -> None:
+    end = queue.length[0]
+    queue.length[0] += 1
+    queue.numbers[end], queue.listed[end] = r + lane, listed
+    for m in range(len(work)):
+        queue.bins[m, COUNTS, end], queue.bins[m, AIR, end] = work[m, COUNTS, lane], work[m, AIR, lane]
+    for i in range(len(queue.places)):
+        queue.places[i, end] = queue.offered[i, lane]
+    if filter_cm is not None:
+        filters[0, end] = filter_cm[0, pixel + lane]
+
+
+@inlined
+def _take_back(run: Run, status: NDArray[np.uint16], ray: int, listed: bool) -> None:
+    run.sino[0, ray] = np.nan
+    status[0, ray] &= ~ANCHORED
+    if not listed:
+        run.left_over[0] += 1
+        run.left_over[run.left_over[0]] = ray
+
+
+@inlined
+def _leads_to(bases: tuple, tuning: Tuning, prior: Prior, queue: Queue, thickness: Any, shares: Singles) -> Vector:
+    """Whether the first steps of `from_light_matter` close in on the anchor."""
+    n = len(bases)
+    depth, anchor = rows(queue.places, 0)[_DEPTH], rows(queue.places, _ANCHOR)
+    zero = full(depth, 0.0)
+    centre, tightness, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    weighted, curvature, unused = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
+    place(n, tuning, prior, depth, thickness, centre, tightness)
+    for i in range(n):
+        sino[i] = centre[i]
+    way, live = at_most(apart(n, tightness, sino, anchor), _LONG_WAY), zero <= 0.0
+    for share in _MISSES:
+        pull(n, tuning, prior, centre, tightness, sino, score, curvature)
+        for i in range(n * n):
+            weighted[i] = curvature[i]
+        transmit(n, tuning, ROUGH, True, sino, thickness, shares)
+        for m in range(len(queue.bins)):
+            own = kept(queue.bins, m)
+            mean = moments(n, tuning, ROUGH, False, m, shares, slopes, unused) * own[AIR]
+            accumulate(n, slopes, mean - own[COUNTS], scoring_weight(own[COUNTS], mean), score, weighted)
+        solve_symmetric(bases, weighted, score, step)
+        length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
+        for i in range(n):
+            step[i] *= length
+        advance(n, tuning, live, step, sino)
+        live &= ~(apart(n, tightness, sino, anchor) < share * way)
+        if not some(live):
+            break
+    return ~live
