@@ -18,6 +18,11 @@ def wrapped(field: NDArray[Any]) -> Singles:
     return whole
 
 
+def wrapping(index: Indices) -> Indices:
+    """`index` with its start repeated, to take a `wrapped` field with."""
+    return np.concatenate([index, np.resize(index[:SINGLES], SINGLES)])
+
+
 def one_group(values: NDArray[Any]) -> NDArray[Any]:
     """`(rows, R)` with contiguous rows, and padded if there are fewer rays than a float32 kernel takes at once."""
     if values.shape[1] < SINGLES:

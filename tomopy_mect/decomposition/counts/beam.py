@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from ..._checks import Floats, Indices, Singles
-from ...simd.groups import columns, wrapped
+from ...simd.groups import columns, wrapped, wrapping
 from ..status import Flags
 
 # With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
@@ -26,6 +26,10 @@ class Fields(NamedTuple):
     air: Singles
     lit_air: Singles | None
     filter_cm: Singles | None
+
+    def only(self, entries: Indices) -> "Fields":
+        index = wrapping(entries)
+        return Fields._make(None if field is None else field.take(index, axis=1) for field in self)
 
 
 @dataclass(frozen=True, eq=False)

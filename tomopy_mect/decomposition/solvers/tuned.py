@@ -34,7 +34,7 @@ class Stage(NamedTuple):
         unknown = np.isnan(found.sino[0, index])
         index = np.concatenate([index[~unknown], index[unknown]])
         own = blank_estimate(columns(found.sino, index), len(index))
-        left_over = self.solve_all(rays.only(index), own)
+        left_over = self._solve(columns(rays.counts, index), rays.beam.for_kernels.only(rays.entries(index)), 0, own)
         put(own, found, index)
         return index[left_over]
 
