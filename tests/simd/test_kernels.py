@@ -80,7 +80,7 @@ def test_small_systems_of_equations_are_solved_as_numpy_solves_them():
             b[i] = lanes.load(right, i, 0)
         lanes.store(out, 0, 0, arithmetic.solve_symmetric(bases, lower, b, x))
         lanes.store(out, 1, 0, arithmetic.quadratic(n, lower, x))
-        arithmetic.invert(n, lower, inverse)
+        arithmetic.invert(bases, lower, inverse)
         arithmetic.multiply(n, inverse, x, b)
         for i in range(n):
             lanes.store(out, 2 + i, 0, b[i])

@@ -96,7 +96,7 @@ def reciprocal(x: Vector) -> Vector:
 def inverse_root(x: Vector) -> Vector:
     """The same for 1 / √x."""
     rough = rough_inverse_root(x)
-    return rough + 0.5 * rough * (1.0 - x * rough * rough)
+    return rough * (1.5 - 0.5 * x * rough * rough)
 
 
 @inlined
@@ -172,54 +172,66 @@ def solve(n: int, matrix: Vector, x: Vector) -> None:
 
 
 @inlined
-def solve_symmetric(size: tuple, lower: Vector, right: Vector, x: Vector) -> Vector:
-    """Solve M x = `right` by L D Lᵀ, from M's lower triangle. Returns xᵀ M x, and NaN unless M is definite."""
-    n = len(size)
-    work = matrix(size, right[0])
-    for i in range(n):
-        x[i] = right[i]
-        for j in range(n):
-            if j <= i:
-                work[i * n + j] = lower[i * n + j]
-    total = full(right[0], 0.0)
+def _factor(n: int, lower: Vector, rough: bool, factors: Vector) -> Vector:
+    """M = L D Lᵀ from M's lower triangle, as Lᵀ above the diagonal and 1 / D on it. Returns whether M is definite.
+
+    If `rough`, it is sooner done, and M's diagonal is taken for up to 6e-5 more or less.
+    """
+    for i in range(n * n):
+        factors[i] = lower[i]
+    definite = lower[0] > 0.0
     for k in range(n):
-        inverse = 1.0 / work[k * n + k]
-        total += where(inverse > 0.0, x[k] * x[k] * inverse, np.nan)
+        pivot = factors[k * n + k]
+        inverse = factors[k * n + k] = rough_reciprocal(pivot) if rough else 1.0 / pivot
+        definite &= inverse > 0.0
         for i in range(n):
             if i > k:
-                work[k * n + i] = work[i * n + k] * inverse
-                x[i] -= work[k * n + i] * x[k]
+                factors[k * n + i] = factors[i * n + k] * inverse
                 for j in range(n):
                     if k < j <= i:
-                        work[i * n + j] -= work[k * n + i] * work[j * n + k]
-        x[k] *= inverse
-    for k in range(n):
-        for j in range(n):
-            if j > n - 1 - k:
-                x[n - 1 - k] -= work[(n - 1 - k) * n + j] * x[j]
-    return total
+                        factors[i * n + j] -= factors[k * n + i] * factors[j * n + k]
+    return definite
 
 
 @inlined
-def invert(n: int, lower: Vector, inverse: Vector) -> Vector:
-    """The whole inverse of a symmetric matrix, from its lower triangle, by sweeps. Returns whether it is definite."""
-    for i in range(n * n):
-        inverse[i] = lower[max(i // n, i % n) * n + min(i // n, i % n)]
-    positive = lower[0] > 0.0
+def solve_symmetric(size: tuple, lower: Vector, right: Vector, x: Vector, rough: bool = False) -> Vector:
+    """Solve M x = `right`, from M's lower triangle. Returns xᵀ M x, and NaN unless M is definite."""
+    n = len(size)
+    factors = matrix(size, right[0])
+    definite = _factor(n, lower, rough, factors)
+    for i in range(n):
+        x[i] = right[i]
+    total = full(right[0], 0.0)
     for k in range(n):
-        positive &= inverse[k * n + k] > 0.0
-        pivot = 1.0 / inverse[k * n + k]
         for i in range(n):
-            for j in range(n):
-                if k != j <= i != k:
-                    inverse[i * n + j] -= inverse[i * n + k] * pivot * inverse[j * n + k]
-                    inverse[j * n + i] = inverse[i * n + j]
-        for i in range(n):
-            inverse[k * n + i] = inverse[i * n + k] = inverse[i * n + k] * pivot
-        inverse[k * n + k] = -pivot
-    for i in range(n * n):
-        inverse[i] = -inverse[i]
-    return positive
+            if i > k:
+                x[i] -= factors[k * n + i] * x[k]
+        scaled = x[k] * factors[k * n + k]
+        total += x[k] * scaled
+        x[k] = scaled
+    for k in range(n):
+        for j in range(n):
+            if j < k:
+                x[n - 1 - k] -= factors[(n - 1 - k) * n + n - 1 - j] * x[n - 1 - j]
+    return where(definite, total, np.nan)
+
+
+@inlined
+def invert(size: tuple, lower: Vector, inverse: Vector) -> Vector:
+    """The whole inverse of a symmetric matrix, from its lower triangle. Returns whether it is definite."""
+    n = len(size)
+    factors = matrix(size, lower[0])
+    definite = _factor(n, lower, False, factors)
+    # From the last row up, by Lᵀ M⁻¹ = D⁻¹ L⁻¹, of which the upper triangle is known (Takahashi).
+    for back in range(n * n):
+        i, j = divmod(n * n - 1 - back, n)
+        if j >= i:
+            entry = factors[i * n + i] if j == i else full(lower[0], -0.0)
+            for k in range(n):
+                if k > i:
+                    entry -= factors[i * n + k] * inverse[k * n + j]
+            inverse[i * n + j] = inverse[j * n + i] = entry
+    return definite
 
 
 @inlined
@@ -235,9 +247,9 @@ def quadratic(n: int, lower: Vector, x: Vector) -> Vector:
     """xᵀ M x, from the lower triangle of a symmetric M."""
     total = full(x[0], 0.0)
     for i in range(n):
-        half = lower[i * n + i] * x[i] * 0.5
+        row = lower[i * n + i] * x[i]
         for j in range(n):
             if j < i:
-                half += lower[i * n + j] * x[j]
-        total += half * x[i]
-    return total + total
+                row += lower[i * n + j] * (x[j] + x[j])
+        total += row * x[i]
+    return total

@@ -89,7 +89,8 @@ def pull(
     for i in range(n):
         offset = sino[i] - centre[i]
         force = tightness[i] * offset
-        give = inverse_root(1.0 + KNEE * force * at_least(offset, BELOW * offset))
+        bent = 1.0 + force * at_least(KNEE * offset, KNEE * BELOW * offset)
+        give = inverse_root(bent)
         cost += 2.0 * force * offset * give / (1.0 + give)
         for j in range(n):
             score[j] -= force * give * tuning.to_basis[i, j]
@@ -126,15 +127,16 @@ def _spread(bases: tuple, fisher: Vector, curvature: Vector, spread: Vector) -> 
     row, column, posterior = vector(bases, curvature[0]), vector(bases, curvature[0]), matrix(bases, curvature[0])
     for i in range(n * n):
         spread[i] = fisher[i] + curvature[i]
-    invert(n, spread, posterior)
+    invert(bases, spread, posterior)
     symmetrize(n, curvature)
     for i in range(n):
         for j in range(n):
             row[j] = posterior[i * n + j]
         multiply(n, curvature, row, column)
+        column[i] += 0.5 / SPREAD_WEIGHT
         multiply(n, posterior, column, row)
         for j in range(n):
-            spread[i * n + j] = 0.5 * posterior[i * n + j] + SPREAD_WEIGHT * row[j]
+            spread[i * n + j] = SPREAD_WEIGHT * row[j]
 
 
 @inlined

@@ -44,7 +44,7 @@ def _spread(bases: tuple, fisher: Vector, anchors: Anchors, r: int, spread: Vect
     n = len(bases)
     posterior, row, column = matrix(bases, fisher[0]), vector(bases, fisher[0]), vector(bases, fisher[0])
     _with_diagonal(n, fisher, anchors, r, True, spread)
-    invert(n, spread, posterior)
+    invert(bases, spread, posterior)
     for i in range(n):
         for j in range(n):
             row[j] = posterior[i * n + j] * load(anchors.precision, j, r)

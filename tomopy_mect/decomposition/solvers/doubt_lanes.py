@@ -105,7 +105,7 @@ def _variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
     """Of the coefficients in attenuation, summed."""
     n = len(bases)
     covariance = matrix(bases, fisher[0])
-    definite = invert(n, fisher, covariance)
+    definite = invert(bases, fisher, covariance)
     total = full(fisher[0], 0.0)
     for i in range(n * n):
         total += covariance[i] * prior.bounds[i]

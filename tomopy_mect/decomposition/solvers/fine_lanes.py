@@ -64,8 +64,8 @@ def refine(
     borderline = zero > 0.0
 
     for attempt in range(_FINE_STEPS):
-        _, residual = evaluate(bases, tuning, FINE, True, sino, group.thickness, scratch, equations)
         pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        _, residual = evaluate(bases, tuning, FINE, True, sino, group.thickness, scratch, equations)
         rest = newton_step(bases, work, curvature, equations)
         gain = plain_step(bases, prior, group.bound, to_estimate)
         unmatched = zero > 0.0

@@ -122,7 +122,7 @@ def _rough_step(bases: tuple, bend: Vector, curvature: Vector, equations: Equati
         hessian[i] = fisher[i] + curvature[i]
     weakest = curvature[n * n - 1]
     hessian[n * n - 1] += at_most(at_least(bend, _LEAST_BEND * weakest), _MOST_BEND * weakest)
-    return solve_symmetric(bases, hessian, total, step)
+    return solve_symmetric(bases, hessian, total, step, True)
 
 
 @inlined
@@ -154,8 +154,8 @@ def from_guess(
     steps, pace = full(group.total, 0.0), full(group.total, 1.0)
     last = vector(bases, pace)
     for attempt in range(_MOST_STEPS[0]):
-        bend, misfit = evaluate(bases, tuning, ROUGH, False, sino, group.thickness, scratch, equations)
         pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        bend, misfit = evaluate(bases, tuning, ROUGH, False, sino, group.thickness, scratch, equations)
         misfit -= _rough_step(bases, bend, curvature, equations)
         length = squared_length(n, tuning, step)
         live &= ~_arrived(group, length, quadratic(n, curvature, step), misfit)
