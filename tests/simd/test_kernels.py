@@ -48,6 +48,11 @@ def test_a_kernel_refuses_rows_that_are_not_contiguous():
         kernel(lambda rows: None)(np.ones((4, 4)).T)
 
 
+def test_each_value_of_a_flag_has_its_own_code():
+    choose = kernel(lambda first, x: x[0] if first else x[1])
+    assert [choose(first, np.array([3.0, 4.0])) for first in (True, False, True)] == [3, 4, 3]
+
+
 def test_compiled_code_is_cached_and_runs_without_vector_extensions(tmp_path):
     code = (
         "import tomopy_mect as m; s = m.System([40, 60], [[1e9, 1e9]], m.Basis(['compton']));"

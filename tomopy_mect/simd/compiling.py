@@ -40,7 +40,10 @@ def size(n: int) -> tuple[int, ...]:
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled function that is cached on disk, and compiled once whatever its arrays' strides are."""
+    """A compiled function that is cached on disk, and compiled once whatever its arrays' strides are.
+
+    An argument that is a bool is a constant to the compiler: each value has its own code, without the other's branches.
+    """
     # Numba would keep a kernel whose pieces have changed, and trips over an old index that names old types.
     function.__qualname__ += f"_{SINGLES}_{_checksum(Path(inspect.getfile(function))):08x}"
     try:
@@ -51,9 +54,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        key = tuple(map(_kind, arguments))
+        key = tuple(x if isinstance(x, bool) else _kind(x) for x in arguments)
         if key not in compiled:
-            compiled[key] = _compile(dispatcher, tuple(map(_numba_type, arguments)))
+            signature = (numba.types.literal(x) if isinstance(x, bool) else _numba_type(x) for x in arguments)
+            compiled[key] = _compile(dispatcher, tuple(signature))
         return compiled[key](*arguments)
 
     return call

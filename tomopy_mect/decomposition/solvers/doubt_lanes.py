@@ -15,7 +15,7 @@ from .anchor_lanes import Prior, apart, least_part
 from .fine_lanes import Fine
 from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import Group, Search
+from .search_lanes import Group, Mode, Search
 from .valley_lanes import TAIL
 
 # Exact ML is held to this share of the agreement.
@@ -45,14 +45,14 @@ _NEGATIVE = 0.1, 0.1
 
 
 @inlined
-def is_settled(search: Search, debiased: bool, group: Group, fine: Fine, fold: Vector) -> Vector:
+def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector) -> Vector:
     allowed = group.allowed
     settled = (fine.effect < 1.0) & (abs(fine.disagreement) < allowed)
-    if not debiased:
+    if not mode.debiased:
         return settled & (fine.rest < allowed) & (abs(fine.disagreement) < _FOR_EXACT**2 * allowed)
-    if search.guessed:
+    if mode.guessed:
         settled &= (fold <= 0.0) | (fine.effect < _AT_FOLD)
-    misfit = fine.misfit if search.guessed else at_most(fine.misfit, _MOST_MISFIT)
+    misfit = fine.misfit if mode.guessed else at_most(fine.misfit, _MOST_MISFIT)
     return settled & (fine.disagreement * misfit < _MISFIT * allowed)
 
 
@@ -60,8 +60,7 @@ def is_settled(search: Search, debiased: bool, group: Group, fine: Fine, fold: V
 def is_clear(
     bases: tuple,
     prior: Prior,
-    search: Search,
-    debiased: bool,
+    mode: Mode,
     group: Group,
     anchor: Vector,
     fisher: Vector,
@@ -71,9 +70,9 @@ def is_clear(
     # Counts that overrule the prior need exact ML as well.
     overruled = (fine.trust < 1.0) & ~fine.unmatched & (group.starved <= 0.0)
     clear = ~fine.borderline & ~overruled & _within_rounding(len(bases), prior, anchor, group.total)
-    if debiased:
+    if mode.debiased:
         clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
-        if not search.guessed:
+        if not mode.guessed:
             clear &= (fine.way * group.total < _LONGEST_WAY) & (group.starved * fine.misfit < FAR)
     return clear
 
@@ -117,6 +116,7 @@ def ordinary_optimum(
     bases: tuple,
     prior: Prior,
     search: Search,
+    mode: Mode,
     group: Group,
     sino: Vector,
     fisher: Vector,
@@ -128,8 +128,8 @@ def ordinary_optimum(
     bounded = least_count(work) >= WELL_LIT
     if len(work) > len(bases):
         bounded &= least > _RUNAWAY_PART
-    if not search.guessed:
+    if not mode.guessed:
         bounded &= least > -_RUNAWAY_SHARE * (abs(group.depth) + 1.0)
     bounded |= _variance(bases, prior, fisher) * group.wide < _VAGUE**2
     real = least > -_NEGATIVE[0] * abs(group.depth) - _NEGATIVE[1]
-    return bounded & (real if search.can_fold else real | (misfit <= FAR * search.guessed + 2.0 * len(work)))
+    return bounded & (real if search.can_fold else real | (misfit <= FAR * mode.guessed + 2.0 * len(work)))

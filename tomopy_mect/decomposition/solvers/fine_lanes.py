@@ -11,7 +11,7 @@ from .fold_lanes import MARGIN, shortfall
 from .folds import ASTRAY, DEVIANCE_SHARE
 from .lanewise import Tuning, advance, squared_length
 from .likelihood_lanes import FINE, Equations, Scratch, deviance, evaluate, newton_step
-from .search_lanes import AGREEMENT, Group, Search, effect_of
+from .search_lanes import AGREEMENT, Group, Mode, Search, effect_of
 
 # As a share of what the two rules may disagree by, how far the estimate may move with what remains after the fine step.
 _SETTLED = 0.25
@@ -42,7 +42,7 @@ def refine(
     tuning: Tuning,
     prior: Prior,
     search: Search,
-    debiased: bool,
+    mode: Mode,
     group: Group,
     sound: Vector,
     sino: Vector,
@@ -71,7 +71,7 @@ def refine(
         unmatched = zero > 0.0
         # The residual only estimates the deviance, so twice as much is allowed for.
         far = (at_least(gain, 2.0 * DEVIANCE_SHARE * residual) * MARGIN > ASTRAY) & (starved <= 0.0)
-        if debiased and search.can_fold and some(far):
+        if mode.debiased and search.can_fold and some(far):
             short = where(far, shortfall(bases, work, last, gain), 0.0)
             borderline |= ~((short > MARGIN) | (short * MARGIN < 1.0))
             unmatched = short > 1.0
@@ -82,12 +82,12 @@ def refine(
         length, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
         lever = at_least(group.lever, group.total * way)
         effect = effect_of(group, length, strides, lever) / (_SETTLED**2 * group.allowed)
-        if debiased:
+        if mode.debiased:
             correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
             risk = _risk_of_rest(group, length, strides, way, correction, residual - trust * gain)
             effect += (AGREEMENT / search.agreement) ** 2 * risk
         live = sound & ~borderline & (rest >= 0.0) & (rest < group.allowed) & (effect >= 1.0)
-        if search.guessed or attempt == _FINE_STEPS - 1 or not some(live):
+        if mode.guessed or attempt == _FINE_STEPS - 1 or not some(live):
             break
         advance(n, tuning, live, step, sino)
         for i in range(n):
@@ -96,7 +96,7 @@ def refine(
     for i in range(n):
         rough[i] -= step[i] + fine[i]
     disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
-    if debiased:
+    if mode.debiased:
         effect += _risk_of_nodes(group, squared_length(n, tuning, rough), disagreement, way, correction)
         effect *= at_least(_MAGNIFIED * correction, 1.0)
     misfit = _misfit(n, work, trust, gain)

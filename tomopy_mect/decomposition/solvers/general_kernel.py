@@ -25,7 +25,7 @@ from .fold_lanes import FOLD, screen
 from .lanewise import Run, Tuning, advance, filter_at, finish, first_guess, next_group, resume, within_limits
 from .likelihood_lanes import Scratch, add_counts, empty_bins, read
 from .safeguarded_kernel import SCORING_STEPS
-from .search_lanes import Group, Search, from_guess, from_light_matter, shrink
+from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
 from .valley_lanes import Queue, confirm, surely_alone
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
@@ -53,7 +53,7 @@ def _take_in(
     tuning: Tuning,
     prior: Prior,
     search: Search,
-    debiased: bool,
+    mode: Mode,
     run: Run,
     details: Details,
     r: int,
@@ -75,11 +75,11 @@ def _take_in(
     narrow, wide = place(n, tuning, prior, depth, thickness, centre, tightness)
     bound = wide * REACH**-2
     lever = shrink(n, search, total, narrow, u) * (1.0 - starved)
-    if not debiased:
+    if not mode.debiased:
         sound &= starved <= 0.0
         bound, lever = full(bound, 0.0), at_most(lever, 1.0)
 
-    if search.guessed:
+    if mode.guessed:
         first_guess(n, tuning, u, start)
         blind = (bins < len(work)) | (starved > 0.0) | ~within_limits(n, tuning, start)
     else:
@@ -100,6 +100,7 @@ def solve_general(
     tuning: Tuning,
     prior: Prior,
     search: Search,
+    guessed: bool,
     debiased: bool,
     run: Run,
     filter_cm: Singles | None,
@@ -107,8 +108,8 @@ def solve_general(
     scratch: Scratch,
     queue: Queue,
 ) -> None:
-    """Unless `debiased`, the prior weighs nothing, and the anchor is the optimum itself."""
     n = len(bases)
+    mode = Mode(guessed, debiased)
     work = scratch.bins
     r = 0
     pixel = run.first % (run.air.shape[1] - SINGLES)
@@ -120,22 +121,22 @@ def solve_general(
     for _ in range(-(-run.counts.shape[1] // SINGLES)):
         thickness = filter_at(filter_cm, pixel)
         group, sound, lit, bins = _take_in(
-            bases, tuning, prior, search, debiased, run, details, r, pixel, thickness, room, work
+            bases, tuning, prior, search, mode, run, details, r, pixel, thickness, room, work
         )
         for i in range(n):
             sino[i] = group.start[i]
         steps, taken, live = zero + 2.0, zero, sound
         # An optimum is looked for from the anchor, since the prior knows which valley is real.
-        for leg in range(1 if debiased or search.guessed else 2):
-            if not debiased and (search.guessed or leg):
+        for leg in range(1 if debiased or guessed else 2):
+            if not debiased and (guessed or leg):
                 fill(n, group.tightness, zero)
-            if search.guessed:
+            if guessed:
                 taken, live = from_guess(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
             else:
                 taken, live = from_light_matter(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
             steps += taken
         sound &= ~live
-        fine = refine(bases, tuning, prior, search, debiased, group, sound, sino, curvature, equations, last, scratch)
+        fine = refine(bases, tuning, prior, search, mode, group, sound, sino, curvature, equations, last, scratch)
         sound &= (fine.rest >= 0.0) & within_limits(n, tuning, sino)
 
         fold = zero
@@ -143,24 +144,26 @@ def solve_general(
             fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
         held = fine.trust < 1.0
         status = where(fine.unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
-        settled = is_settled(search, debiased, group, fine, fold)
-        clear = is_clear(bases, prior, search, debiased, group, sino, fisher, fine, fold)
+        settled = is_settled(mode, group, fine, fold)
+        clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)
         alone = zero <= 0.0
         if debiased:
             clear &= abs(last[0]) < np.inf
-            if search.guessed:
+            if guessed:
                 alone = surely_alone(n, search, group, sino, fine.correction, queue)
             elif search.can_fold:
                 # Along a fold, rounding may choose the valley of a search that crawls.
                 sound &= taken <= SCORING_STEPS
             known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
-            if search.guessed:
+            if guessed:
                 known &= ~clear | (fine.effect < _NEARLY)
-            status = where(known & ~clear if search.guessed else known, fold + ANCHORED, status)
+            status = where(known & ~clear if guessed else known, fold + ANCHORED, status)
             for i in range(n):
                 step[i] += where(known, 0.0, fine.trust * (last[i] - step[i]))
         else:
-            sound &= ordinary_optimum(bases, prior, search, group, sino, fisher, fine.misfit, work) & (fold <= 0.0)
+            sound &= ordinary_optimum(bases, prior, search, mode, group, sino, fisher, fine.misfit, work) & (
+                fold <= 0.0
+            )
             known = zero > 0.0
 
         if some(lit < bins):

@@ -49,11 +49,15 @@ _LEAST_BEND, _MOST_BEND = -0.6, 3.0
 _RELATIVE_SLACK, _ABSOLUTE_SLACK = 2e-4, 0.01
 
 
+class Mode(NamedTuple):
+    guessed: bool  # whether the search starts at the fitted guess, and not at light matter
+    debiased: bool  # if not, the prior weighs nothing, and the anchor is the optimum itself
+
+
 @contiguous
 class Search(NamedTuple):
     """Where the search starts, and when it may end."""
 
-    guessed: bool  # whether it starts at the fitted guess, and not at light matter
     linear: Singles  # (M, N): from log₂ transmission to the guess's variables, the best determined first
     paths: Singles  # (N, terms): what the prior expects of each, as a cubic in those before it
     faint: Singles  # (N,): for each, the counts that weigh as much as a prior of unit precision

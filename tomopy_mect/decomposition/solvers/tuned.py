@@ -51,9 +51,7 @@ class Stage(NamedTuple):
         else:
             lit_air = fields.air if fields.lit_air is None else fields.lit_air
             # The last group overlaps the one before, and must not start from its results.
-            details = general_kernel.Details(
-                lit_air, sino if self.tables.search.guessed else sino.copy(), deviance, status
-            )
+            details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)
             room = make_scratch(self.tables.tuning), make_queue(len(counts), len(bases), fields.filter_cm is not None)
             general_kernel.solve_general(bases, *self.tables, self.debiased, run, fields.filter_cm, details, *room)
         if count < SINGLES:

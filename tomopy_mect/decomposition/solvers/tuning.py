@@ -50,6 +50,7 @@ class GeneralTuning(NamedTuple):
     tuning: Tuning
     prior: Prior
     search: Search
+    guessed: bool
 
 
 def tune_square(system: NormalizedSystem) -> SquareTuning:
@@ -98,7 +99,6 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> 
         bounds=_singles((to_basis.T * system.sizes**2 @ to_basis).ravel()),
     )
     search = Search(
-        guessed=not heavy,
         linear=_singles(linear),
         paths=_singles(fit_paths(system, objects, to_basis, linear)),
         faint=_singles(strengths**-2),
@@ -111,7 +111,7 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> 
     )
     guess = fit_guess(system, objects, to_basis, linear, _GENERAL_OUTLIER)
     faces = [] if heavy else bounds_of_light(system)
-    return GeneralTuning(_tuning(system, rules, guess, to_basis, metric, faces), prior, search)
+    return GeneralTuning(_tuning(system, rules, guess, to_basis, metric, faces), prior, search, not heavy)
 
 
 def _tuning(
