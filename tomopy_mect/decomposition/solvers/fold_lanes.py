@@ -9,8 +9,8 @@ from ...simd.lanes import Vector, full, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior, least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL
-from .lanewise import Tuning, times_row
-from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments, transmit
+from .lanewise import Tuning, times_row, transmit
+from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments
 from .search_lanes import Group, Search
 
 FOLD = float(Status.FOLD)

@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Indices, Singles
+from ...simd.arithmetic import at_most, exp2_single
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import SINGLES, Vector, full, load, prefetch, some, store, where
+from ...simd.lanes import SINGLES, Vector, full, load, prefetch, rows, some, store, where
 
 # How many rays ahead memory is asked for: it arrives while two groups are solved.
 _AHEAD = 2 * SINGLES
+# Up to this power of 2, the product of a node's share with any air counts is a float32.
+MOST_POWER = 20.0
 
 
 @contiguous
@@ -86,6 +89,14 @@ def node_power(n: int, tuning: Tuning, k: int, sino: Vector, thickness: Any) -> 
     if thickness is not None:
         power -= thickness * tuning.nodes[k, 1]
     return power
+
+
+@inlined
+def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
+    """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
+    for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
+        power = node_power(n, tuning, k, sino, thickness)
+        rows(shares, 0)[k] = exp2_single(at_most(power, MOST_POWER) if guarded else power)
 
 
 @inlined

@@ -8,7 +8,6 @@ from ..._checks import Singles
 from ...simd.arithmetic import (
     at_least,
     at_most,
-    exp2_single,
     fill,
     poisson_deviance,
     reciprocal,
@@ -21,15 +20,13 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, rows, ve
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT
 from ..status import Status
 from .anchor import CHANCE, HALF_COUNT
-from .lanewise import Run, Tuning, fetch_ahead, node_power
+from .lanewise import Run, Tuning, fetch_ahead, transmit
 from .safeguarded_kernel import scoring_weight
 
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
 COUNTS, AIR, MEAN, _SLOPES = range(4)
 
-# Up to this power of 2, the product of a node's share with any air counts is a float32.
-MOST_POWER = 20.0
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
 # The likelihood's score, the lower triangle of its Fisher matrix, and room for a step.
@@ -92,14 +89,6 @@ def add_counts(work: Singles, extra: Vector) -> None:
     for m in range(len(work)):
         own = kept(work, m)
         own[COUNTS] += where(own[AIR] > 0.0, extra, 0.0)
-
-
-@inlined
-def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
-    """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
-    for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
-        power = node_power(n, tuning, k, sino, thickness)
-        rows(shares, 0)[k] = exp2_single(at_most(power, MOST_POWER) if guarded else power)
 
 
 @inlined

@@ -8,8 +8,8 @@ from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_most, exp2_single, fill
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, sqrt, store, vector
-from .lanewise import Tuning, filter_at, node_power
-from .likelihood_lanes import MOST_POWER, ROUGH, accumulate
+from .lanewise import MOST_POWER, Tuning, filter_at, node_power
+from .likelihood_lanes import ROUGH, accumulate
 
 # Counts beyond so many σ and this share above their mean are a zinger's, and pull no harder.
 _MOST_SIGMAS, _MOST_SHARE = 6.0, 0.2

@@ -5,9 +5,9 @@ and it ends within the limits for which the nodes were chosen.
 """
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_most, exp2_single, fill, rough_log2, solve
+from ...simd.arithmetic import at_most, fill, rough_log2, solve
 from ...simd.compiling import kernel
-from ...simd.lanes import SINGLES, full, load, matrix, rough_reciprocal, some, vector, where
+from ...simd.lanes import SINGLES, full, load, matrix, rough_reciprocal, rows, some, vector, where
 from ..counts.beam import LEAST_FLUX
 from .lanewise import (
     Run,
@@ -18,8 +18,8 @@ from .lanewise import (
     finish,
     first_guess,
     next_group,
-    node_power,
     squared_length,
+    transmit,
     within_limits,
 )
 
@@ -33,7 +33,7 @@ _STEP_ERROR = 0.005
 
 @kernel
 def solve_square(
-    bases: tuple, tuning: Tuning, bends: Singles, most_flux: float, run: Run, filter_cm: Singles | None
+    bases: tuple, tuning: Tuning, bends: Singles, most_flux: float, run: Run, filter_cm: Singles | None, shares: Singles
 ) -> None:
     """`bends` bounds the square of each bin's second-order term, for a step of unit length."""
     n = len(bases)
@@ -64,11 +64,12 @@ def solve_square(
         live = (least > _DARKEST) & (flux >= LEAST_FLUX) & (flux <= most_flux)
         converged = zero > 0.0
         for attempt in range(1, _MOST_STEPS + 1):
+            transmit(n, tuning, 0, False, sino, thickness, shares)
             for m in range(n):
                 mean = zero
                 fill(n, row, zero)
                 for k in range(tuning.starts[0, m], tuning.starts[0, m + 1]):
-                    share = exp2_single(node_power(n, tuning, k, sino, thickness))
+                    share = rows(shares, 0)[k]
                     mean += share
                     for i in range(n):
                         row[i] += share * tuning.nodes[k, 2 + n + i]

@@ -46,13 +46,14 @@ class Stage(NamedTuple):
         left_over = np.empty(2 + steps.size, np.intp)
         left_over[0] = 0
         run = Run(one_group(counts.astype(np.float32, copy=False)), fields.air, first, sino, steps, left_over)
+        scratch = make_scratch(self.tables.tuning)
         if isinstance(self.tables, SquareTuning):
-            square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm)
+            square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares)
         else:
             lit_air = fields.air if fields.lit_air is None else fields.lit_air
             # The last group overlaps the one before, and must not start from its results.
             details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)
-            room = make_scratch(self.tables.tuning), make_queue(len(counts), len(bases), fields.filter_cm is not None)
+            room = scratch, make_queue(len(counts), len(bases), fields.filter_cm is not None)
             general_kernel.solve_general(bases, *self.tables, self.debiased, run, fields.filter_cm, details, *room)
         if count < SINGLES:
             for output, result in zip(outputs, padded, strict=True):

@@ -16,8 +16,8 @@ from ...simd.groups import aligned
 from ...simd.lanes import SINGLES, Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector
 from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
-from .lanewise import Run, Tuning, advance, filter_at
-from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments, transmit
+from .lanewise import Run, Tuning, advance, filter_at, transmit
+from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments
 from .safeguarded_kernel import LONGEST_STRIDE, scoring_weight
 from .search_lanes import Group, Search
 
