@@ -80,8 +80,6 @@ class _Call:
         self.raw = raw
         self.kinds = signature.args
         self.result = signature.return_type
-        # Otherwise a register that is put aside on the call stack may straddle two lines of the cache.
-        builder.function.attributes.alignstack = 4 * SINGLES
 
     @property
     def args(self) -> list[Any]:
