@@ -38,6 +38,18 @@ def test_the_elementary_functions_are_as_accurate_as_they_say(function, exact, x
     np.testing.assert_allclose(mapped(function, x), exact(x.astype(float)), **tolerance)
 
 
+@pytest.mark.parametrize("width", [lanes.SINGLES, lanes.PAIRED])
+def test_a_group_of_either_width_has_each_value_in_its_place(width):
+    @kernel
+    def first_group(x, out):
+        lanes.store(out[0], 0, 0, arithmetic.exp2_single(arithmetic.reciprocal(lanes.load(x[1], 0, 0))))
+        return lanes.width(x[0]), lanes.some(lanes.load(x[1], 0, 0) > 10.5)
+
+    x, out = np.arange(-39, 41, dtype=np.float32).reshape(2, 1, 40), np.zeros((1, 1, 40), np.float32)
+    assert first_group(x, out, width=width) == (width, 2**width - 2**10)
+    np.testing.assert_allclose(out[0, 0], np.exp2(1 / x[1, 0]) * (np.arange(40) < width), rtol=1e-6)
+
+
 def test_a_power_too_small_for_float32_is_next_to_nothing():
     found = mapped(arithmetic.exp2_single, -np.geomspace(100, 1e30, 4096, dtype=np.float32))
     assert ((found > 0) & (found < 1e-30)).all()

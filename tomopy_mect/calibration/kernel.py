@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._checks import Singles
 from ..simd.arithmetic import at_least, at_most, exp2_single, fill, rough_log2
 from ..simd.compiling import contiguous, inlined, kernel
-from ..simd.lanes import SINGLES, Vector, full, load, sqrt, store, vector, where
+from ..simd.lanes import PAIRED, SINGLES, Vector, full, load, sqrt, store, vector, where
 
 # The polynomials' variables are held within this, where the slabs reach to ±1.
 LIMIT = 1.5
@@ -25,13 +25,13 @@ class Stage(NamedTuple):
 
     projection: Singles  # (N, 1 + M): the variables, from 1 and x
     recipe: NDArray[np.int64]  # (T, 2): monomial t is an earlier one times a variable
-    coefficients: Singles  # (M · T, P + SINGLES), the end repeating the start
+    coefficients: Singles  # (M · T, P + PAIRED), the end repeating the start
 
 
 @inlined
 def _apply(n: int, stage: Stage, pixel: int, u: Vector, logs: Singles, changes: Singles, terms: Singles) -> None:
     count = len(stage.recipe)
-    pixels = stage.coefficients.shape[1] - SINGLES
+    pixels = stage.coefficients.shape[1] - PAIRED
     column = pixel if pixels > 1 else 0
     for i in range(n):
         u[i] = full(u[i], stage.projection[i, 0])
@@ -57,8 +57,8 @@ def correct(
     """`scratch` is (2 M + T, SINGLES) of ones."""
     n = len(bases)
     bins, rays = counts.shape
-    entries = air.shape[1] - SINGLES
-    pixels = stages[0].coefficients.shape[1] - SINGLES
+    entries = air.shape[1] - PAIRED
+    pixels = stages[0].coefficients.shape[1] - PAIRED
     logs = scratch[:bins]
     changes = scratch[bins : 2 * bins]
     terms = scratch[2 * bins :]

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from .lanes import SINGLES
+from .lanes import PAIRED, SINGLES, PairedArray
 
 # Without the runtime there is no reference counting, on which threads would otherwise contend.
 _jit: Any = functools.partial(cast(Any, numba.njit), nogil=True, error_model="numpy", _nrt=False)
@@ -43,6 +43,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A compiled function that is cached on disk, and compiled once whatever its arrays' strides are.
 
     An argument that is a bool is a constant to the compiler: each value has its own code, without the other's branches.
+    A call's keyword `width` is that of its groups of float32.
     """
     # Numba would keep a kernel whose pieces have changed, and trips over an old index that names old types.
     function.__qualname__ += f"_{SINGLES}_{_checksum(Path(inspect.getfile(function))):08x}"
@@ -53,10 +54,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled: dict[tuple, Callable[..., Any]] = {}
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        key = tuple(x if isinstance(x, bool) else _kind(x) for x in arguments)
+    def call(*arguments: Any, width: int = SINGLES) -> Any:
+        key = width, *(x if isinstance(x, bool) else _kind(x) for x in arguments)
         if key not in compiled:
-            signature = (numba.types.literal(x) if isinstance(x, bool) else _numba_type(x) for x in arguments)
+            array = {SINGLES: numba.types.Array, PAIRED: PairedArray}[width]
+            signature = (numba.types.literal(x) if isinstance(x, bool) else _numba_type(x, array) for x in arguments)
             compiled[key] = _compile(dispatcher, tuple(signature))
         return compiled[key](*arguments)
 
@@ -113,12 +115,12 @@ def _kind(argument: Any) -> Any:
     return tuple(map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
 
 
-def _numba_type(argument: Any, layout: str = "A") -> Any:
+def _numba_type(argument: Any, array: type, layout: str = "A") -> Any:
     kinds: Any = numba.types
     if isinstance(argument, np.ndarray):
-        return kinds.Array(numba.from_dtype(argument.dtype), argument.ndim, layout)
+        return array(numba.from_dtype(argument.dtype), argument.ndim, layout)
     if isinstance(argument, tuple):
-        items = [_numba_type(item, "C" if type(argument) in _CONTIGUOUS else "A") for item in argument]
+        items = [_numba_type(item, array, "C" if type(argument) in _CONTIGUOUS else "A") for item in argument]
         return kinds.BaseTuple.from_types(items, type(argument))
     return numba.typeof(argument)
 

@@ -7,26 +7,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Indices, Singles
-from .lanes import DOUBLES, SINGLES
+from .lanes import DOUBLES, PAIRED, SINGLES
 
 
 def wrapped(field: NDArray[Any]) -> Singles:
     """`(rows, P)` in float32 with its start repeated, so that a group of rays can begin at any pixel."""
-    whole = np.empty((len(field), field.shape[1] + SINGLES), np.float32)
-    whole[:, :-SINGLES] = field
-    whole[:, -SINGLES:] = field[:, np.arange(SINGLES) % field.shape[1]]
+    whole = np.empty((len(field), field.shape[1] + PAIRED), np.float32)
+    whole[:, :-PAIRED] = field
+    whole[:, -PAIRED:] = field[:, np.arange(PAIRED) % field.shape[1]]
     return whole
 
 
 def wrapping(index: Indices) -> Indices:
     """`index` with its start repeated, to take a `wrapped` field with."""
-    return np.concatenate([index, np.resize(index[:SINGLES], SINGLES)])
+    return np.concatenate([index, np.resize(index[:PAIRED], PAIRED)])
 
 
 def one_group(values: NDArray[Any]) -> NDArray[Any]:
     """`(rows, R)` with contiguous rows, and padded if there are fewer rays than a float32 kernel takes at once."""
-    if values.shape[1] < SINGLES:
-        return values.take(np.arange(SINGLES), axis=1, mode="clip")
+    if values.shape[1] < PAIRED:
+        return values.take(np.arange(PAIRED), axis=1, mode="clip")
     return values if values.strides[1] == values.itemsize else np.ascontiguousarray(values)
 
 
@@ -40,9 +40,9 @@ def columns(values: NDArray[Any], index: Indices) -> NDArray[Any]:
     return np.array([row[index] for row in values])
 
 
-def aligned(shape: tuple[int, ...]) -> Singles:
+def aligned(shape: tuple[int, ...], width: int = SINGLES) -> Singles:
     """Room for so many groups of float32, none of which straddles a line of the cache."""
-    size = math.prod(shape) * SINGLES
-    room = np.empty(size + SINGLES, np.float32)
-    start = -room.ctypes.data // room.itemsize % SINGLES
-    return room[start : start + size].reshape(*shape, SINGLES)
+    size = math.prod(shape) * width
+    room = np.empty(size + width, np.float32)
+    start = -room.ctypes.data // room.itemsize % width
+    return room[start : start + size].reshape(*shape, width)

@@ -31,13 +31,31 @@ WIDE = _has_wide_registers()
 # One wide register, or two narrow ones. With more, a group waits longer for its slowest ray, and registers run out.
 SINGLES = 16
 DOUBLES = 8
+# Where registers are to spare, twice as many rays fill the time that each operation waits for the one before.
+PAIRED = 2 * SINGLES
+
+
+class PairedArray(types.Array):
+    """One whose groups have `PAIRED` float32."""
+
+    def __init__(self, dtype: Any, ndim: int, layout: Any) -> None:
+        super().__init__(dtype, ndim, layout, name=f"paired array({dtype}, {ndim}d, {layout})")
+
+    def copy(self, *changes: Any, **named: Any) -> Any:
+        plain = super().copy(*changes, **named)
+        return PairedArray(plain.dtype, plain.ndim, plain.layout)
+
+
+register_model(PairedArray)(models.ArrayModel)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        self.width = SINGLES if dtype == types.float32 else DOUBLES
-        super().__init__(f"Lanes({dtype}, {self.width})")
+    """A group of this array's values."""
+
+    def __init__(self, array: types.Array) -> None:
+        self.dtype = array.dtype
+        self.width = DOUBLES if self.dtype != types.float32 else PAIRED if isinstance(array, PairedArray) else SINGLES
+        super().__init__(f"Lanes({self.dtype}, {self.width})")
 
 
 class Mask(types.Type):
@@ -71,6 +89,13 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _llvm(kind))
 
 
+def _align_stack(attributes: Any) -> None:
+    """Or registers that are put aside would straddle lines of the cache. A kernel inlined in its wrapper loses this."""
+    if "alwaysinline" not in attributes:
+        attributes.add("noinline")
+        attributes.alignstack = 4 * SINGLES
+
+
 class _Call:
     """One operation being compiled. `args` are LLVM values, with numbers spread over the lanes."""
 
@@ -80,6 +105,7 @@ class _Call:
         self.raw = raw
         self.kinds = signature.args
         self.result = signature.return_type
+        _align_stack(builder.function.attributes)
 
     @property
     def args(self) -> list[Any]:
@@ -109,10 +135,19 @@ class _Call:
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), [x])
 
     def wide_instruction(self, name: str, *arguments: Any) -> Any:
-        """One of AVX-512, on float32."""
-        kind = ir.FunctionType(_llvm(self.result), [x.type for x in arguments])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.x86.avx512.{name}.ps.512")
-        return self.builder.call(function, arguments)
+        """One of AVX-512, on float32, for each register of the group."""
+        results = []
+        for start in range(0, self.result.width, SINGLES):
+            own = [self.part(x, x, start, SINGLES) if isinstance(x.type, ir.VectorType) else x for x in arguments]
+            kind = ir.FunctionType(own[0].type, [x.type for x in own])
+            function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.x86.avx512.{name}.ps.512")
+            results.append(self.builder.call(function, own))
+        return self.part(results[0], results[-1], 0, self.result.width)
+
+    def part(self, low: Any, high: Any, start: int, count: int) -> Any:
+        """Of the lanes in `low` and then `high`."""
+        places = ir.VectorType(ir.IntType(32), count)(list(range(start, start + count)))
+        return self.builder.shuffle_vector(low, high, places)
 
     def integers(self, value: int = 0) -> Any:
         """A constant vector of integers as wide as the result's floats."""
@@ -205,7 +240,7 @@ def matrix(call: _Call) -> Any:
     return _allocate(call, len(call.kinds[0]) ** 2)
 
 
-@_primitive([(types.Array, types.Integer)], lambda room, first: Stack(Lanes(room.dtype)))
+@_primitive([(types.Array, types.Integer)], lambda room, first: Stack(Lanes(room)))
 def rows(call: _Call) -> Any:
     """`rows(room, first)`: those from `first` on, as a stack. The room `(rows, width)` is from `groups.aligned`."""
     room = call.context.make_array(call.kinds[0])(call.context, call.builder, call.raw[0])
@@ -242,7 +277,13 @@ def sqrt(call: _Call) -> Any:
     return call.intrinsic("sqrt", call.raw[0])
 
 
-@_primitive([(types.Array, types.Integer, types.Integer)], lambda array, *index: Lanes(array.dtype))
+@_primitive([(types.Array,)], lambda array: types.intp)
+def width(call: _Call) -> Any:
+    """`width(array)`: how many of its values make a group."""
+    return call.context.get_constant(types.intp, Lanes(call.kinds[0]).width)
+
+
+@_primitive([(types.Array, types.Integer, types.Integer)], lambda array, *index: Lanes(array))
 def load(call: _Call) -> Any:
     """`load(array, row, column)`: `array[row, column : column + width]`."""
     return call.builder.load(call.address(_llvm(call.result)), align=1)
@@ -266,7 +307,7 @@ def prefetch(call: _Call) -> Any:
     number = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [start.type, number, number, number])
     fetch = cgutils.get_or_insert_function(call.builder.module, kind, "llvm.prefetch.p0")
-    for line in range(0, 4 * SINGLES, 64):
+    for line in range(0, 4 * Lanes(call.kinds[0]).width, 64):
         call.builder.call(fetch, [call.builder.gep(start, [number(line)]), number(0), number(3), number(1)])
     return call.context.get_dummy_value()
 
@@ -357,7 +398,7 @@ def pick(call: _Call) -> Any:
     index = builder.fptosi(place, call.integers().type)
     if WIDE:
         return call.wide_instruction("vpermi2var", low, index, high)
-    both = builder.shuffle_vector(low, high, ir.VectorType(ir.IntType(32), 2 * SINGLES)(list(range(2 * SINGLES))))
+    both = call.part(low, high, 0, 2 * SINGLES)
     for lane in map(ir.IntType(32), range(SINGLES)):
         low = builder.insert_element(low, builder.extract_element(both, builder.extract_element(index, lane)), lane)
     return low

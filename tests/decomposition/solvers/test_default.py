@@ -163,10 +163,11 @@ def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
 
 
-@pytest.mark.parametrize("rays", [16, 37, 48, 91])
+@pytest.mark.parametrize("rays", [16, 37, 64, 91])
 @pytest.mark.parametrize("share", [0.2, 1])
-def test_an_anchor_in_another_valley_is_passed_on_once_wherever_it_lies(rays, share, data, searched_again):
-    system, odd = random_ray(1718, [2406, 2149, 5222, 4537, 5528], data)
+@pytest.mark.parametrize("ray", [(1718, [2406, 2149, 5222, 4537, 5528]), (1819, [3659, 19326])], ids=["3 bases", "2"])
+def test_an_anchor_in_another_valley_is_passed_on_once_wherever_it_lies(ray, rays, share, data, searched_again):
+    system, odd = random_ray(*ray, data)
     places = np.random.default_rng(rays).random(rays) < share
     places[[0, -13, -1]] = True
     counts = np.where(places, odd, support.behind(system, {"water": [1.0]}))

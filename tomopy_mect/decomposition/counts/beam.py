@@ -29,7 +29,8 @@ class Fields(NamedTuple):
 
     def only(self, entries: Indices) -> "Fields":
         index = wrapping(entries)
-        return Fields._make(None if field is None else field.take(index, axis=1) for field in self)
+        behind_filter = (None if field is None else field.take(index, axis=1) for field in self[1:])
+        return Fields(self.air.take(index, axis=1), *behind_filter)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_least, at_most, fill, reciprocal, rough_log2
 from ...simd.compiling import inlined, kernel
-from ...simd.lanes import SINGLES, Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
+from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
@@ -22,7 +22,18 @@ from .anchor_lanes import Prior, place
 from .doubt_lanes import is_clear, is_settled, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
-from .lanewise import Run, Tuning, advance, filter_at, finish, first_guess, next_group, resume, within_limits
+from .lanewise import (
+    Run,
+    Tuning,
+    advance,
+    filter_at,
+    finish,
+    first_group,
+    first_guess,
+    next_group,
+    resume,
+    within_limits,
+)
 from .likelihood_lanes import Scratch, add_counts, empty_bins, read
 from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
@@ -111,14 +122,13 @@ def solve_general(
     n = len(bases)
     mode = Mode(guessed, debiased)
     work = scratch.bins
-    r = 0
-    pixel = run.first % (run.air.shape[1] - SINGLES)
+    r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
     sino, score, step, last = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     curvature, fisher = matrix(bases, zero), matrix(bases, zero)
     room = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     equations = score, fisher, step
-    for _ in range(-(-run.counts.shape[1] // SINGLES)):
+    for _ in range(groups):
         thickness = filter_at(filter_cm, pixel)
         group, sound, lit, bins = _take_in(
             bases, tuning, prior, search, mode, run, details, r, pixel, thickness, room, work

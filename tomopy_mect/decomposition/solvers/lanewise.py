@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ..._checks import Indices, Singles
 from ...simd.arithmetic import at_most, exp2_single
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import SINGLES, Vector, full, load, prefetch, rows, some, store, where
+from ...simd.lanes import PAIRED, Vector, full, load, prefetch, rows, some, store, where, width
 
-# How many rays ahead memory is asked for: it arrives while two groups are solved.
-_AHEAD = 2 * SINGLES
+# How many rays ahead memory is asked for: it arrives while a few groups are solved.
+_AHEAD = 2 * PAIRED
 # Up to this power of 2, the product of a node's share with any air counts is a float32.
 MOST_POWER = 20.0
 
@@ -37,7 +37,7 @@ class Run(NamedTuple):
     """R rays, at least a group's worth. Ray r belongs to pixel (first + r) mod P."""
 
     counts: Singles  # (M, R)
-    air: Singles  # (M, P + SINGLES), the end repeating the start
+    air: Singles  # (M, P + PAIRED), the end repeating the start
     first: int
     sino: Singles  # (N, R), out
     steps: NDArray[np.uint8]  # (1, R), out
@@ -144,7 +144,7 @@ def finish(
     if failed:
         count = run.left_over[0]
         # The last group overlaps the one before, whose rays are listed already.
-        for lane in range(-r % SINGLES, SINGLES):
+        for lane in range(-r % width(run.counts), width(run.counts)):
             run.left_over[1 + count] = r + lane
             count += (failed >> lane) & 1
         run.left_over[0] = count
@@ -171,9 +171,15 @@ def filter_at(filter_cm: Singles | None, pixel: int) -> Any:
 
 
 @inlined
+def first_group(run: Run) -> tuple[int, int, int]:
+    """Its first ray and pixel, and the number of all groups."""
+    return 0, run.first % (run.air.shape[1] - PAIRED), -(-run.counts.shape[1] // width(run.counts))
+
+
+@inlined
 def next_group(run: Run, r: int, pixel: int) -> tuple[int, int]:
     """The next group's first ray and pixel. The last group overlaps the one before, so all are whole."""
-    pixels = run.air.shape[1] - SINGLES
-    ahead = min(SINGLES, run.counts.shape[1] - SINGLES - r)
+    pixels = run.air.shape[1] - PAIRED
+    ahead = min(width(run.counts), run.counts.shape[1] - width(run.counts) - r)
     pixel += ahead
     return r + ahead, pixel if pixel < pixels else pixel % pixels

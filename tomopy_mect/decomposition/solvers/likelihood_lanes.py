@@ -35,13 +35,13 @@ Equations: TypeAlias = tuple[Vector, Vector, Vector]
 
 @contiguous
 class Scratch(NamedTuple):
-    bins: Singles  # (M, rows, SINGLES)
-    shares: Singles  # (nodes, SINGLES)
+    bins: Singles  # (M, rows, width)
+    shares: Singles  # (nodes, width)
 
 
-def make_scratch(tuning: Tuning) -> Scratch:
+def make_scratch(tuning: Tuning, width: int) -> Scratch:
     bins, bases = tuning.starts.shape[1] - 1, len(tuning.guess)
-    return Scratch(aligned((bins, _SLOPES + bases + bases**2)), aligned((len(tuning.nodes),)))
+    return Scratch(aligned((bins, _SLOPES + bases + bases**2), width), aligned((len(tuning.nodes),), width))
 
 
 @inlined

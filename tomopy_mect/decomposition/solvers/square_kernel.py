@@ -7,7 +7,7 @@ and it ends within the limits for which the nodes were chosen.
 from ..._checks import Singles
 from ...simd.arithmetic import at_most, fill, rough_log2, solve
 from ...simd.compiling import kernel
-from ...simd.lanes import SINGLES, full, load, matrix, rough_reciprocal, rows, some, vector, where
+from ...simd.lanes import full, load, matrix, rough_reciprocal, rows, some, vector, where
 from ..counts.beam import LEAST_FLUX
 from .lanewise import (
     Run,
@@ -16,6 +16,7 @@ from .lanewise import (
     fetch_ahead,
     filter_at,
     finish,
+    first_group,
     first_guess,
     next_group,
     squared_length,
@@ -37,8 +38,7 @@ def solve_square(
 ) -> None:
     """`bends` bounds the square of each bin's second-order term, for a step of unit length."""
     n = len(bases)
-    r = 0
-    pixel = run.first % (run.air.shape[1] - SINGLES)
+    r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
     measured = vector(bases, zero)
     row = vector(bases, zero)
@@ -46,7 +46,7 @@ def solve_square(
     u = vector(bases, zero)
     sino = vector(bases, zero)
     step = vector(bases, zero)
-    for _ in range(-(-run.counts.shape[1] // SINGLES)):
+    for _ in range(groups):
         thickness = filter_at(filter_cm, pixel)
         flux = curvature = steps = zero
         least = zero + 1.0

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._checks import Indices
 from ...simd.compiling import size
 from ...simd.groups import columns, one_group
-from ...simd.lanes import SINGLES
+from ...simd.lanes import PAIRED, SINGLES, WIDE
 from ..counts.beam import Fields, Rays
 from ..estimates import Estimate, blank_estimate, put
 from . import general_kernel, square_kernel
@@ -16,6 +16,9 @@ from .lanewise import Run
 from .likelihood_lanes import make_scratch
 from .tuning import GeneralTuning, SquareTuning
 from .valley_lanes import make_queue
+
+# With up to so many bases, a pair of groups fits the 32 registers of AVX-512.
+_FEW_BASES = 2
 
 
 class Stage(NamedTuple):
@@ -46,16 +49,19 @@ class Stage(NamedTuple):
         left_over = np.empty(2 + steps.size, np.intp)
         left_over[0] = 0
         run = Run(one_group(counts.astype(np.float32, copy=False)), fields.air, first, sino, steps, left_over)
-        scratch = make_scratch(self.tables.tuning)
+        width = PAIRED if WIDE and len(bases) <= _FEW_BASES else SINGLES
+        scratch = make_scratch(self.tables.tuning, width)
         if isinstance(self.tables, SquareTuning):
-            square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares)
+            square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
         else:
             lit_air = fields.air if fields.lit_air is None else fields.lit_air
             # The last group overlaps the one before, and must not start from its results.
             details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)
-            room = scratch, make_queue(len(counts), len(bases), fields.filter_cm is not None)
-            general_kernel.solve_general(bases, *self.tables, self.debiased, run, fields.filter_cm, details, *room)
-        if count < SINGLES:
+            queue = make_queue(len(counts), len(bases), fields.filter_cm is not None, width)
+            general_kernel.solve_general(
+                bases, *self.tables, self.debiased, run, fields.filter_cm, details, scratch, queue, width=width
+            )
+        if count < PAIRED:
             for output, result in zip(outputs, padded, strict=True):
                 output[:] = result[:, :count]
         listed = left_over[1 : 1 + left_over[0]]

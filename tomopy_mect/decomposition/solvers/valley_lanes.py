@@ -13,7 +13,7 @@ from ..._checks import Indices, Singles
 from ...simd.arithmetic import at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.groups import aligned
-from ...simd.lanes import SINGLES, Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector
+from ...simd.lanes import Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector, width
 from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
 from .lanewise import Run, Tuning, advance, filter_at, transmit
@@ -40,23 +40,23 @@ class Queue(NamedTuple):
     """Up to a group of rays."""
 
     length: Indices  # (1,)
-    numbers: Indices  # (SINGLES,): of the rays in their run
-    listed: NDArray[np.bool_]  # (SINGLES,): whether each is among those left over, or will be, for another reason
-    bins: Singles  # (M, 2, SINGLES): `COUNTS` and `AIR`
-    places: Singles  # (1 + N, SINGLES)
-    filter_cm: Singles | None  # (1, SINGLES)
+    numbers: Indices  # (width,): of the rays in their run
+    listed: NDArray[np.bool_]  # (width,): whether each is among those left over, or will be, for another reason
+    bins: Singles  # (M, 2, width): `COUNTS` and `AIR`
+    places: Singles  # (1 + N, width)
+    filter_cm: Singles | None  # (1, width)
     offered: Singles  # as `places`, of the group at hand
 
 
-def make_queue(bins: int, bases: int, filtered: bool) -> Queue:
+def make_queue(bins: int, bases: int, filtered: bool, rays: int) -> Queue:
     return Queue(
         length=np.zeros(1, np.intp),
-        numbers=np.empty(SINGLES, np.intp),
-        listed=np.empty(SINGLES, np.bool_),
-        bins=aligned((bins, 2)),
-        places=aligned((1 + bases,)),
-        filter_cm=aligned((1,)) if filtered else None,
-        offered=aligned((1 + bases,)),
+        numbers=np.empty(rays, np.intp),
+        listed=np.empty(rays, np.bool_),
+        bins=aligned((bins, 2), rays),
+        places=aligned((1 + bases,), rays),
+        filter_cm=aligned((1,), rays) if filtered else None,
+        offered=aligned((1 + bases,), rays),
     )
 
 
@@ -88,15 +88,16 @@ def confirm(
     scratch: Scratch,
 ) -> None:
     """After a group is stored: queue its `doubted` rays, and take back any whose search ends elsewhere."""
-    last = r + SINGLES == run.counts.shape[1]
+    rays = width(run.counts)
+    last = r + rays == run.counts.shape[1]
     # The last group overlaps the one before, and stores those rays anew.
-    waiting, unlisted = some(doubted), some(done) & (-1 << (-r % SINGLES))
+    waiting, unlisted = some(doubted), some(done) & (-1 << (-r % rays))
     while waiting or (last and queue.length[0]):
         if waiting:
             lane = lowest_bit(waiting)
             waiting &= waiting - 1
             _join(queue, queue.filter_cm, scratch.bins, filter_cm, r, pixel, lane, not (unlisted >> lane) & 1)
-        if queue.length[0] == SINGLES or (last and not waiting):
+        if queue.length[0] == rays or (last and not waiting):
             found = some(_leads_to(bases, tuning, prior, queue, filter_at(queue.filter_cm, 0), scratch.shares))
             for lane in range(queue.length[0]):
                 if not (found >> lane) & 1:
