@@ -247,6 +247,13 @@ def test_so_it_does_behind_a_filter_that_differs_by_pixel(searched_again):
     assert sum(map(len, searched_again)) < 25
 
 
+@pytest.mark.parametrize("rays", [5, 37, 52, 91])
+def test_heavy_rays_are_passed_on_once_each(rays, searched_again):
+    system = mect.System.binned(jobs.kramers(120, 1e6), [20, 50, 70, 120], ["water", "iron"], resolution=6)
+    mect.decompose(support.behind(system, {"iron": np.ones(rays)}), system)
+    assert sorted(searched_again[0]) == list(range(rays))
+
+
 @pytest.mark.parametrize("metal", ["Ti", "iron"])
 def test_behind_metal_both_solvers_end_in_the_same_valley(metal):
     system, _ = jobs.random_system(np.random.default_rng(15))

@@ -15,7 +15,7 @@ from .anchor_lanes import Prior, apart, least_part
 from .fine_lanes import Fine
 from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import Group, Mode, Search
+from .search_lanes import Group, Mode
 from .valley_lanes import TAIL
 
 # Exact ML is held to this share of the agreement.
@@ -115,7 +115,6 @@ def _variance(bases: tuple, prior: Prior, fisher: Vector) -> Vector:
 def ordinary_optimum(
     bases: tuple,
     prior: Prior,
-    search: Search,
     mode: Mode,
     group: Group,
     sino: Vector,
@@ -132,4 +131,4 @@ def ordinary_optimum(
         bounded &= least > -_RUNAWAY_SHARE * (abs(group.depth) + 1.0)
     bounded |= _variance(bases, prior, fisher) * group.wide < _VAGUE**2
     real = least > -_NEGATIVE[0] * abs(group.depth) - _NEGATIVE[1]
-    return bounded & (real if search.can_fold else real | (misfit <= FAR * mode.guessed + 2.0 * len(work)))
+    return bounded & (real if mode.can_fold else real | (misfit <= FAR * mode.guessed + 2.0 * len(work)))

@@ -71,7 +71,7 @@ def refine(
         unmatched = zero > 0.0
         # The residual only estimates the deviance, so twice as much is allowed for.
         far = (at_least(gain, 2.0 * DEVIANCE_SHARE * residual) * MARGIN > ASTRAY) & (starved <= 0.0)
-        if mode.debiased and search.can_fold and some(far):
+        if mode.debiased and mode.can_fold and some(far):
             short = where(far, shortfall(bases, work, last, gain), 0.0)
             borderline |= ~((short > MARGIN) | (short * MARGIN < 1.0))
             unmatched = short > 1.0

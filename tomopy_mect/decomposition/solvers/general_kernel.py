@@ -112,6 +112,7 @@ def solve_general(
     prior: Prior,
     search: Search,
     guessed: bool,
+    can_fold: bool,
     debiased: bool,
     run: Run,
     filter_cm: Singles | None,
@@ -120,7 +121,7 @@ def solve_general(
     queue: Queue,
 ) -> None:
     n = len(bases)
-    mode = Mode(guessed, debiased)
+    mode = Mode(guessed, can_fold, debiased)
     work = scratch.bins
     r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
@@ -150,7 +151,7 @@ def solve_general(
         sound &= (fine.rest >= 0.0) & within_limits(n, tuning, sino)
 
         fold = zero
-        if search.can_fold:
+        if can_fold:
             fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
         held = fine.trust < 1.0
         status = where(fine.unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
@@ -160,8 +161,8 @@ def solve_general(
         if debiased:
             clear &= abs(last[0]) < np.inf
             if guessed:
-                alone = surely_alone(n, search, group, sino, fine.correction, queue)
-            elif search.can_fold:
+                alone = surely_alone(n, mode, group, sino, fine.correction, queue)
+            elif can_fold:
                 # Along a fold, rounding may choose the valley of a search that crawls.
                 sound &= taken <= SCORING_STEPS
             known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
@@ -171,9 +172,7 @@ def solve_general(
             for i in range(n):
                 step[i] += where(known, 0.0, fine.trust * (last[i] - step[i]))
         else:
-            sound &= ordinary_optimum(bases, prior, search, mode, group, sino, fisher, fine.misfit, work) & (
-                fold <= 0.0
-            )
+            sound &= ordinary_optimum(bases, prior, mode, group, sino, fisher, fine.misfit, work) & (fold <= 0.0)
             known = zero > 0.0
 
         if some(lit < bins):

@@ -50,7 +50,10 @@ _RELATIVE_SLACK, _ABSOLUTE_SLACK = 2e-4, 0.01
 
 
 class Mode(NamedTuple):
+    """Constants to the compiler."""
+
     guessed: bool  # whether the search starts at the fitted guess, and not at light matter
+    can_fold: bool
     debiased: bool  # if not, the prior weighs nothing, and the anchor is the optimum itself
 
 
@@ -64,7 +67,6 @@ class Search(NamedTuple):
     levers: Singles  # (N,): for each, the counts times the squared attenuation of a long step of noise
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float  # in σ, between the two rules
-    can_fold: bool
     negative_twins: bool  # see `folds.Folding`
     unfold: Singles  # (N, N): see `fold_lanes`
 

@@ -51,6 +51,7 @@ class GeneralTuning(NamedTuple):
     prior: Prior
     search: Search
     guessed: bool
+    can_fold: bool
 
 
 def tune_square(system: NormalizedSystem) -> SquareTuning:
@@ -105,13 +106,14 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> 
         levers=_singles(np.diag(metric) * _LONG_STEP**2),
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
-        can_fold=folding.possible,
         negative_twins=folding.negative_twins,
         unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if folding.possible else np.eye(system.bases)),
     )
     guess = fit_guess(system, objects, to_basis, linear, _GENERAL_OUTLIER)
     faces = [] if heavy else bounds_of_light(system)
-    return GeneralTuning(_tuning(system, rules, guess, to_basis, metric, faces), prior, search, not heavy)
+    return GeneralTuning(
+        _tuning(system, rules, guess, to_basis, metric, faces), prior, search, not heavy, folding.possible
+    )
 
 
 def _tuning(

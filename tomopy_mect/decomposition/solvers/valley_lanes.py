@@ -19,7 +19,7 @@ from .anchor_lanes import Prior, apart, place, pull
 from .lanewise import Run, Tuning, advance, filter_at, transmit
 from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments
 from .safeguarded_kernel import LONGEST_STRIDE, scoring_weight
-from .search_lanes import Group, Search
+from .search_lanes import Group, Mode
 
 # In the prior's σ², an anchor is close to light matter within the first. Within the second it may hardly bend the
 # model: that distance times its bias correction, in σ², is under the third. Either will do, unless there is a fold.
@@ -61,7 +61,7 @@ def make_queue(bins: int, bases: int, filtered: bool, rays: int) -> Queue:
 
 
 @inlined
-def surely_alone(n: int, search: Search, group: Group, anchor: Vector, correction: Vector, queue: Queue) -> Vector:
+def surely_alone(n: int, mode: Mode, group: Group, anchor: Vector, correction: Vector, queue: Queue) -> Vector:
     """Whether the anchor needs no search. The others' are kept for `confirm`."""
     rows(queue.offered, 0)[_DEPTH] = group.depth
     for i in range(n):
@@ -69,7 +69,7 @@ def surely_alone(n: int, search: Search, group: Group, anchor: Vector, correctio
     out, strayed = apart(n, group.tightness, anchor, group.centre), apart(n, group.tightness, anchor, group.start)
     near = out * (1.0 + _STRAYED * strayed) <= TAIL
     close, straight = out < _CLOSE, out * correction < _BENT
-    return near & (strayed < _MOST_STRAYED) & (close & straight if search.can_fold else close | straight)
+    return near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
 
 
 @inlined
