@@ -45,6 +45,17 @@ def test_a_late_decay_one_bins_drift_and_an_offset_detectors_one_margin_are_seen
     assert "air_margin" in one_warning(0.97 * mean[..., 40:], system)
 
 
+@pytest.mark.parametrize("sides", [[0], [0, 1]])
+def test_a_bin_that_is_dark_in_a_margin_hides_no_air_in_the_other(sides):
+    system = scenes.counter()
+    counts = 0.97 * scenes.cylinder(system)
+    for side in sides:
+        counts[0, ..., [np.s_[:30], np.s_[-30:]][side]] = 0
+    told = scenes.told(mect.decompose, counts, system)[1]
+    assert not any("invalid value" in text for text in told)
+    assert any("reads 0.970" in text for text in told) == (len(sides) == 1)
+
+
 def test_margins_that_hold_the_object_are_not_taken_for_air_in_silence():
     system = scenes.counter()
     assert "fewer columns" in one_warning(scenes.cylinder(system), system, air_margin=20)

@@ -78,8 +78,10 @@ def measure_air(spectra: BinSpectra, sample: Sample) -> Floats | None:
     if not wrong.any():
         return None
     size = np.abs(offset).max(axis=1, keepdims=True)
-    level = (np.abs(np.diff(halves)[..., 0]) < _LEVEL * size + 4 * noise).all(axis=1)
-    alike = (np.abs(offset[0] - offset[1]) < _LEVEL * size.min(axis=0) + 4 * noise.max(axis=0)).all(axis=0)
+    # A bin that is dark in a margin has an infinite offset, and is neither.
+    with np.errstate(invalid="ignore"):
+        level = (np.abs(np.diff(halves)[..., 0]) < _LEVEL * size + 4 * noise).all(axis=1)
+        alike = (np.abs(offset[0] - offset[1]) < _LEVEL * size.min(axis=0) + 4 * noise.max(axis=0)).all(axis=0)
     air_like = wrong & level & (offset <= offset.min(axis=0) + _LEVEL * size + 4 * noise).all(axis=1)
     for side, stretch in sorted(np.argwhere(air_like).tolist(), key=lambda at: -size[at[0], 0, at[1]]):
         own = offset[side, :, stretch]
