@@ -239,9 +239,10 @@ def test_plastic_far_from_the_prior_stays_in_the_quick_stage(seed, realistic, se
     assert sum(map(len, searched_again)) < 0.2 * counts.shape[1]
 
 
-def test_so_it_does_behind_a_filter_that_differs_by_pixel(searched_again):
+@pytest.mark.parametrize("thickest", [0.02, 0.1, 0.3])
+def test_so_it_does_behind_a_filter_that_differs_by_pixel(thickest, searched_again):
     plain = mect.System.binned(jobs.kramers(120, 1e6), [20, 50, 70, 120], ["water", "I"], resolution=6)
-    copper = np.random.default_rng(0).uniform(0, 0.02, 500)
+    copper = np.random.default_rng(0).uniform(0, thickest, 500)
     counts = support.noisy(support.behind(plain, {"polyethylene": np.linspace(5, 20, 500), "Cu": copper}))
     support.quietly(mect.decompose, counts, plain.filtered("Cu", copper))
     assert sum(map(len, searched_again)) < 25

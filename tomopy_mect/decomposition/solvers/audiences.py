@@ -124,4 +124,6 @@ def bounds_of_light(system: NormalizedSystem) -> list[Floats]:
     """Faces well outside the light objects. Beyond them both sets of nodes are poor, and may agree by chance."""
     offsets = np.diag(system.sizes) - np.outer(system.light * system.sizes, system.sizes)
     share, least = _BEYOND_LIGHT
-    return [np.r_[row - share * system.sizes, least] for row in np.delete(offsets, system.softest_basis, axis=0)]
+    faces = np.delete(offsets, system.softest_basis, axis=0) - share * system.sizes
+    # The likely objects include the per-pixel filter, which may be far from light.
+    return list(np.c_[faces, least + np.maximum(faces @ system.filter_shift, 0) * system.thickest_filter])

@@ -20,6 +20,8 @@ _RANK_TOLERANCE = 1e-9
 _LEAST_SHARE = 1e-3
 # What a squared share of another basis costs in the fit of water, against its squared relative error.
 _RELUCTANCE = 0.01
+# The filter is fitted behind half of itself and this attenuation, or photons that no ray keeps would rule the fit.
+_THIN_OBJECT = 2.0
 # Stands in for a transmission that underflows.
 _DARKEST = 1e-300
 
@@ -116,7 +118,8 @@ class NormalizedSystem:
     @property
     def filter_shift(self) -> Floats:
         """`(N,)`: the per-pixel filter's part within the basis, which merely shifts the coefficients."""
-        root = np.sqrt(self.air @ self.weights)
+        depth = self.thickest_filter / 2 * self.filter + _THIN_OBJECT * self.light @ self.values
+        root = np.sqrt(self.air @ self.weights * np.exp(depth.min() - depth))
         return np.linalg.lstsq((self.values * root).T, self.filter * root, rcond=None)[0]
 
     def transmission(self, objects: Floats) -> tuple[Floats, Floats]:
