@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tomopy_mect as mect
-from tomopy_mect.decomposition.counts.shifts import look_shifted
+from tomopy_mect.decomposition.counts import shifts
 
 import scenes
 import support
@@ -143,7 +143,19 @@ def test_shifted_bins_are_told_with_their_shift(make, shift, words):
     )
 
 
+def test_a_first_look_that_noise_has_fooled_starts_no_search_for_shifts(monkeypatch):
+    system, searches, measure = scenes.counter(1e4), [], shifts.measure
+    monkeypatch.setattr(shifts, "measure", lambda *given: searches.append(1) or measure(*given))
+    looks, look = [], shifts.look_shifted
+    monkeypatch.setattr(shifts, "look_shifted", lambda depth: looks.append(look(depth)) or looks[-1])
+    mean = support.behind(system, {"water": np.full((12, 24, 24), 5.0)})
+    for seed in range(200):
+        support.quietly(mect.decompose, support.noisy(mean, seed=seed), system)
+    assert sum(looks) >= 4
+    assert len(searches) <= sum(looks) // 4
+
+
 def test_noise_in_many_bins_does_not_look_like_a_shift():
     x = np.linspace(-1.1, 1.1, 256)
     mean = 600 * np.exp(-4 * np.sqrt(np.maximum(1 - x**2, 0))) * np.ones((128, 64, 1))
-    assert not any(look_shifted(-np.log(support.noisy(mean, seed=seed).clip(0.5) / 600)) for seed in range(20))
+    assert not any(shifts.look_shifted(-np.log(support.noisy(mean, seed=seed).clip(0.5) / 600)) for seed in range(20))

@@ -89,6 +89,7 @@ def _judge(recording: Recording, samples: list[Sample], views: slice, rows: slic
     if offset is not None and not (found and (found[-1].name == "scale" or recording.source == "system")):
         found.append(margins.tell_of_air(recording, sample, offset))
     found += [*margins.check_drift(recording, sample), *sanity.check_dead_time(recording)]
-    if thorough or (recording.shifts is None and any(shifts.look_shifted(own.depth) for own in samples)):
+    suspect = recording.shifts is None and any(shifts.look_shifted(own.depth) for own in samples)
+    if thorough or (suspect and shifts.still_look_shifted(recording, views, rows)):
         found += shifts.check_shifts(recording, shifts.measure(recording, views, rows))
     return found

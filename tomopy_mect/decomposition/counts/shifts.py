@@ -122,8 +122,14 @@ def look_shifted(depth: Floats) -> bool:
     return bool(((total > _SUSPECT * curvature) & (total > noise)).any())
 
 
-def measure(recording: Recording, views: slice, rows: slice) -> Shifts:
-    """From some of these views and rows, by where the edges of each bin's image match those of the brightest."""
+def still_look_shifted(recording: Recording, views: slice, rows: slice) -> bool:
+    """The quick test on all that `measure` reads, at a fraction of its cost. Noise seldom passes twice."""
+    depth = _depths(recording, views, rows)
+    return look_shifted(depth) or look_shifted(depth.swapaxes(2, 3))
+
+
+def _depths(recording: Recording, views: slice, rows: slice) -> Floats:
+    """`(M, views, rows, columns)`, of some of these."""
     own = range(recording.proj.shape[2])[rows]
     start = own.start + max(0, len(own) - _ROWS) // 2
     band = Band(recording, slice(start, min(start + _ROWS, own.stop)))
@@ -131,8 +137,13 @@ def measure(recording: Recording, views: slice, rows: slice) -> Shifts:
     numbers = np.arange(recording.proj.shape[1])[views]
     numbers = numbers[spread(len(numbers), _VIEWS)]
     each = (take(band, recording.proj.read(slice(n, n + 1), band.rows), np.array([n]), pixels) for n in numbers)
-    depth = np.concatenate([sample.depth.astype(np.float32) for sample in each], axis=1)
-    axes = [axis for axis in (0, 1) if band.shape[axis] >= _SHORTEST]
+    return np.concatenate([sample.depth.astype(np.float32) for sample in each], axis=1)
+
+
+def measure(recording: Recording, views: slice, rows: slice) -> Shifts:
+    """From some of these views and rows, by where the edges of each bin's image match those of the brightest."""
+    depth = _depths(recording, views, rows)
+    axes = [axis for axis in (0, 1) if depth.shape[2 + axis] >= _SHORTEST]
     values, errors = np.zeros((len(depth), 2)), np.full((len(depth), 2), np.inf)
     steepest = np.zeros(2)
     if not axes:
