@@ -42,6 +42,12 @@ class Beam:
     filter_cm: Floats | None  # (1, P)
 
     @functools.cached_property
+    def faint(self) -> bool:
+        """Whether any signals may be no counts, with room for rounding."""
+        flux = self.air.sum(axis=0)
+        return bool(((flux > 0) & (flux < 2 * LEAST_FLUX)).any())
+
+    @functools.cached_property
     def for_kernels(self) -> Fields:
         if self.filter_cm is None:
             return Fields(wrapped(self.air), None, None)

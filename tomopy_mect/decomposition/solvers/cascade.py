@@ -84,6 +84,8 @@ class Cascade:
         stages = self._stages(method)
         first = next(stages, None)
         remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
+        if remaining.size and rays.beam.faint:
+            remaining = self._solve_uncounted(rays, method, found, remaining)
         anchored = []
         while True:
             marked = found.status[remaining] & np.uint16(ANCHORED) != 0
@@ -92,8 +94,6 @@ class Cascade:
             if not remaining.size or (stage := next(stages, None)) is None:
                 break
             remaining = stage.solve_some(rays, found, remaining)
-        if remaining.size:
-            remaining = self._solve_uncounted(rays, method, found, remaining)
         # Side by side, rays that need few steps wait for no other.
         remaining = np.concatenate([*anchored, remaining])
         if method.nonnegative and first is not None:
