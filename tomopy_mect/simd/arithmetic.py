@@ -194,6 +194,11 @@ def _factor(n: int, lower: Vector, rough: bool, factors: Vector) -> Vector:
 
 
 @inlined
+def is_definite(size: tuple, lower: Vector) -> Vector:
+    return _factor(len(size), lower, True, matrix(size, lower[0]))
+
+
+@inlined
 def solve_symmetric(size: tuple, lower: Vector, right: Vector, x: Vector, rough: bool = False) -> Vector:
     """Solve M x = `right`, from M's lower triangle. Returns xᵀ M x, and NaN unless M is definite."""
     n = len(size)

@@ -157,6 +157,8 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
         pytest.param(4208, [83, 856, 1462], id="after a long search along a fold"),
         pytest.param(4208, [83, 899, 1560], id="after eleven steps along a fold"),
+        pytest.param(6731, [2, 51, 432, 639, 791, 729], id="in a flat valley"),
+        pytest.param(7657, [0, 21, 2468, 5014], id="within the prior's σ of each other"),
     ],
 )
 def test_of_two_anchors_both_solvers_take_the_same(seed, counts, data):
@@ -196,6 +198,10 @@ def test_a_ray_that_magnifies_the_errors_of_float32_is_finished_in_float64(seed,
 @pytest.mark.parametrize("counts", [[8991, 52774, 71773], [9380, 54312, 73356]])
 def test_a_ray_at_a_fold_is_converged_further(counts, data):
     assert support.distance_from_float64(*random_ray(817, counts, data)) < 0.02
+
+
+def test_so_is_one_in_a_valley_that_bends(data):
+    assert support.distance_from_float64(*random_ray(7504, [462, 348, 970, 915, 1053], data)) < 0.02
 
 
 def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_on):
@@ -239,8 +245,14 @@ def test_plastic_far_from_the_prior_stays_in_the_quick_stage(seed, realistic, se
     assert sum(map(len, searched_again)) < 0.2 * counts.shape[1]
 
 
+def test_so_does_plastic_that_the_basis_does_not_fit(searched_again, data):
+    system, counts = random_job(7424, 4, data)
+    assert np.median(support.quietly(mect.estimate, counts, system).deviance) > 100
+    assert len(searched_again[0]) < 0.3 * counts.shape[1]
+
+
 @pytest.mark.parametrize("thickest", [0.02, 0.1, 0.3])
-def test_so_it_does_behind_a_filter_that_differs_by_pixel(thickest, searched_again):
+def test_so_does_plastic_behind_a_filter_that_differs_by_pixel(thickest, searched_again):
     plain = mect.System.binned(jobs.kramers(120, 1e6), [20, 50, 70, 120], ["water", "I"], resolution=6)
     copper = np.random.default_rng(0).uniform(0, thickest, 500)
     counts = support.noisy(support.behind(plain, {"polyethylene": np.linspace(5, 20, 500), "Cu": copper}))

@@ -15,7 +15,7 @@ from .anchor_lanes import Prior, apart, least_part
 from .fine_lanes import Fine
 from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import Group, Mode
+from .search_lanes import ROUGH_STEPS, Group, Mode
 from .valley_lanes import TAIL
 
 # Exact ML is held to this share of the agreement.
@@ -23,8 +23,9 @@ _FOR_EXACT = 0.3
 # Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer. From
 # light matter there are many, and no deviance counts as more than the second.
 _MISFIT, _MOST_MISFIT = 100.0, 400.0
-# Near a fold, the σ of the objects around is smaller than the anchor's own, so only this share of an effect is allowed.
-_AT_FOLD = 0.3
+# Near a fold, or in a valley that bends, the σ of the objects around is smaller than the anchor's own. So only this
+# share of an effect is allowed there.
+_WHERE_BENT = 0.3
 # From a heavy object's anchor, float32's slopes are too rough if the squared way times the counts is over this.
 _LONGEST_WAY = 3e3
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
@@ -45,13 +46,13 @@ _NEGATIVE = 0.1, 0.1
 
 
 @inlined
-def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector) -> Vector:
+def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector, steps: Vector) -> Vector:
     allowed = group.allowed
     settled = (fine.effect < 1.0) & (abs(fine.disagreement) < allowed)
     if not mode.debiased:
         return settled & (fine.rest < allowed) & (abs(fine.disagreement) < _FOR_EXACT**2 * allowed)
     if mode.guessed:
-        settled &= (fold <= 0.0) | (fine.effect < _AT_FOLD)
+        settled &= ((fold <= 0.0) & (steps <= ROUGH_STEPS)) | (fine.effect < _WHERE_BENT)
     misfit = fine.misfit if mode.guessed else at_most(fine.misfit, _MOST_MISFIT)
     return settled & (fine.disagreement * misfit < _MISFIT * allowed)
 

@@ -25,6 +25,7 @@ class Fine(NamedTuple):
     """What is known of each ray after its last step on the fine nodes."""
 
     rest: Vector  # in σ², the step to the anchor, and NaN if no optimum is near
+    steep: Vector  # whether its valley is: a flat one may have another next to it
     gain: Vector  # in σ², the plain step to the estimate
     way: Vector  # its trusted part beyond the anchor, as a squared length in attenuation
     trust: Vector  # the share of that step which is taken
@@ -66,7 +67,7 @@ def refine(
     for attempt in range(_FINE_STEPS):
         pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
         _, residual = evaluate(bases, tuning, FINE, True, sino, group.thickness, scratch, equations)
-        rest = newton_step(bases, work, curvature, equations)
+        rest, steep = newton_step(bases, work, curvature, equations)
         gain = plain_step(bases, prior, group.bound, to_estimate)
         unmatched = zero > 0.0
         # The residual only estimates the deviance, so twice as much is allowed for.
@@ -100,7 +101,7 @@ def refine(
         effect += _risk_of_nodes(group, squared_length(n, tuning, rough), disagreement, way, correction)
         effect *= at_least(_MAGNIFIED * correction, 1.0)
     misfit = _misfit(n, work, trust, gain)
-    return Fine(rest, gain, way, trust, correction, misfit, disagreement, effect, unmatched, borderline)
+    return Fine(rest, steep, gain, way, trust, correction, misfit, disagreement, effect, unmatched, borderline)
 
 
 @inlined

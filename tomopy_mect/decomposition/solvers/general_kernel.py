@@ -155,13 +155,13 @@ def solve_general(
             fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
         held = fine.trust < 1.0
         status = where(fine.unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
-        settled = is_settled(mode, group, fine, fold)
+        settled = is_settled(mode, group, fine, fold, taken)
         clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)
         alone = zero <= 0.0
         if debiased:
             clear &= abs(last[0]) < np.inf
             if guessed:
-                alone = surely_alone(n, mode, group, sino, fine.correction, queue)
+                alone = surely_alone(n, mode, group, sino, fine.correction, queue) & fine.steep
             elif can_fold:
                 # Along a fold, rounding may choose the valley of a search that crawls.
                 sound &= taken <= SCORING_STEPS

@@ -9,6 +9,7 @@ from ...simd.arithmetic import (
     at_least,
     at_most,
     fill,
+    is_definite,
     poisson_deviance,
     reciprocal,
     rough_log2,
@@ -26,6 +27,9 @@ from .safeguarded_kernel import scoring_weight
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
 COUNTS, AIR, MEAN, _SLOPES = range(4)
+
+# A valley is steep if the Hessian is at least this share of its expected value, in every direction.
+_STEEP = 0.7
 
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
@@ -171,10 +175,10 @@ def evaluate(
 
 
 @inlined
-def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations) -> Vector:
+def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations) -> tuple[Vector, Vector]:
     """After a whole evaluation: turn the step, which holds the prior's score, into Newton's with the whole Hessian.
 
-    Returns what it gains, and NaN if no optimum is near.
+    Returns what it gains, which is NaN if no optimum is near, and whether the valley is about as steep as expected.
     """
     n = len(bases)
     score, fisher, step = equations
@@ -190,7 +194,10 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
             for j in range(n):
                 if j <= i:
                     hessian[i * n + j] += excess * (second[i * n + j] - slopes[i] * slopes[j])
-    return solve_symmetric(bases, hessian, total, step)
+    gain = solve_symmetric(bases, hessian, total, step)
+    for i in range(n * n):
+        hessian[i] -= _STEEP * (fisher[i] + prior[i])
+    return gain, is_definite(bases, hessian)
 
 
 @inlined

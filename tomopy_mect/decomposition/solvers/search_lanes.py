@@ -38,9 +38,8 @@ _LAST_STEP = 0.7
 _PRIOR_EFFECT = 0.03
 # From the fitted guess, and from light matter. A ray that goes far from its guess may be in another valley.
 _MOST_STEPS = 5, 32
-# After so many steps from the guess, their pace adapts, within these bounds.
-_PLAIN_STEPS = 2
-_SLOWEST, _FASTEST = 0.1, 2.0
+# Most rays arrive within so many steps from the guess. The others need the whole Hessian.
+ROUGH_STEPS = 2
 # Where no prior bounds it, no step is longer than this in attenuation.
 _LONGEST = 2.0
 # The Hessian may differ from the Fisher matrix by so many times the prior's curvature. More would be no safe step.
@@ -132,14 +131,13 @@ def _rough_step(bases: tuple, bend: Vector, curvature: Vector, equations: Equati
 
 
 @inlined
-def _pace(n: int, tuning: Tuning, step: Vector, before: Vector, pace: Vector) -> Vector:
-    """By how much to stretch a step, after the one `before` was stretched by `pace` (Aitken). It spoils `before`."""
-    old = squared_length(n, tuning, before)
-    new = squared_length(n, tuning, step)
+def _adopt(n: int, live: Vector, new: Equations, equations: Equations) -> None:
+    """A ray that has arrived keeps its own, whatever steps the others take."""
     for i in range(n):
-        before[i] -= step[i]
-    wanted = 2.0 * pace * old / (old - new + squared_length(n, tuning, before))
-    return where(wanted > 0.0, at_most(at_least(wanted, _SLOWEST), _FASTEST), 1.0)
+        equations[0][i] = where(live, new[0][i], equations[0][i])
+        equations[2][i] = where(live, new[2][i], equations[2][i])
+    for i in range(n * n):
+        equations[1][i] = where(live, new[1][i], equations[1][i])
 
 
 @inlined
@@ -157,22 +155,26 @@ def from_guess(
     """A few quick steps, with no safeguard. Returns their number, and the rays that have not arrived."""
     n = len(bases)
     step = equations[2]
-    steps, pace = full(group.total, 0.0), full(group.total, 1.0)
-    last = vector(bases, pace)
+    steps = full(group.total, 0.0)
+    own = vector(bases, steps), matrix(bases, steps), vector(bases, steps)
     for attempt in range(_MOST_STEPS[0]):
-        pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
-        bend, misfit = evaluate(bases, tuning, ROUGH, False, sino, group.thickness, scratch, equations)
-        misfit -= _rough_step(bases, bend, curvature, equations)
+        if attempt < ROUGH_STEPS:
+            pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+            bend, misfit = evaluate(bases, tuning, ROUGH, False, sino, group.thickness, scratch, equations)
+            misfit -= _rough_step(bases, bend, curvature, equations)
+        else:
+            pull(n, tuning, prior, group.centre, group.tightness, sino, own[2], curvature)
+            _, misfit = evaluate(bases, tuning, ROUGH, True, sino, group.thickness, scratch, own)
+            misfit -= newton_step(bases, scratch.bins, curvature, own)[0]
+            _adopt(n, live, own, equations)
         length = squared_length(n, tuning, step)
         live &= ~_arrived(group, length, quadratic(n, curvature, step), misfit)
         if not some(live) or attempt == _MOST_STEPS[0] - 1:
             break
-        pace = full(pace, 1.0) if attempt < _PLAIN_STEPS else _pace(n, tuning, step, last, pace)
-        pace = at_most(pace, _LONGEST * rough_inverse_root(length))
+        pace = at_most(_LONGEST * rough_inverse_root(length), 1.0)
         for i in range(n):
-            last[i] = step[i]
-            step[i] *= pace
-        advance(n, tuning, live, step, sino)
+            own[2][i] = pace * step[i]
+        advance(n, tuning, live, own[2], sino)
         steps = where(live, steps + 1.0, steps)
     return steps, live
 
@@ -205,7 +207,7 @@ def from_light_matter(
         for i in range(n):
             scoring[i] = score[i] + step[i]
         gain = scoring_step(bases, scratch.bins, curvature, scoring)
-        rest = newton_step(bases, scratch.bins, curvature, equations)
+        rest, _ = newton_step(bases, scratch.bins, curvature, equations)
         trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | refused)
         for i in range(n):
             step[i] = where(trusted, step[i], scoring[i])
