@@ -186,8 +186,10 @@ def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, 
     ("seed", "counts"),
     [
         pytest.param(2026, [2, 127, 858], id="the longest way"),
-        pytest.param(5717, [0, 0, 4, 104, 288], id="a long way for its counts"),
+        pytest.param(5717, [0, 0, 4, 104, 288], id="a long way for an empty bin"),
+        pytest.param(7466, [2, 12, 73], id="a long way from light matter"),
         pytest.param(6363, [0, 0, 0, 59, 634], id="a large correction"),
+        pytest.param(6363, [0, 0, 0, 67, 620], id="a large correction on a short way"),
         pytest.param(2655, [0, 0, 0, 230, 1890], id="starved, with bright bins"),
     ],
 )
@@ -202,6 +204,14 @@ def test_a_ray_at_a_fold_is_converged_further(counts, data):
 
 def test_so_is_one_in_a_valley_that_bends(data):
     assert support.distance_from_float64(*random_ray(7504, [462, 348, 970, 915, 1053], data)) < 0.02
+
+
+def test_a_short_way_stays_in_float32_however_bright_the_ray(data, passed_on):
+    (system,) = (system for name, system, _ in jobs.ordinary_jobs(data) if "5 bins, water, bone" in name)
+    counts = support.noisy(support.behind(system, {"water": 23, "bone": 3}), 2000)
+    support.quietly(mect.decompose, counts, system)
+    assert passed_on[0] < 40
+    assert support.distance_from_float64(system, counts).max() < 0.02
 
 
 def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_on):

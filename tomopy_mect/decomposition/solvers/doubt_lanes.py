@@ -26,8 +26,8 @@ _MISFIT, _MOST_MISFIT = 100.0, 400.0
 # Near a fold, or in a valley that bends, the σ of the objects around is smaller than the anchor's own. So only this
 # share of an effect is allowed there.
 _WHERE_BENT = 0.3
-# From a heavy object's anchor, float32's slopes are too rough if the squared way times the counts is over this.
-_LONGEST_WAY = 3e3
+# The nodes' slopes are too rough for a longer squared way from the anchor. Each σ² of bias correction adds the second.
+_LONGEST_WAY, _CORRECTION_AS_WAY = 25.0, 4.0
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
@@ -73,8 +73,9 @@ def is_clear(
     clear = ~fine.borderline & ~overruled & _within_rounding(len(bases), prior, anchor, group.total)
     if mode.debiased:
         clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
+        clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < _LONGEST_WAY * group.leeway
         if not mode.guessed:
-            clear &= (fine.way * group.total < _LONGEST_WAY) & (group.starved * fine.misfit < FAR)
+            clear &= group.starved * fine.misfit < FAR
     return clear
 
 

@@ -41,7 +41,7 @@ from .valley_lanes import Queue, confirm, surely_alone
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
 _NEARLY = 16.0
-# Nodes know an empty bin's mean only roughly, so its rays are held to this share of the agreement.
+# Nodes know an empty bin's mean only roughly, so its rays are held to this share of what others may do.
 _WITH_EMPTY_BIN = 0.3
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
@@ -100,8 +100,11 @@ def _take_in(
         start[i] = where(blind, centre[i], start[i])
     stretch = rough_reciprocal(1.0 + abs(depth))
     stretch = 1.0 + search.thin * stretch * stretch
-    allowed = where(lit < bins, full(lit, _WITH_EMPTY_BIN**2), 1.0) * search.agreement**2
-    group = Group(thickness, depth, start, centre, tightness, wide, bound, total, starved, lever, stretch, allowed)
+    leeway = where(lit < bins, full(lit, _WITH_EMPTY_BIN), 1.0)
+    allowed = leeway * leeway * search.agreement**2
+    group = Group(
+        thickness, depth, start, centre, tightness, wide, bound, total, starved, lever, stretch, leeway, allowed
+    )
     return group, sound, lit, bins
 
 

@@ -84,6 +84,7 @@ class Group(NamedTuple):
     starved: Vector  # from 0 to 1: by how much it has fewer lit bins than bases
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric
+    leeway: Vector  # 1, or less for a ray with an empty bin
     allowed: Vector  # in σ², how far the two rules may disagree
 
 
