@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._checks import Floats
 
 # Beyond this, Lanczos's polynomials no longer follow a tabulated function any better.
-_MOST_NODES = 16
+_MOST_NODES = 32
 # What is left of a new polynomial once the old ones span the samples.
 _EXHAUSTED = 1e-9
 # A share of its bin below which an energy needs no node.
