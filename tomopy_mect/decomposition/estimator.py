@@ -227,7 +227,8 @@ def find_shifts(
 ) -> NDArray[np.float64]:
     """How far each bin's image of the object lies from the first bin's. The arguments are those of `decompose`.
 
-    It matches edges in twelve views of the middle 64 rows, and finds shifts of up to a sixth of either side.
+    It matches edges in twelve views of the middle 64 rows, and finds shifts of up to 45% of that height and of
+    the width.
 
     Returns
     -------

@@ -134,9 +134,9 @@ def test_plates_whose_soft_bin_is_filled_by_scatter_are_in_order(make):
 
 
 @pytest.mark.parametrize("make", [scenes.panel, scenes.lines])
-@pytest.mark.parametrize(("shift", "words"), [((0, 1.5), "columns"), ((0.5, 0), "rows"), ((0, -7), "columns")])
-def test_shifted_bins_are_told_with_their_shift(make, shift, words):
-    system = make(1e5)
+@pytest.mark.parametrize("shift", [(0, 1.5), (0.5, 0), (0, -7), (0, 9), (-7, 0), (10, 0), (0, 16), (0, 25)])
+def test_shifted_bins_are_told_with_their_shift(make, shift):
+    system, words = make(1e5), "rows" if shift[0] else "columns"
     _, told = scenes.told(mect.decompose, support.noisy(scenes.balls(system, [(0, 0), shift])), system)
     assert float(re.search(rf"shifted by (\S+) {words}.*false.*shifts='auto'", told[0])[1]) == pytest.approx(
         sum(shift), abs=0.1

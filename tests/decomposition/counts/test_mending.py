@@ -104,8 +104,9 @@ def test_an_object_that_is_alike_in_all_rows_has_no_shift_along_them_and_air_non
     system = scenes.lines(1e4)
     proj = [scenes.cylinder(system, 1, center=47.5 + 2.3 * m, rows=20)[m] for m in (0, 1)]
     np.testing.assert_allclose(mect.find_shifts(support.noisy(np.array(proj)), system), [(0, 0), (0, 2.3)], atol=0.1)
-    with pytest.warns(UserWarning, match="no clear edge"):
-        assert not mect.find_shifts(support.noisy(np.full((2, 12, 20, 96), 1e4)), system).any()
+    for seed in range(60):
+        with pytest.warns(UserWarning, match="no clear edge"):
+            assert not mect.find_shifts(support.noisy(np.full((2, 12, 24, 96), 1e4), seed=seed), system).any()
 
 
 @pytest.mark.parametrize("shifts", ["auto", [(0, 0), (0.6, -1.5)]])

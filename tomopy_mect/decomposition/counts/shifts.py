@@ -21,7 +21,7 @@ from .sample import take
 
 # Shifts are measured in so many views, of so many rows about the middle, and up to this share of either side.
 _VIEWS, _ROWS = 12, 64
-_REACH = 1 / 6
+_REACH = 0.45
 # An axis with fewer pixels than this has no measurable shift.
 _SHORTEST = 16
 # The search ends after so many steps, or with one that is shorter than this in pixels.
@@ -34,6 +34,8 @@ _SUSPECT = 0.1
 _HARMFUL = 0.15
 _UNKNOWN = 0.2
 _SIGMAS = 5
+# How the noise of a sum of products grows with the quick test's filter, and with each axis that is smoothed.
+_FILTERED, _SMOOTHED = 1.5, 1.9
 
 
 class Shifts(NamedTuple):
@@ -102,7 +104,7 @@ def _moved_back(frames: NDArray[Any], shift: Floats) -> NDArray[Any]:
 
 
 def look_shifted(depth: Floats) -> bool:
-    """The quick test, along the last axis of `(M, ...)`: one step of `measure`, with a cheaper filter."""
+    """The quick test, along the last axis of `(M, ...)`: the start of `measure` and one step, with a cheaper filter."""
     if len(depth) < 2 or depth.shape[-1] < _SHORTEST:
         return False
     lines = depth.reshape(len(depth), -1, depth.shape[-1]).astype(np.float32)
@@ -110,6 +112,11 @@ def look_shifted(depth: Floats) -> bool:
     edges = pairs[..., 3:] - pairs[..., :-3]
     if np.isnan(edges.sum()):
         edges = np.nan_to_num(edges)
+    return _look_skewed(edges) or _look_apart(edges)
+
+
+def _look_skewed(edges: Floats) -> bool:
+    """Whether the edges `(M, lines, length)` of any bin overlap the first one's more on one side."""
     first, others = edges[0], edges[1:]
     skew = np.einsum("mlx,lx->ml", others[..., 2:], first[:, :-2]) - np.einsum(
         "mlx,lx->ml", others[..., :-2], first[:, 2:]
@@ -120,6 +127,17 @@ def look_shifted(depth: Floats) -> bool:
     # Among many bins, some stand out by chance.
     noise = (_SIGMAS + np.log(len(others))) / 2 * skew.std(axis=1) * np.sqrt(len(first))
     return bool(((total > _SUSPECT * curvature) & (total > noise)).any())
+
+
+def _look_apart(edges: Floats) -> bool:
+    """Whether they match better at a distance, over which they need not overlap at all."""
+    length = scipy.fft.next_fast_len(edges.shape[-1], real=True)
+    spectra = scipy.fft.rfft(edges, length)
+    scores = scipy.fft.irfft((spectra[1:] * spectra[0].conj()).sum(axis=1), length)
+    # That of a difference of two scores, as if each line were all noise.
+    power = np.einsum("mlx,mlx->ml", edges, edges)
+    noise = _FILTERED * np.sqrt(2 * power[1:] @ power[0] / edges.shape[-1])
+    return bool((scores.max(axis=1) - scores[:, 0] > _SIGMAS * noise).any())
 
 
 def still_look_shifted(recording: Recording, views: slice, rows: slice) -> bool:
@@ -192,7 +210,8 @@ def _match(edges: Floats, reference: Floats, axes: list[int]) -> tuple[Floats, F
     error = np.hypot(np.linalg.norm(skew, axis=(1, 2)) / np.where(sharp, curvature, 1), step)
     # Where the images have nothing in common, the best match is that of their noise.
     products = np.nan_to_num(moved * reference)
-    common = products.sum() > 2 * _SIGMAS * np.linalg.norm(products) or _correlation(moved, reference) > 0.9
+    noise = np.linalg.norm(products) * _SMOOTHED ** len(axes)
+    common = products.sum() > _SIGMAS * noise or _correlation(moved, reference) > 0.9
     return shift[axes], np.where(sharp & common, error, np.inf)
 
 
