@@ -143,6 +143,18 @@ def test_shifted_bins_are_told_with_their_shift(make, shift):
     )
 
 
+def test_a_noisy_flat_is_no_match_at_a_distance(monkeypatch):
+    system, matches, look = scenes.counter(1e4), [], shifts._look_apart
+    monkeypatch.setattr(shifts, "_look_apart", lambda edges: matches.append(look(edges)) or matches[-1])
+    air = support.behind(system, {"water": np.zeros((12, 2, 512))})
+    for seed in range(20):
+        support.quietly(
+            mect.decompose, support.noisy(air, seed=seed), system, support.noisy(air[:, :1], seed=seed + 99)
+        )
+    assert len(matches) > 5
+    assert not any(matches)
+
+
 def test_a_first_look_that_noise_has_fooled_starts_no_search_for_shifts(monkeypatch):
     system, searches, measure = scenes.counter(1e4), [], shifts.measure
     monkeypatch.setattr(shifts, "measure", lambda *given: searches.append(1) or measure(*given))

@@ -36,6 +36,8 @@ _UNKNOWN = 0.2
 _SIGMAS = 5
 # How the noise of a sum of products grows with the quick test's filter, and with each axis that is smoothed.
 _FILTERED, _SMOOTHED = 1.5, 1.9
+# The least correlation of a match at a distance. A flat's noise is the same in all views, and can pass for one.
+_ALIKE = 0.3
 
 
 class Shifts(NamedTuple):
@@ -137,7 +139,8 @@ def _look_apart(edges: Floats) -> bool:
     # That of a difference of two scores, as if each line were all noise.
     power = np.einsum("mlx,mlx->ml", edges, edges)
     noise = _FILTERED * np.sqrt(2 * power[1:] @ power[0] / edges.shape[-1])
-    return bool((scores.max(axis=1) - scores[:, 0] > _SIGMAS * noise).any())
+    best, most = scores.max(axis=1), np.sqrt(power[1:].sum(axis=1) * power[0].sum())
+    return bool(((best - scores[:, 0] > _SIGMAS * noise) & (best > _ALIKE * most)).any())
 
 
 def still_look_shifted(recording: Recording, views: slice, rows: slice) -> bool:
