@@ -37,7 +37,7 @@ from .lanewise import (
 from .likelihood_lanes import Scratch, add_counts, empty_bins, read
 from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
-from .valley_lanes import Queue, confirm, surely_alone
+from .valley_lanes import Queue, confirm, offer, surely_alone
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
 _NEARLY = 16.0
@@ -164,7 +164,8 @@ def solve_general(
         if debiased:
             clear &= abs(last[0]) < np.inf
             if guessed:
-                alone = surely_alone(n, mode, group, sino, fine.correction, queue) & fine.steep
+                alone = surely_alone(n, mode, group, sino, fine)
+                offer(n, group, sino, queue)
             elif can_fold:
                 # Along a fold, rounding may choose the valley of a search that crawls.
                 sound &= taken <= SCORING_STEPS

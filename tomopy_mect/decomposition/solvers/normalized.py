@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -115,7 +116,7 @@ class NormalizedSystem:
         """`(N,)`: the least that real matter of unit attenuation has of each basis: nothing, or polyethylene's."""
         return np.minimum(self.lean, 0)
 
-    @property
+    @cached_property
     def filter_shift(self) -> Floats:
         """`(N,)`: the per-pixel filter's part within the basis, which merely shifts the coefficients."""
         depth = self.thickest_filter / 2 * self.filter + _THIN_OBJECT * self.light @ self.values

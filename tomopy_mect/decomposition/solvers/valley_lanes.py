@@ -16,6 +16,7 @@ from ...simd.groups import aligned
 from ...simd.lanes import Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector, width
 from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
+from .fine_lanes import Fine
 from .lanewise import Run, Tuning, advance, filter_at, transmit
 from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments
 from .safeguarded_kernel import LONGEST_STRIDE, scoring_weight
@@ -61,15 +62,20 @@ def make_queue(bins: int, bases: int, filtered: bool, rays: int) -> Queue:
 
 
 @inlined
-def surely_alone(n: int, mode: Mode, group: Group, anchor: Vector, correction: Vector, queue: Queue) -> Vector:
-    """Whether the anchor needs no search. The others' are kept for `confirm`."""
+def offer(n: int, group: Group, anchor: Vector, queue: Queue) -> None:
+    """Keep a group's anchors, of which `confirm` takes the doubted."""
     rows(queue.offered, 0)[_DEPTH] = group.depth
     for i in range(n):
         rows(queue.offered, _ANCHOR)[i] = anchor[i]
+
+
+@inlined
+def surely_alone(n: int, mode: Mode, group: Group, anchor: Vector, fine: Fine) -> Vector:
+    """Whether the anchor needs no search."""
     out, strayed = apart(n, group.tightness, anchor, group.centre), apart(n, group.tightness, anchor, group.start)
     near = out * (1.0 + _STRAYED * strayed) <= TAIL
-    close, straight = out < _CLOSE, out * correction < _BENT
-    return near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
+    close, straight = out < _CLOSE, out * fine.correction < _BENT
+    return fine.steep & near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
 
 
 @inlined
