@@ -140,6 +140,13 @@ def test_right_at_a_fold_counts_that_no_object_gives_take_no_leap(solver):
     assert result.deviance == pytest.approx(support.deviance(system, result.sino.astype(float), counts), rel=0.01)
 
 
+def test_a_bin_far_brighter_than_the_anchors_counts_as_unmatched_in_float32_too(data):
+    system, counts = random_ray(7939, [4, 104, 152], data)
+    for solver in ("tuned", "safeguarded"):
+        assert support.quietly(mect.estimate, counts, system, solver=solver).status & mect.Status.FOLD
+    assert support.distance_from_float64(system, counts) < 0.02
+
+
 def test_near_a_fold_it_does_not_matter_where_float64_starts():
     assert support.distance_from_float64(*random_ray(1918, [559, 1784])) < 0.02
 

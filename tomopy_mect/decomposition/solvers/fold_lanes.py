@@ -65,6 +65,16 @@ def screen(
 
 
 @inlined
+def _distance(work: Singles, gain: Vector) -> Vector:
+    return at_least(gain, DEVIANCE_SHARE * deviance(work)) * (1.0 / ASTRAY)
+
+
+@inlined
+def could_be_unmatched(work: Singles, gain: Vector) -> Vector:
+    return _distance(work, gain) * MARGIN > 1.0
+
+
+@inlined
 def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector:
     """Over 1 where the counts are unmatched."""
     n = len(bases)
@@ -73,4 +83,4 @@ def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector
         own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
         along = dot(n, slopes, step)
         bend += (own[MEAN] - own[COUNTS]) * (quadratic(n, second, step) - along * along)
-    return at_most(2.0 * bend / gain, at_least(gain, DEVIANCE_SHARE * deviance(work)) / ASTRAY)
+    return at_most(2.0 * bend / gain, _distance(work, gain))
