@@ -198,6 +198,8 @@ def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, 
         pytest.param(6363, [0, 0, 0, 59, 634], id="a large correction"),
         pytest.param(6363, [0, 0, 0, 67, 620], id="a large correction on a short way"),
         pytest.param(2655, [0, 0, 0, 230, 1890], id="starved, with bright bins"),
+        pytest.param(8985, [0, 0, 0, 0, 61, 206], id="starved, and close to light matter"),
+        pytest.param(8993, [33255, 176128, 115787], id="a long way for its counts"),
     ],
 )
 def test_a_ray_that_magnifies_the_errors_of_float32_is_finished_in_float64(seed, counts, data):
@@ -213,7 +215,7 @@ def test_so_is_one_in_a_valley_that_bends(data):
     assert support.distance_from_float64(*random_ray(7504, [462, 348, 970, 915, 1053], data)) < 0.02
 
 
-def test_a_short_way_stays_in_float32_however_bright_the_ray(data, passed_on):
+def test_bone_on_a_weak_basis_stays_in_float32(data, passed_on):
     (system,) = (system for name, system, _ in jobs.ordinary_jobs(data) if "5 bins, water, bone" in name)
     counts = support.noisy(support.behind(system, {"water": 23, "bone": 3}), 2000)
     support.quietly(mect.decompose, counts, system)

@@ -28,6 +28,8 @@ _MISFIT, _MOST_MISFIT = 100.0, 400.0
 _WHERE_BENT = 0.3
 # The nodes' slopes are too rough for a longer squared way from the anchor. Each σ² of bias correction adds the second.
 _LONGEST_WAY, _CORRECTION_AS_WAY = 25.0, 4.0
+# And rounding is, if that way times the counts is over this.
+_LONGEST_BRIGHT_WAY = 2e4
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
@@ -74,8 +76,7 @@ def is_clear(
     if mode.debiased:
         clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
         clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < _LONGEST_WAY * group.leeway
-        if not mode.guessed:
-            clear &= group.starved * fine.misfit < FAR
+        clear &= (fine.way * group.total < _LONGEST_BRIGHT_WAY) & (group.starved * fine.misfit < FAR)
     return clear
 
 
