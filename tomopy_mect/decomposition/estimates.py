@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Indices, Singles
-from .status import LEFT_OUT, Status, flag
+from .status import LEFT_OUT, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +59,15 @@ def reshaped(whole: Estimate, shape: tuple[int, ...]) -> Estimate:
 
 def fill_rows(whole: Estimate, width: int) -> None:
     """Interpolate along each row over the rays that lack a bin. One row needs no other, so chunks agree."""
-    sino = whole.sino.reshape(len(whole.sino), -1, width)
-    status = whole.status.reshape(-1, width)
-    lacking = (status & np.uint16(LEFT_OUT)) != 0
-    columns = np.arange(width)
-    for row in np.flatnonzero(lacking.any(axis=1) & ~lacking.all(axis=1)):
-        bad = lacking[row]
-        for values in sino[:, row]:
-            values[bad] = np.interp(columns[bad], columns[~bad], values[~bad])
-        status[row] |= flag(bad, Status.FILLED)
+    bad = np.flatnonzero(whole.status & np.uint16(LEFT_OUT) != 0)
+    opens = (np.diff(bad, prepend=-2) > 1) | (bad % width == 0)
+    gap = np.cumsum(opens) - 1
+    before, after = bad[opens][gap] - 1, bad[np.roll(opens, -1)][gap] + 1
+    # A gap at either end of its row takes the one neighbour that it has, and a whole row has none.
+    first, last = (before + 1) % width == 0, after % width == 0
+    places = np.array([bad, np.where(first, after, before), np.where(last, before, after)])
+    bad, before, after = places[:, ~(first & last)]
+    for values in whole.sino:
+        low = values[before].astype(np.float64)
+        values[bad] = low + (values[after] - low) / np.maximum(after - before, 1) * (bad - before)
+    whole.status[bad] |= np.uint16(Status.FILLED)

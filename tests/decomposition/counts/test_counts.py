@@ -156,6 +156,22 @@ def test_masked_and_marked_pixels_are_flagged_and_can_be_filled(scan, sino, pape
         mect.decompose(np.ma.array(scan.proj, mask=np.broadcast_to(mask, proj.shape)), paper)
 
 
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.9])
+@pytest.mark.parametrize("width", [1, 2, 9])
+def test_each_gap_is_filled_from_its_own_row(paper, share, width):
+    rng = np.random.default_rng(0)
+    proj, mask = support.behind(paper, {"water": rng.uniform(0, 20, (2, 40, width))}), rng.random((40, width)) < share
+    expected = support.quietly(mect.estimate, proj, paper, mask=mask)
+    for view, row in np.ndindex(2, 40):
+        if not (bad := mask[row]).all():
+            expected.status[view, row, bad] |= np.uint16(Status.FILLED)
+            for values in expected.sino[:, view, row]:
+                values[bad] = np.interp(np.flatnonzero(bad), np.flatnonzero(~bad), values[~bad])
+    result = support.quietly(mect.estimate, proj, paper, mask=mask, fill=True)
+    np.testing.assert_allclose(result.sino, expected.sino, rtol=1e-6)
+    np.testing.assert_array_equal(result.status, expected.status)
+
+
 @pytest.mark.parametrize("cumulative", [False, True])
 @pytest.mark.parametrize("paralyzable", [False, True])
 def test_dead_time_and_another_flat_exposure_are_undone(paper, paralyzable, cumulative):
