@@ -190,6 +190,15 @@ def test_dead_time_and_another_flat_exposure_are_undone(paper, paralyzable, cumu
     assert support.quietly(mect.estimate, proj, paper, flat, **options).status[0] & Status.SATURATED
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 2e-6), ("float32", 3e-5)])
+def test_a_paralyzable_counter_is_corrected_up_to_its_peak(dtype, tolerance):
+    system = mect.System([60], [[1e7]], ["water"])
+    true = 1e7 * np.linspace(1e-3, 0.99, 500)[None]
+    recorded = (true * np.exp(-1e-7 * true)).astype(dtype)
+    sino = support.quietly(mect.decompose, recorded, system, dead_time=1e-7, paralyzable=True, bias_correction=False)
+    np.testing.assert_allclose(system.forward(sino), true, rtol=tolerance)
+
+
 def test_a_dask_array_gives_a_lazy_and_equal_result(scan, paper):
     da = pytest.importorskip("dask.array")
     system = paper.filtered("Al", np.linspace(0, 0.02, 240).reshape(6, 40))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -157,8 +158,7 @@ class Readout:
             terms = (signals[m] * (float(share) * lost[m]) for m, share in zip(channels, tally, strict=True) if share)
             busy = np.maximum(sum(terms), 0)
             if self.paralyzable:
-                # Recorded = true · exp(−true · τ), on its rising branch.
-                factor[channels] = np.exp(-scipy.special.lambertw(-np.where(busy < 1 / np.e, busy, np.nan)).real)
+                factor[channels] = _paralyzed(busy)
             else:
                 factor[channels] = 1 / np.where(busy < 1, 1 - busy, np.nan)
         factor[self.bins :] = factor[self.bins - 1]  # The threshold that closes the last bin.
@@ -170,6 +170,21 @@ class Readout:
         for count, frame in enumerate(frames, 1):  # noqa: B007
             total = total + self.valid(frame)[0].astype(np.float64)
         return total / count
+
+
+def _paralyzed(busy: NDArray[Any]) -> NDArray[Any]:
+    """True over recorded, where recorded = true · exp(−true · τ) on its rising branch, and `busy` is recorded · τ."""
+    root = np.sqrt(np.where(busy < 1 / np.e, np.maximum(1 - np.e * busy, 0), np.nan))
+    return np.exp(busy / np.polyval(_recorded_share().astype(busy.dtype), root))
+
+
+@functools.cache
+def _recorded_share() -> Floats:
+    """Recorded over true, to 1e-9, as a polynomial in √(1 − e · busy). Lambert's W itself is slow."""
+    series = np.polynomial.Chebyshev.interpolate(
+        lambda root: np.exp(scipy.special.lambertw((root**2 - 1) / np.e).real), deg=8, domain=(0, 1)
+    )
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float64)
 
 
 def _counter(spectra: BinSpectra, channels: Indices, cumulative: bool) -> Counter:
