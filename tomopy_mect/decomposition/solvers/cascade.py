@@ -97,7 +97,9 @@ class Cascade:
         # Side by side, rays that need few steps wait for no other.
         remaining = np.concatenate([*anchored, remaining])
         if method.nonnegative and first is not None:
-            remaining = np.union1d(remaining, np.flatnonzero((found.sino < 0).any(axis=0)))
+            again = found.sino.min(axis=0) < 0
+            again[remaining] = True
+            remaining = np.flatnonzero(again)
         for index in _batches(remaining, len(rays.counts)):
             self._solve_safeguarded(rays, method, found, index)
         if self.folding.possible and method.debiased:
