@@ -64,6 +64,29 @@ def ordinary():
     print(f"Geometric mean {np.exp(np.log(costs).mean()):.1f} (at most 15), worst {max(costs):.1f} (at most 40)")
 
 
+def options():
+    """What a real detector adds to the second of the ordinary jobs."""
+    _, system, layers = list(jobs.ordinary_jobs())[1]
+    proj, flat = noisy_scan(system, layers, 64)
+    dead = np.random.default_rng(0).random(proj.shape[2:]) < 0.01
+    chosen = {
+        "nothing": {},
+        "1% of the pixels masked": {"mask": dead},
+        "those filled": {"mask": dead, "fill": True},
+        "dead time": {"dead_time": 1e-9},
+        "paralyzable dead time": {"dead_time": 1e-9, "paralyzable": True},
+        "air from the margins": {"air_margin": 8},
+        "a shift along both axes": {"shifts": [(0, 0), (0.01, 0.01)]},
+        "nonnegative": {"nonnegative": True},
+    }
+    runs = {name: decomposer(proj, system, flat, **own) for name, own in chosen.items()}
+    runs["signals that are no counts"] = decomposer(proj / flat, system, flat / flat)
+    plain, *times = best_times(yardstick(proj, flat), *runs.values(), repeats=5)
+    print("| with | × yardstick |\n|---|---|")
+    for name, ours in zip(runs, times, strict=True):
+        print(f"| {name} | {ours / plain:.0f} |")
+
+
 def cases():
     yield "the paper's 3 bins × 3 bases", 3, PAPER, noisy_scan(PAPER, {"water": disc(30)}, 64)
     yield "the same, with up to 3 cm of PVC in random order", 3, PAPER, plastic_scan()
@@ -180,7 +203,8 @@ def startup():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (ordinary, exact, cores, rtk, lookup, fbp, paper, startup)}
+    every = ordinary, options, exact, cores, rtk, lookup, fbp, paper, startup
+    sections = {section.__name__: section for section in every}
     print(describe_machine())
     for name in sys.argv[1:] or sections:
         sections[name]()
