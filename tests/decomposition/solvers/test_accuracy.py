@@ -102,6 +102,13 @@ def test_soft_photons_that_the_object_absorbs_utterly_add_nothing(tube):
     np.testing.assert_allclose(support.quietly(decompose, system.forward(sino), system), sino, atol=0.05)
 
 
+def test_an_optimum_far_from_its_guess_is_as_exact_as_others(tube):
+    system = mect.System.binned(tube.scaled(1e5), [30, 75, 100, 160])
+    counts = np.array([[838, 879, 899, 797], [361, 353, 403, 349], [510, 494, 570, 495]])
+    sino = support.quietly(mect.decompose, counts, system, bias_correction=False)
+    assert support.distance_from_optimum(system, sino, counts).max() < 0.005
+
+
 def test_signals_that_are_not_counts_are_inverted_exactly(tube):
     system, sino = mect.System.binned(tube.scaled(1.0), [30, 75, 100, 160]), np.outer([1.2, 2.2, 0.1], [0, 5, 30])
     np.testing.assert_allclose(mect.decompose(system.forward(sino), system), sino, atol=1e-4)

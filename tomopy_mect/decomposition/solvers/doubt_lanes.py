@@ -52,7 +52,11 @@ def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector, steps: Vector
     allowed = group.allowed
     settled = (fine.effect < 1.0) & (abs(fine.disagreement) < allowed)
     if not mode.debiased:
-        return settled & (fine.rest < allowed) & (abs(fine.disagreement) < _FOR_EXACT**2 * allowed)
+        most = _FOR_EXACT**2 * allowed
+        if mode.guessed:
+            # Far from its guess, the fine nodes may know an optimum hardly better than the rough ones.
+            most = where(steps < ROUGH_STEPS, most, _WHERE_BENT**2 * most)
+        return settled & (fine.rest < allowed) & (abs(fine.disagreement) < most)
     if mode.guessed:
         settled &= ((fold <= 0.0) & (steps <= ROUGH_STEPS)) | (fine.effect < _WHERE_BENT)
     misfit = fine.misfit if mode.guessed else at_most(fine.misfit, _MOST_MISFIT)
