@@ -4,7 +4,7 @@ import numpy as np
 
 import tomopy_mect as mect
 
-from support import noisy, quietly, realistic
+from support import behind, noisy, quietly, realistic
 
 
 def kramers(kvp, photons):
@@ -61,6 +61,17 @@ def random_object(rng, system, views=32, columns=256):
     for k, name in enumerate(agent for agent in ("I", "Gd") if agent in system.basis.names):
         layers[name] = 0.002 * chords(0.1, 0.5, 2 + 2 * k)
     return layers, f"{diameter:.0f} cm of {body} with {dense}"
+
+
+def random_job(seed, views, data=None):
+    rng = np.random.default_rng(seed)
+    system, _ = random_system(rng, data)
+    counts = noisy(behind(system, random_object(rng, system, views)[0]))
+    return system, counts.reshape(len(counts), -1)
+
+
+def random_ray(seed, counts, data=None):
+    return random_system(np.random.default_rng(seed), data)[0], np.array(counts, float)[:, None]
 
 
 def ordinary_jobs(data=None):

@@ -11,6 +11,7 @@ from tomopy_mect.decomposition.solvers.tuned import Stage
 
 import jobs
 import support
+from jobs import random_job, random_ray
 
 
 def plain_default(system, counts):
@@ -100,13 +101,6 @@ def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(passed_on):
         assert support.distance_from_float64(system, counts).max() < 0.02, name
 
 
-def random_job(seed, views, data=None):
-    rng = np.random.default_rng(seed)
-    system, _ = jobs.random_system(rng, data)
-    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, views)[0]))
-    return system, counts.reshape(len(counts), -1)
-
-
 @pytest.mark.parametrize("seed", range(12))
 def test_random_jobs_agree_with_float64(seed):
     assert support.distance_from_float64(*random_job(seed, 8)).max() < 0.02
@@ -126,10 +120,6 @@ def test_so_do_systems_that_are_hardly_invertible(seed):
 
 def test_so_does_a_weak_basis_with_two_anchors_near_light_matter(data):
     assert support.distance_from_float64(*random_job(379, 32, data)).max() < 0.02
-
-
-def random_ray(seed, counts, data=None):
-    return jobs.random_system(np.random.default_rng(seed), data)[0], np.array(counts, float)[:, None]
 
 
 @pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
