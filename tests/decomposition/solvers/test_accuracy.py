@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import tomopy_mect as mect
 from tomopy_mect.decomposition.solvers import safeguarded
 
+import jobs
 import support
 
 TWO = mect.Basis(["photoelectric", "compton"])
@@ -107,6 +108,30 @@ def test_an_optimum_far_from_its_guess_is_as_exact_as_others(tube):
     counts = np.array([[838, 879, 899, 797], [361, 353, 403, 349], [510, 494, 570, 495]])
     sino = support.quietly(mect.decompose, counts, system, bias_correction=False)
     assert support.distance_from_optimum(system, sino, counts).max() < 0.005
+
+
+@pytest.mark.parametrize(
+    ("seed", "counts", "solver"),
+    [
+        pytest.param(39, [477, 661, 573, 1035, 715, 311], "tuned", id="a long last step"),
+        pytest.param(104, [1830, 2420, 3211, 3677, 3037, 2037], "tuned", id="flat along the last step"),
+        pytest.param(378, [27, 50, 54, 28, 24], "tuned", id="flat across it"),
+        pytest.param(432, [105, 177, 221, 225, 114], "safeguarded", id="on a shoulder"),
+        pytest.param(438, [130, 273, 333, 394, 487, 471, 463], "safeguarded", id="just before one"),
+    ],
+)
+def test_a_sound_ray_in_a_flat_valley_is_at_its_bottom(seed, counts, solver, data):
+    system, counts = jobs.random_ray(seed, counts, data)
+    result = support.quietly(estimate, counts, system, solver=solver)
+    start = result.sino[:, 0].astype(float)
+    root = np.linalg.cholesky(mect.crlb(start, system))
+    best = scipy.optimize.minimize(
+        lambda z: support.deviance(system, (start + root @ z)[:, None], counts)[0],
+        np.zeros(len(start)),
+        method="Nelder-Mead",
+        options={"xatol": 1e-6, "fatol": 1e-12, "maxfev": 5000},
+    )
+    assert result.status == mect.Status.RUNAWAY or (result.status == 0 and np.linalg.norm(best.x) < 0.01)
 
 
 def test_signals_that_are_not_counts_are_inverted_exactly(tube):

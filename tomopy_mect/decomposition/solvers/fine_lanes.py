@@ -18,6 +18,9 @@ _SETTLED = 0.25
 _FINE_STEPS = 2
 # Beyond the inverse of this, in σ², the bias correction magnifies every error.
 _MAGNIFIED = 3.0
+# In σ², the longest last step to an optimum along which the Hessian is half of its expected value, and the
+# longest in a valley that is not steep. There, a short step may end on a shoulder.
+_FLAT_STEP, _UNSURE_STEP = 5e-4, 1e-5
 
 
 class Fine(NamedTuple):
@@ -85,6 +88,8 @@ def refine(
             correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
             risk = _risk_of_rest(group, length, strides, way, correction, residual - trust * gain)
             effect += (AGREEMENT / search.agreement) ** 2 * risk
+        else:
+            effect += _risk_of_flatness(quadratic(n, fisher, step), rest, steep)
         live = sound & ~borderline & (rest >= 0.0) & (rest < group.allowed) & (effect >= 1.0)
         if mode.guessed or attempt == _FINE_STEPS - 1 or not some(live):
             break
@@ -124,6 +129,13 @@ def _risk_of_rest(
     moved = 4e8 * length * group.total + 5e4 * group.lever + 8e4 * group.total * way
     held = 1.6e6 * way + 4.4e6 * correction * correction
     return length * (correction * moved + 1.8e4 * at_least(misfit, 0.0)) + strides * held
+
+
+@inlined
+def _risk_of_flatness(travel: Vector, gain: Vector, steep: Vector) -> Vector:
+    """The same for 0.01 σ in an optimum, whose last step travels so far in σ². Where it is flat, that gains less."""
+    along = where(travel > gain, travel * (travel - gain) / (_FLAT_STEP * gain), 0.0)
+    return where(steep, along, along + travel * (1.0 / _UNSURE_STEP))
 
 
 @inlined

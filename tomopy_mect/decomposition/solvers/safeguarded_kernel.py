@@ -19,6 +19,7 @@ from ...simd.arithmetic import (
     fill,
     log,
     poisson_deviance,
+    quadratic,
     solve_symmetric,
     symmetrize,
 )
@@ -35,6 +36,8 @@ _RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-10, 1e-9
 # scoring may crawl, or overshoot.
 NEWTON_DECREMENT = 0.25
 SCORING_STEPS = 8.0
+# Where the Hessian is not definite, or so many times less than expected, the last gain must be less by the second.
+_FLATTEST, _ON_SHOULDER = 2.0, 1e-4
 # In the penalty's σ. A longer step could leap to another, far optimum.
 LONGEST_STRIDE = 2.0
 # A step stops this far past a bound, so that the trial point lands on it exactly.
@@ -232,7 +235,7 @@ def minimize(
 
             # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
             _direction(bases, fisher, precision, score, room, scoring)
-            trusted = _direction(bases, hessian, precision, score, room, newton)
+            trusted = definite = _direction(bases, hessian, precision, score, room, newton)
             decrement = dot(n, score, scoring)
             refused |= ~moved
             trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | refused
@@ -251,7 +254,9 @@ def minimize(
             promised = where(moved, dot(n, score, step), promised)
             length = where(moved, reach, where(live, length * BACKTRACK, length))
             iterations = where(moved, iterations + 1.0, iterations)
-            converged |= moved & (abs(promised) < tolerance**2)
+            # On a shoulder a step gains little too, and yet the optimum may be far.
+            curved = definite & (quadratic(n, fisher, step) < _FLATTEST * tolerance**2)
+            converged |= moved & (abs(promised) < where(curved, zero + 1.0, _ON_SHOULDER) * tolerance**2)
             live &= ~converged
             if not some(live):
                 break
