@@ -8,6 +8,7 @@ from .._checks import Floats
 from .._findings import Finding
 from .._sampling import spread
 from ..physics import Basis
+from ..simd.groups import columns
 from .counts.beam import LEAST_FLUX, Beam, Rays
 from .estimates import Estimate, blank_estimate
 from .method import Method
@@ -33,12 +34,12 @@ def typical_ray(rays: Rays, found: Estimate) -> Floats:
     """
     index = spread(rays.counts.shape[1], _SAMPLED, evenly=False)
     index = index[found.status[index] <= Status.ZERO_COUNT]
-    counts = rays.counts[:, index].sum(axis=0, dtype=np.float64)
-    air = rays.beam.lit_air[:, rays.entries(index)]
+    counts = columns(rays.counts, index).sum(axis=0, dtype=np.float64)
+    air = columns(rays.beam.lit_air, rays.entries(index))
     weights = np.log((air.sum(axis=0) + 1) / (np.maximum(counts, 0) + 1)) ** 2 * (
         rays.counts.shape[1] / max(len(index), 1)
     )
-    return np.vstack([np.ones(len(index)), found.sino[:, index], air]) @ weights
+    return np.vstack([np.ones(len(index)), columns(found.sino, index), air]) @ weights
 
 
 def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: int) -> Iterator[Finding]:

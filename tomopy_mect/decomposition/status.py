@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Floats
+from .._checks import Floats, Indices
 from .._findings import Finding
 
 Flags = NDArray[np.uint16]
@@ -76,6 +76,12 @@ def flag(condition: NDArray[np.bool_] | np.bool_, status: Status) -> Flags:
     return np.multiply(condition, np.uint16(status))
 
 
+def flagged(status: Flags, marks: int = 0xFFFF) -> Indices:
+    """The rays that have any of these. Mostly none has, which the maximum tells soonest."""
+    lowest = marks & -marks
+    return np.flatnonzero(status & np.uint16(marks) != 0) if status.max(initial=0) >= lowest else np.empty(0, np.intp)
+
+
 @dataclass(frozen=True)
 class Tally:
     """Counts over some rays. Tallies of chunks add up to that of the whole."""
@@ -92,7 +98,7 @@ class Tally:
     @classmethod
     def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int, typical: Floats | float = 0.0) -> Tally:
         """From per-ray results, with `freedom` more bins than bases."""
-        raised = status.take(np.flatnonzero(status != 0)) if np.count_nonzero(status) else np.empty(0, np.uint16)
+        raised = status.take(flagged(status))
         flags = Counter({s: int(np.count_nonzero(raised & np.uint16(s))) for s in Status if raised.size})
         if flags[Status.FOLD]:
             # Counts that no object gives run away at a fold however many they are, so they are not told as starved.

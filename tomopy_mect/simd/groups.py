@@ -37,7 +37,13 @@ def whole_groups(index: Indices) -> Indices:
 
 def columns(values: NDArray[Any], index: Indices) -> NDArray[Any]:
     """`values[:, index]` in C order. NumPy's `take` would first copy a strided array whole."""
-    return np.array([row[index] for row in values])
+    if values.strides[1] != values.itemsize:
+        return np.array([row[index] for row in values])
+    chosen = np.empty((len(values), len(index)), values.dtype)
+    for row, own in zip(values, chosen, strict=True):
+        # Without its test of each index, `take` waits for many lines of the cache at once.
+        row.take(index, out=own, mode="wrap")
+    return chosen
 
 
 def aligned(shape: tuple[int, ...], width: int = SINGLES) -> Singles:

@@ -21,7 +21,7 @@ from ...simd.groups import columns, whole_groups
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, LEAST_FLUX, SURELY_LIT, Rays
 from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
-from ..status import Flags, Status, flag
+from ..status import Flags, Status, flag, flagged
 from . import debiased, folds, safeguarded
 from .anchor import ANCHORED
 from .general_kernel import LACKING
@@ -107,7 +107,7 @@ class Cascade:
 
     def _judge_folds(self, rays: Rays, status: Flags) -> None:
         """Those in doubt, unless their value is the prior's anyway."""
-        doubtful = np.flatnonzero(status >= folds.DOUBTFUL)
+        doubtful = flagged(status, folds.DOUBTFUL)
         status[doubtful] -= np.uint16(folds.DOUBTFUL)
         for index in _batches(doubtful[status[doubtful] & np.uint16(Status.REGULARIZED) == 0], len(rays.counts)):
             status[index] |= flag(folds.at_fold(safeguarded.make_batch(self.system, rays.only(index))[0]), Status.FOLD)
@@ -159,7 +159,7 @@ def _batches(index: Indices, bins: int) -> Iterator[Indices]:
 
 def _flag_left_out(rays: Rays, status: Flags) -> None:
     """Say why a bin is left out, for the rays that the solvers marked as lacking one."""
-    index = np.flatnonzero(status & np.uint16(LACKING) != 0) if np.count_nonzero(status) else np.empty(0, np.intp)
+    index = flagged(status, LACKING)
     counts = columns(rays.counts, index)
     air = rays.beam.air.take(rays.entries(index), axis=1)
     given = np.zeros(len(index), np.uint16) if rays.flags is None else rays.flags[index]
