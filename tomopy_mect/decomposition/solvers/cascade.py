@@ -140,7 +140,8 @@ class Cascade:
             # A bin that the object absorbs is rightly empty, if enough others are lit to give the optimum.
             lit = np.where(taken > SURELY_LIT, 1.0, np.where(taken > 0, FAINT_SHARE, 0.0)).sum(axis=0)
             starved = (own.status != 0) | (lit < self.system.bases)
-            empty &= starved | (batch.linearize(own.anchor)[0] / factor - counts > SURELY_LIT)
+            means = batch.linearize(own.sino)[0] if own.means is None else own.means
+            empty &= starved | (means / factor - counts > SURELY_LIT)
             status |= flag((empty & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
             status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
         if self.folding.possible and not method.debiased:

@@ -33,12 +33,11 @@ def solve(batch: RayBatch, folding: folds.Folding, left: Floats, marks: Flags) -
 
     extra = used * starved * HALF_COUNT * system.bases / system.bins
     anchored = marks & np.uint16(ANCHORED) != 0
-    start = prior.mean.copy()
-    start[:, anchored] = left[:, anchored]
-    anchor = batch.fit(system.grid, start, extra, prior, -np.inf, _TOLERANCE)
+    anchor = batch.fit(system.grid, np.where(anchored, left, prior.mean), extra, prior, -np.inf, _TOLERANCE)
     offset = anchor.sino - prior.mean
-    precision = tightness / (1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)) ** 1.5
-    step, (gain,), (bend,) = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
+    bent = 1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)
+    precision = tightness / (bent * np.sqrt(bent))
+    step, (gain,), (bend,), means = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
     status = np.zeros(len(gain), np.uint16)
     stays = starved
     if folding.possible:
@@ -48,7 +47,7 @@ def solve(batch: RayBatch, folding: folds.Folding, left: Floats, marks: Flags) -
             status[new] = folds.screen(batch.take(new), folding, anchor.sino[:, new], gain[new])
         status[unmatched] = Status.FOLD
         stays = starved + unmatched
-    trust = np.clip(2 - np.nan_to_num(gain, nan=np.inf) / FAR, 0, 1 - stays) * anchor.converged[0]
+    trust = np.minimum(np.fmax(2 - gain / FAR, 0), 1 - stays) * anchor.converged[0]
 
     sino = anchor.sino + np.where(trust > 0, trust * step, 0)
     deviance = np.maximum(anchor.deviance[0] - np.where(trust > 0, trust * gain, 0), 0)
@@ -61,13 +60,13 @@ def solve(batch: RayBatch, folding: folds.Folding, left: Floats, marks: Flags) -
         sino[:, far] += share * (best.sino - anchor.sino[:, far])
         deviance[far] = np.where(held[far], deviance[far], best.deviance)
     status |= flag(held, Status.REGULARIZED) | flag(held & (used.sum(axis=0) >= system.bases), Status.RUNAWAY)
-    return SafeguardedEstimates(sino, anchor.sino, status, deviance, anchor.iterations[0])
+    return SafeguardedEstimates(sino, means, status, deviance, anchor.iterations[0])
 
 
 def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:
     bases, rays = anchors.sino.shape
     grid = batch.system.grid
-    steps = Steps(np.empty((bases, rays)), *np.empty((2, 1, rays)))
-    scratch = np.empty((len(grid.values), DOUBLES)), np.empty((len(counts), 1 + bases + bases**2, DOUBLES))
+    steps = Steps(*(np.empty((rows, rays)) for rows in (bases, 1, 1, len(counts))))
+    scratch = np.empty((len(grid.values), DOUBLES)), np.empty((len(counts), bases + bases**2, DOUBLES))
     step_from_anchors(size(bases), grid, batch.signals._replace(counts=counts), anchors, steps, *scratch)
     return steps

@@ -26,6 +26,7 @@ class Steps(NamedTuple):
     step: Floats  # (N, R)
     gain: Floats  # (1, R): the deviance that the plain step would gain, without the correction
     bend: Floats  # (1, R): what the Hessian adds to that along the plain step
+    means: Floats  # (M, R), at the anchor
 
 
 @inlined
@@ -57,7 +58,7 @@ def _spread(bases: tuple, fisher: Vector, anchors: Anchors, r: int, spread: Vect
 def step_from_anchors(
     bases: tuple, grid: Grid, signals: Signals, anchors: Anchors, out: Steps, passed: Floats, kept: Floats
 ) -> None:
-    """`passed` is (K, DOUBLES) of scratch, and `kept` (M, 1 + N + N², DOUBLES): each bin's mean and moments."""
+    """`passed` is (K, DOUBLES) of scratch, and `kept` (M, N + N², DOUBLES): each bin's moments."""
     n = len(bases)
     zero = full(load(passed, 0, 0), 0.0)
     slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
@@ -73,22 +74,22 @@ def step_from_anchors(
             counts = load(signals.counts, m, r)
             mean = bin_moments(n, grid, m, passed, slopes, covariance) * load(signals.air, m, r)
             accumulate(n, slopes, mean - counts, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
-            store(kept[m], 0, 0, mean)
+            store(out.means, m, r, mean)
             for i in range(n):
-                store(kept[m], 1 + i, 0, slopes[i])
+                store(kept[m], i, 0, slopes[i])
             for i in range(n * n):
-                store(kept[m], 1 + n + i, 0, covariance[max(i // n, i % n) * n + min(i // n, i % n)])
+                store(kept[m], n + i, 0, covariance[max(i // n, i % n) * n + min(i // n, i % n)])
         _with_diagonal(n, fisher, anchors, r, False, bounded)
         store(out.gain, 0, r, solve_symmetric(bases, bounded, score, step))
         _spread(bases, fisher, anchors, r, spread)
 
         bend = zero
         for m in range(len(kept)):
-            mean = load(kept[m], 0, 0)
+            mean = load(out.means, m, r)
             for i in range(n):
-                slopes[i] = load(kept[m], 1 + i, 0)
+                slopes[i] = load(kept[m], i, 0)
             for i in range(n * n):
-                covariance[i] = load(kept[m], 1 + n + i, 0)
+                covariance[i] = load(kept[m], n + i, 0)
             bend += (mean - load(signals.counts, m, r)) * quadratic(n, covariance, step)
             more = mean * (dot(n * n, covariance, spread) + quadratic(n, spread, slopes))
             # With half of those counts in the weights, the correction of a faint bin stays that of its logarithm.

@@ -46,7 +46,7 @@ _FLOOR = 1e-200
 
 class SafeguardedEstimates(NamedTuple):
     sino: Floats
-    anchor: Floats  # where the model was evaluated last: for an optimum, `sino` itself
+    means: Floats | None  # (M, R), at the default estimate's anchor. An optimum's are those at `sino`.
     status: Flags
     deviance: Floats
     iterations: Floats
@@ -178,7 +178,7 @@ def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> Safegua
         deviance[index[kept]] = best.deviance[0, kept]
         iterations[index] += best.iterations[0] - 1
     status = flag(runaway, Status.RUNAWAY) | flag(replaced, Status.REGULARIZED)
-    return SafeguardedEstimates(sino, sino, status, deviance, iterations)
+    return SafeguardedEstimates(sino, None, status, deviance, iterations)
 
 
 def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> Bools:
