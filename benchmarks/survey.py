@@ -35,16 +35,28 @@ def drawn(mean, seed):
     return np.where(np.isnan(mean), np.nan, support.noisy(np.nan_to_num(mean), seed=seed)).astype(np.float32)
 
 
+def exact_errors(system, counts):
+    """How far exact ML is from its local optimum, in σ, for each ray that it does not flag."""
+    found = support.quietly(mect.estimate, counts, system, bias_correction=False)
+    sino, counts = found.sino[:, found.status == 0], counts[:, found.status == 0].astype(float)
+    errors = support.distance_from_optimum(system, sino, counts)
+    for ray in np.flatnonzero(errors > 0.005):  # scoring may have found another valley
+        errors[ray] = support.distance_by_simplex(system, sino[:, ray], counts[:, ray])
+    return errors
+
+
 def measure(seed):
     name, system, mean = job(seed)
     counts, proj = drawn(mean, seed), drawn(np.tile(mean[:, :, None], (1, 2, ROWS, 1)), seed)
     flat = np.broadcast_to(system.air[:, None, None, None], proj[:, :1].shape).astype(np.float32)
     plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat), repeats=3)
-    error = support.distance_from_float64(system, counts.reshape(len(counts), -1))
+    rays = counts.reshape(len(counts), -1)
+    error, exact = support.distance_from_float64(system, rays), exact_errors(system, rays)
     _, told = scenes.told(mect.estimate, counts, system)
     faults = [fault for fault, words in FAULTS.items() if any(words in warning for warning in told)]
-    print(f"| {seed} | {name} | {ours / plain:.1f} | {error.max():.3f} | {', '.join(faults)} |", flush=True)
-    return ours / plain, error, bool(faults)
+    worst = f"{error.max():.3f} | {exact.max(initial=0):.3f}"
+    print(f"| {seed} | {name} | {ours / plain:.1f} | {worst} | {', '.join(faults)} |", flush=True)
+    return ours / plain, bool(faults), error, exact
 
 
 def sum_up(title, costs):
@@ -56,15 +68,23 @@ def sum_up(title, costs):
         )
 
 
+def count_errors(title, errors, limit):
+    errors = np.concatenate(errors)
+    print(
+        f"{title}: {np.count_nonzero(errors > limit)} of {errors.size} rays over {limit} σ, worst {errors.max():.3f}."
+    )
+
+
 if __name__ == "__main__":
     first, count = [*map(int, sys.argv[1:]), *(0, 100)[len(sys.argv) - 1 :]]
     print(
         describe_machine(),
-        "| seed | job | × yardstick | worst error in σ | warned of |\n|---|---|---|---|---|",
+        "| seed | job | × yardstick | worst error in σ | of exact ML | warned of |\n|---|---|---|---|---|---|",
         sep="\n\n",
     )
-    costs, errors, warned = map(np.array, zip(*map(measure, range(first, first + count)), strict=True))
+    costs, warned, errors, exact = zip(*map(measure, range(first, first + count)), strict=True)
     print()
-    sum_up("All jobs", costs)
-    sum_up("Those with no such warning", costs[~warned])
-    print(f"{np.count_nonzero(errors > 0.02)} of {errors.size} rays are over 0.02 σ from float64.")
+    sum_up("All jobs", np.array(costs))
+    sum_up("Those with no such warning", np.array(costs)[~np.array(warned)])
+    count_errors("The default, from float64", errors, 0.02)
+    count_errors("Exact ML with no flag, from its local optimum", exact, 0.01)

@@ -5,6 +5,7 @@ import warnings
 import h5py
 import numpy as np
 import scipy.io
+import scipy.optimize
 import scipy.special
 
 import tomopy_mect as mect
@@ -92,6 +93,19 @@ def distance_from_optimum(system, sino, counts, air=None):
         gain = deviance(system, near, counts, scale) - deviance(system, other, counts, scale)
     distance = np.linalg.norm(_whitened(system, near, scale) @ (near - sino).T[..., None], axis=(1, 2))
     return np.fmax(distance, np.sqrt(np.maximum(gain, 0)))
+
+
+def distance_by_simplex(system, sino, counts):
+    """How many σ a simplex moves one ray `(N,)` downhill. It is slow, but unlike scoring it keeps to its valley."""
+    start = sino.astype(float)[:, None]
+    _, sizes, axes = np.linalg.svd(_whitened(system, start, 1.0)[0], full_matrices=False)
+    best = scipy.optimize.minimize(
+        lambda z: deviance(system, start + axes.T @ (z / sizes)[:, None], counts[:, None])[0],
+        np.zeros(len(start)),
+        method="Nelder-Mead",
+        options={"xatol": 1e-6, "fatol": 1e-12, "maxfev": 5000},
+    )
+    return np.linalg.norm(best.x)
 
 
 def distance_from_float64(system, counts, **options):

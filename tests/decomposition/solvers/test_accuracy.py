@@ -123,15 +123,8 @@ def test_an_optimum_far_from_its_guess_is_as_exact_as_others(tube):
 def test_a_sound_ray_in_a_flat_valley_is_at_its_bottom(seed, counts, solver, data):
     system, counts = jobs.random_ray(seed, counts, data)
     result = support.quietly(estimate, counts, system, solver=solver)
-    start = result.sino[:, 0].astype(float)
-    root = np.linalg.cholesky(mect.crlb(start, system))
-    best = scipy.optimize.minimize(
-        lambda z: support.deviance(system, (start + root @ z)[:, None], counts)[0],
-        np.zeros(len(start)),
-        method="Nelder-Mead",
-        options={"xatol": 1e-6, "fatol": 1e-12, "maxfev": 5000},
-    )
-    assert result.status == mect.Status.RUNAWAY or (result.status == 0 and np.linalg.norm(best.x) < 0.01)
+    distance = support.distance_by_simplex(system, result.sino[:, 0], counts[:, 0])
+    assert result.status == mect.Status.RUNAWAY or (result.status == 0 and distance < 0.01)
 
 
 def test_signals_that_are_not_counts_are_inverted_exactly(tube):
