@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Indices, Singles
-from .status import LEFT_OUT, Status
+from .status import LEFT_OUT, Status, flagged
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def reshaped(whole: Estimate, shape: tuple[int, ...]) -> Estimate:
 
 def fill_rows(whole: Estimate, width: int) -> None:
     """Interpolate along each row over the rays that lack a bin. One row needs no other, so chunks agree."""
-    bad = np.flatnonzero(whole.status & np.uint16(LEFT_OUT) != 0)
+    bad = flagged(whole.status, int(LEFT_OUT))
     opens = (np.diff(bad, prepend=-2) > 1) | (bad % width == 0)
     gap = np.cumsum(opens) - 1
     before, after = bad[opens][gap] - 1, bad[np.roll(opens, -1)][gap] + 1

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Floats, Singles
 from ..simd.compiling import size
 from ..simd.lanes import SINGLES
-from .counts.beam import ABSURD_TRANSMISSION, Rays
+from .counts.beam import Rays, usable
 from .solvers.cascade import Cascade
 from .solvers.lanewise import Tuning
 from .solvers.score_kernel import Counted, score_rays
@@ -17,8 +17,7 @@ from .solvers.score_kernel import Counted, score_rays
 
 def usable_counts(rays: Rays) -> Floats:
     """`(M, R)`, and NaN where a bin is left out. The beam has an entry for each ray."""
-    counts, air = rays.counts, rays.beam.air
-    return np.where(np.isfinite(counts) & (air > 0) & (counts <= ABSURD_TRANSMISSION * air), counts, np.nan)
+    return np.where(usable(rays.counts, rays.beam.air), rays.counts, np.nan)
 
 
 @dataclass(frozen=True, eq=False)

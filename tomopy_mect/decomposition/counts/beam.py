@@ -4,9 +4,10 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Floats, Indices, Singles
+from ..._checks import Bools, Floats, Indices, Singles
 from ...simd.groups import columns, wrapped, wrapping
 from ..status import Flags
 
@@ -18,6 +19,11 @@ ABSURD_TRANSMISSION = 1e3
 SURELY_LIT = 21.0
 # A bin with fewer counts than that, but some, does this share of the work of a well-lit one.
 FAINT_SHARE = 0.5
+
+
+def usable(counts: Floats, air: Floats) -> Bools:
+    """Which bins have a say. The others are left out."""
+    return np.isfinite(counts) & (air > 0) & (counts <= ABSURD_TRANSMISSION * air)
 
 
 class Fields(NamedTuple):

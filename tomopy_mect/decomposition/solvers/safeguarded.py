@@ -12,7 +12,7 @@ from ..._checks import Bools, Floats, Indices
 from ...simd.compiling import size
 from ...simd.groups import whole_groups
 from ...simd.lanes import DOUBLES
-from ..counts.beam import ABSURD_TRANSMISSION, Rays
+from ..counts.beam import Rays, usable
 from ..status import Flags, Status, flag
 from . import safeguarded_kernel
 from .anchor import FAR, HALF_COUNT
@@ -144,7 +144,7 @@ def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
     beam = rays.beam
     counts, air, lit_air = (part.astype(np.float64, copy=False) for part in (rays.counts, beam.air, beam.lit_air))
     filter_cm = np.zeros((1, air.shape[1])) if beam.filter_cm is None else beam.filter_cm.astype(np.float64)
-    used = np.isfinite(counts) & (counts <= ABSURD_TRANSMISSION * air) & (air > 0)
+    used = usable(counts, air)
     factor = np.minimum(_MOST_FLUX / np.maximum((air * used).sum(axis=0), _FLOOR), 1.0)
     parts = np.where(used & (counts > 0), counts, 0.0) * factor, air * used * factor, filter_cm
     return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * used * factor), factor
