@@ -52,7 +52,7 @@ def first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
 
 @inlined
 def resume(n: int, tuning: Tuning, known: Singles, r: int, thickness: Any, sino: Vector) -> None:
-    """Take up what `finish` has stored."""
+    """Take up coefficients as `finish` stores them, with the filter's part within the basis, which nodes leave out."""
     for i in range(n):
         sino[i] = load(known, i, r)
         if thickness is not None:

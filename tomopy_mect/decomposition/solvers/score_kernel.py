@@ -8,7 +8,7 @@ from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_most, exp2_single, fill
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, sqrt, store, vector
-from .lanewise import MOST_POWER, Tuning, filter_at, node_power
+from .lanewise import MOST_POWER, Tuning, filter_at, node_power, resume
 from .likelihood_lanes import ROUGH, accumulate
 
 # Counts beyond so many σ and this share above their mean are a zinger's, and pull no harder.
@@ -56,8 +56,7 @@ def score_rays(
             matrix(bases, zero),
         )
         thickness = filter_at(filter_cm, r)
-        for i in range(n):
-            sino[i] = _shifted(tuning, i, load(at, i, r), thickness)
+        resume(n, tuning, at, r, thickness, sino)
         fill(n, gradient, zero)
         fill(n * n, fisher, zero)
         total = zero
@@ -74,11 +73,3 @@ def score_rays(
             store(out, n, r, total)
             for i in range(n * n):
                 store(out, n + 1 + i, r, fisher[max(i // n, i % n) * n + min(i // n, i % n)])
-
-
-@inlined
-def _shifted(tuning: Tuning, i: int, coefficient: Vector, thickness: Any) -> Vector:
-    """With the filter's part within the basis, which the nodes leave out."""
-    if thickness is None:
-        return coefficient
-    return coefficient + thickness * tuning.filter_shift[i]
