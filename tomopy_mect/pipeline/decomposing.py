@@ -18,7 +18,7 @@ from ..decomposition import Status
 from ..decomposition.counts.band import Band
 from ..decomposition.counts.inspection import inspect_stored, mended
 from ..decomposition.counts.recording import Recording, record_frames
-from ..decomposition.counts.shifts import halo
+from ..decomposition.counts.shifts import halo, with_halo
 from ..decomposition.counts.statements import check_statements, with_statements
 from ..decomposition.decomposer import OPTIONS, Decomposer, sort_options
 from ..decomposition.estimates import reshaped
@@ -191,14 +191,14 @@ class _Decompose:
 
     def compute(self, block: Block) -> tuple[list[Any], dict[str, Any]]:
         start, stop = block.rows
-        spare = halo(self.recording.shifts)
-        band = self._band(max(start - spare, 0), min(stop + spare, self.recording.proj.shape[2]))
+        rows = with_halo(self.recording, start, stop)
+        band = self._band(rows.start, rows.stop)
         data = band.read(slice(*block.planes))
         whole, tally = self.decomposer.run(band, data, block.planes[0], 1, details=True)
         result = reshaped(whole, (data.shape[1], *band.shape))
         own = np.s_[:, start - band.rows.start : stop - band.rows.start]
         arrays: list[Any] = [part[own] for part in (*result.sino, result.status, result.deviance)]
-        if spare:
+        if halo(self.recording.shifts):
             tally = Tally.of(arrays[-2].ravel(), arrays[-1].ravel(), self.recording.spectra.freedom, tally.typical)
         return arrays[: block.slots[1]], _as_note(tally)
 

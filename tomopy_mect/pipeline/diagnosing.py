@@ -13,7 +13,7 @@ from .._sampling import spread
 from ..decomposition.counts.band import Band
 from ..decomposition.counts.inspection import inspect_stored
 from ..decomposition.counts.recording import Recording
-from ..decomposition.counts.shifts import halo
+from ..decomposition.counts.shifts import with_halo
 from ..decomposition.decomposer import Decomposer
 from ..decomposition.status import Status, Tally
 from ..diagnosis.sinograms import diagnose_row
@@ -115,9 +115,8 @@ def _solve_row(
     opened: OpenedScan, recording: Recording, decomposer: Decomposer, row: int, memory: float | str
 ) -> tuple[Any, Tally]:
     """`(N, theta, 1, x)`, with its gaps filled, and the tally of its rays as the user's options leave them."""
-    _, views, height, columns = recording.proj.shape
-    spare = halo(recording.shifts)
-    band = Band(recording, slice(max(row - spare, 0), min(row + spare + 1, height)))
+    _, views, _, columns = recording.proj.shape
+    band = Band(recording, with_halo(recording, row, row + 1))
     per_view = opened.bytes_per_ray() * columns * max(band.shape[0], opened.scan.proj.grain[1])
     step = max(1, int(chunks.piece(memory) // per_view))
     sino = np.empty((len(recording.basis), views, 1, columns), np.float32)

@@ -38,15 +38,15 @@ _TINY = 1e-30
 _SERIES_REACH = 0.17
 
 
-def _approximation(function: Callable[..., Any], degree: int, low: float, high: float) -> tuple[float, ...]:
+def approximation(function: Callable[..., Any], degree: int, low: float, high: float) -> tuple[float, ...]:
     """A near-minimax polynomial, highest power first."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, domain=(low, high))
     return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef[::-1]))
 
 
-_EXP2_SINGLE = _approximation(np.exp2, 5, 0.0, 1.0)  # to 1e-7
-_EXP2_DOUBLE = _approximation(np.exp2, 8, -0.5, 0.5)  # to 1e-12
-_LOG2_ROUGH = _approximation(lambda m: np.log2(m) - m - (SINGLE_BIAS - 1), 5, 1.0, 2.0)  # to 3e-5
+_EXP2_SINGLE = approximation(np.exp2, 5, 0.0, 1.0)  # to 1e-7
+_EXP2_DOUBLE = approximation(np.exp2, 8, -0.5, 0.5)  # to 1e-12
+_LOG2_ROUGH = approximation(lambda m: np.log2(m) - m - (SINGLE_BIAS - 1), 5, 1.0, 2.0)  # to 3e-5
 _ATANH_TAIL = tuple(1 / n for n in range(13, 1, -2))  # (atanh x − x) / x³ in x², to 1e-11 for |x| < 0.18
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._checks import Bools, Floats, Indices, as_finite, as_real, brief
 from ...physics.bins import BinSpectra
+from ...simd.arithmetic import approximation
 from ..status import Flags, Status, flag
 from .acquisition import Acquisition
 
@@ -102,14 +103,15 @@ class Readout:
             signals = signals * factor
             flags = beyond if flags is None else flags | beyond
         if self.cumulative and exposure is not None and np.ptp(exposure, axis=0).any():
-            signals = signals * (exposure[self._lowest(len(signals))] / exposure).astype(signals.dtype)
+            signals = signals * (exposure[self.lowest(len(signals))] / exposure).astype(signals.dtype)
         return self.differences(signals), flags
 
     def bin_exposure(self, exposure: Floats) -> Floats:
         """Each bin's, from each channel's. A ladder of counters is brought to the exposure of its lowest."""
-        return exposure[self._lowest(self.bins)] if self.cumulative else exposure
+        return exposure[self.lowest(self.bins)] if self.cumulative else exposure
 
-    def _lowest(self, channels: int) -> Indices:
+    def lowest(self, channels: int) -> Indices:
+        """For each channel, the first of its ladder."""
         if self.ladders is None:
             return np.zeros(channels, np.intp)
         return np.unique(self.ladders, return_index=True)[1][self.ladders]
@@ -143,7 +145,7 @@ class Readout:
         if not self.cumulative:
             return signals
         bins = signals[: self.bins].copy()
-        ladders = self._lowest(len(signals))
+        ladders = self.lowest(len(signals))
         for m in range(len(signals) - 1):
             if (above := np.flatnonzero(ladders[m + 1 :] == ladders[m])).size:
                 bins[m] -= signals[m + 1 + above[0]]
@@ -181,10 +183,7 @@ def _paralyzed(busy: NDArray[Any]) -> NDArray[Any]:
 @functools.cache
 def _recorded_share() -> Floats:
     """Recorded over true, to 1e-9, as a polynomial in √(1 − e · busy). Lambert's W itself is slow."""
-    series = np.polynomial.Chebyshev.interpolate(
-        lambda root: np.exp(scipy.special.lambertw((root**2 - 1) / np.e).real), deg=8, domain=(0, 1)
-    )
-    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float64)
+    return np.array(approximation(lambda root: np.exp(scipy.special.lambertw((root**2 - 1) / np.e).real), 8, 0, 1))
 
 
 def _counter(spectra: BinSpectra, channels: Indices, cumulative: bool) -> Counter:

@@ -81,7 +81,7 @@ def refuse_falling_thresholds(recording: Recording, sample: Sample) -> None:
     values, _ = readout.valid(sample.raw.reshape(len(sample.raw), -1))
     valid = np.isfinite(values).all(axis=0)
     rates = values[:, valid] / recording.exposure.mean(axis=1, keepdims=True)
-    ladders = np.zeros(len(rates)) if readout.ladders is None else readout.ladders
+    ladders = readout.lowest(len(rates))
     for ladder in (rates[ladders == label] for label in np.unique(ladders)):
         if len(ladder) > 1 and valid.any() and (ladder[1:] > ladder[:-1]).mean(axis=1).min() > _MOSTLY:
             raise ValueError(

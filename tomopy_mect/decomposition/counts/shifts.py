@@ -58,9 +58,7 @@ def as_shifts(shifts: ArrayLike, recording: Recording) -> Floats | None:
             f"expected shifts as 'auto', or as (rows, columns) for each of the {bins} bins and within the detector's "
             f"{recording.proj.shape[2:]}, got {brief(values)}"
         )
-    ladders = recording.readout.ladders
-    mixed = np.ptp(values, axis=0) if ladders is None else (values != values[np.unique(ladders, True)[1][ladders]])
-    if recording.readout.cumulative and mixed.any():
+    if recording.readout.cumulative and (values != values[recording.readout.lowest(bins)]).any():
         raise ValueError("cumulative counters are subtracted pixel by pixel, so they cannot have different shifts")
     return values if values.any() else None
 
@@ -68,6 +66,12 @@ def as_shifts(shifts: ArrayLike, recording: Recording) -> Floats | None:
 def halo(shifts: Floats | None) -> int:
     """The rows beyond a band that undoing these shifts draws on."""
     return 0 if shifts is None or not shifts[:, 0].any() else int(np.abs(shifts[:, 0]).max()) + 3
+
+
+def with_halo(recording: Recording, start: int, stop: int) -> slice:
+    """These rows and their halo, as far as the detector reaches."""
+    spare = halo(recording.shifts)
+    return slice(max(start - spare, 0), min(stop + spare, recording.proj.shape[2]))
 
 
 def undo(rays: Rays, shifts: Floats, detector: tuple[int, int]) -> Rays:

@@ -15,7 +15,7 @@ from ..._findings import Finding
 from ...decomposition.counts.band import Band
 from ...decomposition.counts.beam import Beam, Rays
 from ...decomposition.counts.recording import Recording
-from ...decomposition.counts.shifts import halo
+from ...decomposition.counts.shifts import with_halo
 from ...decomposition.decomposer import Decomposer, corrector_of, counted
 from ...decomposition.estimates import blank_estimate, fill_rows
 from ...decomposition.likelihood import Likelihood, usable_counts
@@ -64,9 +64,8 @@ class Joint:
         return [Turn(*own, columns, float(self.centers[row]), self.fan) for own in self.angles]
 
     def read(self, row: int) -> Row:
-        _, views, height, columns = self.recording.proj.shape
-        spare, every = halo(self.recording.shifts), slice(0, views)
-        band = Band(self.recording, slice(max(row - spare, 0), min(row + 1 + spare, height)))
+        _, views, _, columns = self.recording.proj.shape
+        band, every = Band(self.recording, with_halo(self.recording, row, row + 1)), slice(0, views)
         together, pixels = len(self.angles) == 1, band.shape[0] * columns
         corrector = corrector_of(band if together else Band(self.recording, slice(row, row + 1)))
         with np.errstate(all="ignore"):
