@@ -96,7 +96,7 @@ def distance_from_optimum(system, sino, counts, air=None):
 
 
 def distance_by_simplex(system, sino, counts):
-    """How many σ a simplex moves one ray `(N,)` downhill. It is slow, but unlike scoring it keeps to its valley."""
+    """How many σ a simplex moves one ray `(N,)` downhill. It is slow, but leaves the valley less often than scoring."""
     start = sino.astype(float)[:, None]
     _, sizes, axes = np.linalg.svd(_whitened(system, start, 1.0)[0], full_matrices=False)
     best = scipy.optimize.minimize(
