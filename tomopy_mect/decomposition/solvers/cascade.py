@@ -28,6 +28,7 @@ from .general_kernel import LACKING
 from .normalized import NormalizedSystem
 from .tuned import Stage
 from .tuning import GeneralTuning, SquareTuning, tune_general, tune_square
+from .valleys import counts_for_one_valley
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
 _BATCH_VALUES, _BATCH_RAYS = 1 << 16, 64
@@ -50,17 +51,21 @@ class Cascade:
         self.folding = folds.Folding.of(system)
 
     @functools.cached_property
+    def one_valley(self) -> float:
+        return counts_for_one_valley(self.system, self.folding)
+
+    @functools.cached_property
     def square(self) -> SquareTuning | None:
         served = self.system.bins == self.system.bases and not self.folding.possible
         return tune_square(self.system) if served else None
 
     @functools.cached_property
     def light(self) -> GeneralTuning:
-        return tune_general(self.system, heavy=False, folding=self.folding)
+        return tune_general(self.system, heavy=False, folding=self.folding, one_valley=self.one_valley)
 
     @functools.cached_property
     def heavy(self) -> GeneralTuning:
-        return tune_general(self.system, heavy=True, folding=self.folding)
+        return tune_general(self.system, heavy=True, folding=self.folding, one_valley=self.one_valley)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""

@@ -58,10 +58,15 @@ class Folding(NamedTuple):
         return cls(True, bool((read < UNREAL[0] * _floor(system, depth)).any()))
 
 
-def _folded_objects(system: NormalizedSystem) -> Floats:
+def any_objects(system: NormalizedSystem) -> Floats:
+    """`(N, S)`: mixes of the bases, of any thickness that lets a signal through."""
     rng = np.random.default_rng(0)
     shares = rng.dirichlet(np.full(system.bases, _PURITY), _OBJECTS).T
-    objects = shares * rng.uniform(0, _ROOT_DEPTH, _OBJECTS) ** 2 / system.hardest[:, None]
+    return shares * rng.uniform(0, _ROOT_DEPTH, _OBJECTS) ** 2 / system.hardest[:, None]
+
+
+def _folded_objects(system: NormalizedSystem) -> Floats:
+    objects = any_objects(system)
     return objects[:, _orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0]
 
 

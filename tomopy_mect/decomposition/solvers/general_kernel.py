@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, fill, reciprocal, rough_log2
+from ...simd.arithmetic import LN2, at_least, at_most, reciprocal, rough_log2
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..counts.beam import LEAST_FLUX
@@ -34,10 +34,11 @@ from .lanewise import (
     resume,
     within_limits,
 )
-from .likelihood_lanes import Scratch, add_counts, empty_bins, read
+from .likelihood_lanes import Equations, Scratch, add_counts, empty_bins, least_count, read
 from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
 from .valley_lanes import Queue, confirm, offer, surely_alone
+from .valleys import FEW_BASES
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
 _NEARLY = 16.0
@@ -56,6 +57,15 @@ class Details(NamedTuple):
     anchors: Singles  # (N, R): those that a stage before has found, and NaN for the others
     deviance: Singles  # (1, R), out
     status: NDArray[np.uint16]  # (1, R), out
+
+
+class Outcome(NamedTuple):
+    done: Vector  # whether the ray is vouched for
+    known: Vector  # or else its anchor
+    doubted: Vector  # whether either awaits `confirm`
+    held: Vector  # whether the prior has a say in its value
+    status: Vector  # as far as folds and `ANCHORED` go
+    misfit: Vector
 
 
 @inlined
@@ -90,22 +100,107 @@ def _take_in(
         sound &= starved <= 0.0
         bound, lever = full(bound, 0.0), at_most(lever, 1.0)
 
-    if mode.guessed:
-        first_guess(n, tuning, u, start)
-        blind = (bins < len(work)) | (starved > 0.0) | ~within_limits(n, tuning, start)
-    else:
-        resume(n, tuning, details.anchors, r, thickness, start)
-        blind = ~(abs(start[0]) < np.inf)
+    complete = (bins >= len(work)) & (starved <= 0.0)
+    single = complete & ((total if n <= FEW_BASES else least_count(work)) >= search.one_valley)
+    first_guess(n, tuning, u, start)
+    useful = within_limits(n, tuning, start) & (complete if mode.guessed else single)
     for i in range(n):
-        start[i] = where(blind, centre[i], start[i])
+        start[i] = where(useful, start[i], centre[i])
+    if not mode.guessed:
+        resume(n, tuning, details.anchors, r, thickness, u)
+        for i in range(n):
+            start[i] = where(abs(u[0]) < np.inf, u[i], start[i])
     stretch = rough_reciprocal(1.0 + abs(depth))
     stretch = 1.0 + search.thin * stretch * stretch
     leeway = where(lit < bins, full(lit, _WITH_EMPTY_BIN), 1.0)
     allowed = leeway * leeway * search.agreement**2
     group = Group(
-        thickness, depth, start, centre, tightness, wide, bound, total, starved, lever, stretch, leeway, allowed
+        thickness, depth, start, centre, tightness, wide, bound, total, starved, single, lever, stretch, leeway, allowed
     )
     return group, sound, lit, bins
+
+
+@inlined
+def _descend(
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    mode: Mode,
+    group: Group,
+    sound: Vector,
+    sino: Vector,
+    curvature: Vector,
+    equations: Equations,
+    scratch: Scratch,
+) -> tuple[Vector, Vector, Vector]:
+    """The search on the rough nodes. Returns who is still sound, the steps of its last leg, and those of all."""
+    n = len(bases)
+    for i in range(n):
+        sino[i] = group.start[i]
+    steps, taken, live = full(group.total, 0.0), full(group.total, 0.0), sound
+    # Where there may be two valleys, an optimum is looked for from the anchor, since the prior knows which is real.
+    for leg in range(1 if mode.debiased or mode.guessed else 2):
+        if not mode.debiased:
+            free = steps >= 0.0 if mode.guessed or leg else group.single
+            for i in range(n):
+                group.tightness[i] = where(free, 0.0, group.tightness[i])
+        if mode.guessed:
+            taken, live = from_guess(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
+        else:
+            taken, live = from_light_matter(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
+        steps += taken
+    return sound & ~live, taken, steps
+
+
+@inlined
+def _conclude(
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    search: Search,
+    mode: Mode,
+    group: Group,
+    sound: Vector,
+    taken: Vector,
+    sino: Vector,
+    curvature: Vector,
+    equations: Equations,
+    queue: Queue,
+    scratch: Scratch,
+) -> Outcome:
+    """Refine and judge what the search has found. `sino` becomes the estimate, or the anchor that is handed on."""
+    n = len(bases)
+    _, fisher, step = equations
+    zero = fold = full(group.total, 0.0)
+    last = vector(bases, zero)
+    fine = refine(bases, tuning, prior, search, mode, group, sound, sino, curvature, equations, last, scratch)
+    sound &= (fine.rest >= 0.0) & within_limits(n, tuning, sino)
+
+    if mode.can_fold:
+        fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
+    status = where(fine.unmatched, FOLD, fold)
+    settled = is_settled(mode, group, fine, fold, taken)
+    clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)
+    alone, known = zero <= 0.0, zero > 0.0
+    if mode.debiased:
+        clear &= abs(last[0]) < np.inf
+        if mode.guessed:
+            alone = surely_alone(n, mode, group, sino, fine)
+            offer(n, group, sino, queue)
+        elif mode.can_fold:
+            # Along a fold, rounding may choose the valley of a search that crawls.
+            sound &= taken <= SCORING_STEPS
+        known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
+        if mode.guessed:
+            known &= ~clear | (fine.effect < _NEARLY)
+        status = where(known & ~clear if mode.guessed else known, fold + ANCHORED, status)
+        for i in range(n):
+            step[i] += where(known, 0.0, fine.trust * (last[i] - step[i]))
+    else:
+        sound &= ordinary_optimum(bases, prior, mode, group, sino, fisher, fine.misfit, scratch.bins) & (fold <= 0.0)
+    advance(n, tuning, zero <= 0.0, step, sino)
+    done = sound & clear & settled
+    return Outcome(done, known, (done | known) & ~alone, fine.trust < 1.0, status, fine.misfit)
 
 
 @kernel
@@ -128,65 +223,28 @@ def solve_general(
     work = scratch.bins
     r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
-    sino, score, step, last = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    curvature, fisher = matrix(bases, zero), matrix(bases, zero)
+    sino, curvature = vector(bases, zero), matrix(bases, zero)
     room = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    equations = score, fisher, step
+    equations = vector(bases, zero), matrix(bases, zero), vector(bases, zero)
     for _ in range(groups):
         thickness = filter_at(filter_cm, pixel)
         group, sound, lit, bins = _take_in(
             bases, tuning, prior, search, mode, run, details, r, pixel, thickness, room, work
         )
-        for i in range(n):
-            sino[i] = group.start[i]
-        steps, taken, live = zero + 2.0, zero, sound
-        # An optimum is looked for from the anchor, since the prior knows which valley is real.
-        for leg in range(1 if debiased or guessed else 2):
-            if not debiased and (guessed or leg):
-                fill(n, group.tightness, zero)
-            if guessed:
-                taken, live = from_guess(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
-            else:
-                taken, live = from_light_matter(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
-            steps += taken
-        sound &= ~live
-        fine = refine(bases, tuning, prior, search, mode, group, sound, sino, curvature, equations, last, scratch)
-        sound &= (fine.rest >= 0.0) & within_limits(n, tuning, sino)
-
-        fold = zero
-        if can_fold:
-            fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
-        held = fine.trust < 1.0
-        status = where(fine.unmatched, FOLD, fold) + where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
-        settled = is_settled(mode, group, fine, fold, taken)
-        clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)
-        alone = zero <= 0.0
-        if debiased:
-            clear &= abs(last[0]) < np.inf
-            if guessed:
-                alone = surely_alone(n, mode, group, sino, fine)
-                offer(n, group, sino, queue)
-            elif can_fold:
-                # Along a fold, rounding may choose the valley of a search that crawls.
-                sound &= taken <= SCORING_STEPS
-            known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
-            if guessed:
-                known &= ~clear | (fine.effect < _NEARLY)
-            status = where(known & ~clear if guessed else known, fold + ANCHORED, status)
-            for i in range(n):
-                step[i] += where(known, 0.0, fine.trust * (last[i] - step[i]))
+        sound, taken, steps = _descend(bases, tuning, prior, mode, group, sound, sino, curvature, equations, scratch)
+        if some(sound):
+            done, known, doubted, held, status, misfit = _conclude(
+                bases, tuning, prior, search, mode, group, sound, taken, sino, curvature, equations, queue, scratch
+            )
+            status += where(held, _REGULARIZED + where(bins < n, zero, _RUNAWAY), 0.0)
+            if some(lit < bins):
+                status += empty_bins(n, run, r, work, held)
         else:
-            sound &= ordinary_optimum(bases, prior, mode, group, sino, fisher, fine.misfit, work) & (fold <= 0.0)
-            known = zero > 0.0
-
-        if some(lit < bins):
-            status += empty_bins(n, run, r, work, held)
+            done = known = doubted = sound
+            status = misfit = zero
         store(details.status, 0, r, where(bins < len(work), status + LACKING, status))
-        store(details.deviance, 0, r, fine.misfit)
-        advance(n, tuning, zero <= 0.0, step, sino)
-        done = sound & clear & settled
+        store(details.deviance, 0, r, misfit)
         sino[0] = where(done | known, sino[0], np.nan)
-        finish(n, tuning, run, r, sino, thickness, steps, done)
-        doubted = (done | known) & ~alone
+        finish(n, tuning, run, r, sino, thickness, steps + 2.0, done)
         confirm(bases, tuning, prior, run, details.status, filter_cm, r, pixel, doubted, done, queue, scratch)
         r, pixel = next_group(run, r, pixel)

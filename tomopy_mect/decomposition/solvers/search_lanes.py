@@ -12,7 +12,7 @@ from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
 from .anchor_lanes import Prior, pull
-from .lanewise import Tuning, advance, cubic, squared_length
+from .lanewise import Tuning, advance, cubic, squared_length, within_limits
 from .likelihood_lanes import (
     ROUGH,
     Equations,
@@ -67,6 +67,7 @@ class Search(NamedTuple):
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float  # in σ, between the two rules
     negative_twins: bool  # see `folds.Folding`
+    one_valley: float  # see `valleys.counts_for_one_valley`
     unfold: Singles  # (N, N): see `fold_lanes`
 
 
@@ -82,6 +83,7 @@ class Group(NamedTuple):
     bound: Vector  # the precision that bounds the step from the anchor, in attenuation
     total: Vector  # the counts
     starved: Vector  # from 0 to 1: by how much it has fewer lit bins than bases
+    single: Vector  # whether it has the counts for `Search.one_valley`
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric
     leeway: Vector  # 1, or less for a ray with an empty bin
@@ -157,6 +159,7 @@ def from_guess(
     n = len(bases)
     step = equations[2]
     steps = full(group.total, 0.0)
+    gone = steps > 0.0
     own = vector(bases, steps), matrix(bases, steps), vector(bases, steps)
     for attempt in range(_MOST_STEPS[0]):
         if attempt < ROUGH_STEPS:
@@ -177,7 +180,12 @@ def from_guess(
             own[2][i] = pace * step[i]
         advance(n, tuning, live, own[2], sino)
         steps = where(live, steps + 1.0, steps)
-    return steps, live
+        # Heavy matter shows at once, and would hold up its group for nothing.
+        gone |= live & ~within_limits(n, tuning, sino)
+        live &= ~gone
+        if not some(live):
+            break
+    return steps, live | gone
 
 
 @inlined

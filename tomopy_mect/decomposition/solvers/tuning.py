@@ -71,7 +71,7 @@ def tune_square(system: NormalizedSystem) -> SquareTuning:
     return SquareTuning(_tuning(system, rules, guess, to_basis, in_air, faces), bends.astype(np.float32), most_flux)
 
 
-def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> GeneralTuning:
+def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, one_valley: float) -> GeneralTuning:
     """In its coordinates the Fisher matrix of one count behind a typical object is I, and the prior diagonal."""
     typical = _TYPICAL_DEPTH * system.light[:, None]
     total, slopes = system.transmission(typical)
@@ -107,6 +107,7 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding) -> 
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
         negative_twins=folding.negative_twins,
+        one_valley=one_valley,
         unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if folding.possible else np.eye(system.bases)),
     )
     guess = fit_guess(system, objects, to_basis, linear, _GENERAL_OUTLIER)

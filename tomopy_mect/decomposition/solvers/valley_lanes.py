@@ -75,7 +75,8 @@ def surely_alone(n: int, mode: Mode, group: Group, anchor: Vector, fine: Fine) -
     out, strayed = apart(n, group.tightness, anchor, group.centre), apart(n, group.tightness, anchor, group.start)
     near = out * (1.0 + _STRAYED * strayed) <= TAIL
     close, straight = out < _CLOSE, out * fine.correction < _BENT
-    return fine.steep & near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
+    usual = near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
+    return fine.steep & (usual | group.single)
 
 
 @inlined

@@ -1,0 +1,74 @@
+"""Where a search may start from its guess, and where it must come from light matter."""
+
+import numpy as np
+import pytest
+
+import tomopy_mect as mect
+from tomopy_mect.decomposition.solvers.cascade import cascade_for
+from tomopy_mect.decomposition.solvers.folds import any_objects
+
+import jobs
+import support
+from jobs import random_ray
+
+# Each stage counts two steps for its first and last evaluation.
+AT_THE_GUESS = 2
+
+
+def counter(names, edges=(20, 65, 120)):
+    return mect.System.binned(jobs.kramers(120, 1e6), edges, names, resolution=8)
+
+
+def wedge(system, material, cm):
+    return support.noisy(support.behind(system, {material: np.linspace(0.2, 1, 500) * cm}))
+
+
+@pytest.mark.parametrize("options", [{}, {"bias_correction": False}], ids=["default", "exact"])
+@pytest.mark.parametrize(
+    ("names", "material", "cm"), [(["water", "bone"], "bone", 7), (["photoelectric", "compton"], "iron", 0.7)]
+)
+def test_stone_and_metal_take_a_step_or_two_from_their_guess(names, material, cm, options):
+    system = counter(names, (20, 50, 70, 120))
+    counts = wedge(system, material, cm)
+    assert support.quietly(mect.estimate, counts, system, **options).iterations.mean() < AT_THE_GUESS + 1.5
+    assert support.distance_from_float64(system, counts, **options).max() < 0.01
+
+
+def test_aluminium_needs_no_search_from_light_matter(searched_again):
+    counts = wedge(counter(["photoelectric", "compton"]), "Al", 6)
+    mect.decompose(counts, counter(["photoelectric", "compton"]))
+    assert sum(map(len, searched_again)) < 0.5 * counts.shape[1]
+
+
+@pytest.mark.parametrize("seed", [75, 105, 139, 441, 864])
+def test_any_matter_ends_in_the_valley_of_float64(seed, data):
+    system, _ = jobs.random_system(np.random.default_rng(seed), data)
+    cascade = cascade_for(system)
+    assert cascade.one_valley < np.inf
+    objects = any_objects(cascade.system)
+    counts = support.noisy(system.forward(np.hstack([objects, objects / 2, objects / 5])), seed=seed)
+    assert support.distance_from_float64(system, counts).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("seed", "counts"),
+    [
+        pytest.param(1499, [5, 1, 2, 0, 7], id="few counts in all"),
+        pytest.param(2451, [127, 2217, 6339], id="few in one bin, for three bases"),
+        pytest.param(58, [9646, 6448, 18303, 36460], id="a model that turns"),
+        pytest.param(539, [98322, 52272], id="a fold"),
+    ],
+)
+def test_a_ray_whose_guess_lies_in_another_valley_starts_from_light_matter(seed, counts, data):
+    assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
+
+
+@pytest.mark.parametrize("options", [{}, {"bias_correction": False}], ids=["default", "exact"])
+def test_a_group_of_heavy_rays_gives_what_each_does_among_light_ones(options):
+    system = counter(["water", "bone"], (20, 50, 70, 120))
+    heavy = wedge(system, "bone", 7).astype(float)
+    heavy[0, ::50] = np.nan
+    mixed = np.stack([heavy, wedge(system, "water", 20)], axis=-1)
+    alone, among = (support.quietly(mect.estimate, counts, system, **options) for counts in (heavy, mixed))
+    for name in ("sino", "status", "deviance", "iterations"):
+        np.testing.assert_array_equal(getattr(alone, name), getattr(among, name)[..., 0])
