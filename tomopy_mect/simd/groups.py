@@ -46,9 +46,9 @@ def columns(values: NDArray[Any], index: Indices) -> NDArray[Any]:
     return chosen
 
 
-def aligned(shape: tuple[int, ...], width: int = SINGLES) -> Singles:
-    """Room for so many groups of float32, none of which straddles a line of the cache."""
+def aligned(shape: tuple[int, ...], width: int = SINGLES) -> NDArray[Any]:
+    """Room for so many groups, none of which straddles a line of the cache. A group of `DOUBLES` is of float64."""
     size = math.prod(shape) * width
-    room = np.empty(size + width, np.float32)
+    room = np.empty(size + width, np.float64 if width == DOUBLES else np.float32)
     start = -room.ctypes.data // room.itemsize % width
     return room[start : start + size].reshape(*shape, width)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ...simd.compiling import size
-from ...simd.groups import whole_groups
+from ...simd.groups import aligned, whole_groups
 from ...simd.lanes import DOUBLES
 from ..status import Flags, Status, flag
 from . import folds, safeguarded
@@ -67,6 +67,6 @@ def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:
     bases, rays = anchors.sino.shape
     grid = batch.system.grid
     steps = Steps(*(np.empty((rows, rays)) for rows in (bases, 1, 1, len(counts))))
-    scratch = np.empty((len(grid.values), DOUBLES)), np.empty((len(counts), bases + bases**2, DOUBLES))
+    scratch = aligned((len(grid.values),), DOUBLES), aligned((len(counts), bases + bases**2), DOUBLES)
     step_from_anchors(size(bases), grid, batch.signals._replace(counts=counts), anchors, steps, *scratch)
     return steps

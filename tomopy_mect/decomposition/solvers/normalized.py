@@ -150,7 +150,7 @@ def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int
 def _grid(weights: Floats, mu: Floats, values: Floats) -> Grid:
     seen = weights > 0
     spans = np.stack([seen.argmax(axis=1), len(mu) - seen[:, ::-1].argmax(axis=1)], axis=1)
-    return Grid(np.ascontiguousarray(weights), spans, with_products(mu, values))
+    return Grid(np.ascontiguousarray(weights), spans.astype(np.uint32), with_products(mu, values))
 
 
 def with_products(mu: Floats, values: Floats) -> Floats:

@@ -24,7 +24,7 @@ from ...simd.arithmetic import (
     symmetrize,
 )
 from ...simd.compiling import contiguous, inlined, kernel
-from ...simd.lanes import DOUBLES, Vector, full, load, matrix, some, sqrt, store, vector, where
+from ...simd.lanes import DOUBLES, Vector, full, load, matrix, rows, some, sqrt, store, vector, where
 from .anchor import BELOW
 
 # Armijo's rule: a step must gain this share of what its slope promises, or it is cut to this share of its length.
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
     """A system on all of its energies."""
 
     weights: Floats  # (M, K), each row summing to 1
-    spans: NDArray[np.int64]  # (M, 2): where each row is not zero
+    spans: NDArray[np.uint32]  # (M, 2): where each row is not zero
     values: Floats  # a row for each energy: filter, f (N), then f fᵀ (N²)
 
 
@@ -87,7 +87,7 @@ def attenuate(n: int, grid: Grid, sino: Vector, thickness: Vector, passed: Float
         depth = thickness * grid.values[k, 0]
         for i in range(n):
             depth += sino[i] * grid.values[k, 1 + i]
-        store(passed, k, 0, exp2_double(depth * (-1.0 / LN2)))
+        rows(passed, 0)[k] = exp2_double(depth * (-1.0 / LN2))
 
 
 @inlined
@@ -97,7 +97,7 @@ def bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, sprea
     fill(n, slope, total)
     fill(n * n, spread, total)
     for k in range(grid.spans[m, 0], grid.spans[m, 1]):
-        share = load(passed, k, 0) * grid.weights[m, k]
+        share = rows(passed, 0)[k] * grid.weights[m, k]
         total += share
         for i in range(n):
             slope[i] += share * grid.values[k, 1 + i]
