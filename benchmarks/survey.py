@@ -3,7 +3,7 @@
 Run it on an idle machine. With MECT_TEST_DATA, a third of the detectors have a realistic response.
 """
 
-import sys
+import argparse
 
 import numpy as np
 from common import DATA, best_times, decomposer, describe_machine, yardstick
@@ -19,11 +19,11 @@ ROWS = 64
 FAULTS = {"a fold": "lie at a fold", "misfit": "does not fit", "bias": "A bias remains"}
 
 
-def job(seed):
+def job(seed, heavy=False):
     """A description, the system, its mean counts `(M, views, columns)`."""
     rng = np.random.default_rng(seed)
     system, name = jobs.random_system(rng, DATA)
-    layers, matter = jobs.random_object(rng, system)
+    layers, matter = jobs.random_object(rng, system, heavy=heavy)
     mean = support.behind(system, layers)
     if rng.random() < 0.2:
         mean[:, rng.random(mean.shape[1:]) < 0.03] = np.nan
@@ -45,8 +45,8 @@ def exact_errors(system, counts):
     return errors
 
 
-def measure(seed):
-    name, system, mean = job(seed)
+def measure(seed, heavy):
+    name, system, mean = job(seed, heavy)
     counts, proj = drawn(mean, seed), drawn(np.tile(mean[:, :, None], (1, 2, ROWS, 1)), seed)
     flat = np.broadcast_to(system.air[:, None, None, None], proj[:, :1].shape).astype(np.float32)
     plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat), repeats=3)
@@ -56,7 +56,7 @@ def measure(seed):
     faults = [fault for fault, words in FAULTS.items() if any(words in warning for warning in told)]
     worst = f"{error.max():.3f} | {exact.max(initial=0):.3f}"
     print(f"| {seed} | {name} | {ours / plain:.1f} | {worst} | {', '.join(faults)} |", flush=True)
-    return ours / plain, bool(faults), error, exact
+    return ours / plain, bool(faults), len(system.basis), error, exact
 
 
 def sum_up(title, costs):
@@ -76,15 +76,21 @@ def count_errors(title, errors, limit):
 
 
 if __name__ == "__main__":
-    first, count = [*map(int, sys.argv[1:]), *(0, 100)[len(sys.argv) - 1 :]]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
+    parser.add_argument("count", type=int, nargs="?", default=100)
+    parser.add_argument("--heavy", action="store_true", help="discs of bone, PVC or metal, with a light insert")
+    asked = parser.parse_args()
     print(
         describe_machine(),
         "| seed | job | × yardstick | worst error in σ | of exact ML | warned of |\n|---|---|---|---|---|---|",
         sep="\n\n",
     )
-    costs, warned, errors, exact = zip(*map(measure, range(first, first + count)), strict=True)
+    results = [measure(asked.first + k, asked.heavy) for k in range(asked.count)]
+    costs, warned, bases, errors, exact = zip(*results, strict=True)
     print()
     sum_up("All jobs", np.array(costs))
     sum_up("Those with no such warning", np.array(costs)[~np.array(warned)])
+    sum_up("Those of one or two bases", np.array(costs)[np.array(bases) <= 2])
     count_errors("The default, from float64", errors, 0.02)
     count_errors("Exact ML with no flag, from its local optimum", exact, 0.01)

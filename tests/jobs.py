@@ -45,10 +45,14 @@ def random_system(rng, data=None):
     return system, f"{'realistic' if real else f'{kvp:.0f} kV'}, {bins} bins, {', '.join(names)}, {photons:.0e}"
 
 
-def random_object(rng, system, views=32, columns=256):
-    """The layers `{material: (views, columns) cm}` of a disc with inserts, and its description."""
-    body = rng.choice(["water", "PMMA", "polyethylene"])
+def random_object(rng, system, views=32, columns=256, heavy=False):
+    """The layers `{material: (views, columns) cm}` of a disc with inserts, and its description.
+
+    The disc is light with a dense insert, or if `heavy` the other way round.
+    """
+    light = rng.choice(["water", "PMMA", "polyethylene"])
     dense = rng.choice(["bone", "bone", "Al", "PVC", "Ti", "iron"])
+    body, other = (dense, light) if heavy else (light, dense)
     energy = np.average(system.energies, weights=system.weights.sum(axis=0))
     diameter = rng.uniform(0.5, 7) / mect.attenuation(body, energy)
     x, turn = np.linspace(-1.1, 1.1, columns), np.linspace(0, np.pi, views)[:, None]
@@ -56,11 +60,11 @@ def random_object(rng, system, views=32, columns=256):
     def chords(radius, offset, phase):
         return diameter * np.sqrt(np.maximum(radius**2 - (x - offset * np.cos(turn + phase)) ** 2, 0))
 
-    insert = chords(rng.uniform(0.03, 0.06 if dense in ("Ti", "iron") else 0.2), 0.5, 0)
-    layers = {body: chords(1, 0, 0) - insert, dense: insert}
+    insert = chords(rng.uniform(0.03, 0.06 if other in ("Ti", "iron") else 0.2), 0.5, 0)
+    layers = {body: chords(1, 0, 0) - insert, other: insert}
     for k, name in enumerate(agent for agent in ("I", "Gd") if agent in system.basis.names):
         layers[name] = 0.002 * chords(0.1, 0.5, 2 + 2 * k)
-    return layers, f"{diameter:.0f} cm of {body} with {dense}"
+    return layers, f"{diameter:.2g} cm of {body} with {other}"
 
 
 def random_job(seed, views, data=None):
