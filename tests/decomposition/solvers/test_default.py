@@ -155,6 +155,8 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(4208, [83, 856, 1462], id="after a long search along a fold"),
         pytest.param(4208, [83, 899, 1560], id="after eleven steps along a fold"),
         pytest.param(6731, [2, 51, 432, 639, 791, 729], id="in a flat valley"),
+        pytest.param(7443, [0, 0, 9, 260], id="starved, and a bad fit"),
+        pytest.param(230, [0, 0, 682], id="starved, and handed on"),
         pytest.param(7657, [0, 21, 2468, 5014], id="within the prior's σ of each other"),
     ],
 )
@@ -203,6 +205,11 @@ def test_a_ray_at_a_fold_is_converged_further(counts, data):
 
 def test_so_is_one_in_a_valley_that_bends(data):
     assert support.distance_from_float64(*random_ray(7504, [462, 348, 970, 915, 1053], data)) < 0.02
+
+
+@pytest.mark.parametrize(("seed", "counts"), [(9747, [248, 244, 441, 464]), (9426, [150, 256, 237, 363, 472, 476])])
+def test_the_fine_nodes_hold_below_a_k_edge_behind_a_thick_object(seed, counts, data):
+    assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.01
 
 
 def test_bone_on_a_weak_basis_stays_in_float32(data, passed_on):

@@ -19,7 +19,7 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, place
-from .doubt_lanes import is_clear, is_settled, ordinary_optimum
+from .doubt_lanes import is_clear, is_same_search, is_settled, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
 from .lanewise import (
@@ -35,7 +35,6 @@ from .lanewise import (
     within_limits,
 )
 from .likelihood_lanes import Equations, Scratch, add_counts, empty_bins, least_count, read
-from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
 from .valley_lanes import Queue, confirm, offer, surely_alone
 from .valleys import FEW_BASES
@@ -187,9 +186,8 @@ def _conclude(
         if mode.guessed:
             alone = surely_alone(n, mode, group, sino, fine)
             offer(n, group, sino, queue)
-        elif mode.can_fold:
-            # Along a fold, rounding may choose the valley of a search that crawls.
-            sound &= taken <= SCORING_STEPS
+        else:
+            sound &= is_same_search(mode, group, fine, taken)
         known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
         if mode.guessed:
             known &= ~clear | (fine.effect < _NEARLY)

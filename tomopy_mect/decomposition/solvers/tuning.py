@@ -29,9 +29,10 @@ _THINNING = 8
 _SQUARE_OUTLIER, _GENERAL_OUTLIER = 20, 2
 # The attenuation at which the general kernel's coordinates are exact.
 _TYPICAL_DEPTH = 4.0
-# The fine nodes beat the rough ones by this factor, behind these shares of light and of heavy objects.
+# The fine nodes beat the rough ones by this factor.
 _FINER = 50
-_LIGHT_COVERAGE, _HEAVY_COVERAGE = 0.95, 0.99
+# Nodes hold behind this share of the objects. The quick stage's rough ones may fail more often: each ray tests them.
+_COVERAGE, _QUICK_COVERAGE = 0.99, 0.95
 # Heavy objects are few, so their rays can afford to be held this many times more strictly.
 _STRICTER = 4
 # In σ: a long step of noise.
@@ -84,8 +85,8 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, one
     objects = likely_objects(system, HEAVY if heavy else LIGHT)
     agreement = AGREEMENT / _STRICTER if heavy else AGREEMENT
     tolerance = (agreement / _FINER if heavy else agreement) / np.sqrt(design_flux(system))
-    coverage = _HEAVY_COVERAGE if heavy else _LIGHT_COVERAGE
-    rules = _nodes(system, objects, [Demand(tolerance, coverage), Demand(tolerance / _FINER, coverage)])
+    rough = Demand(tolerance, _COVERAGE if heavy else _QUICK_COVERAGE)
+    rules = _nodes(system, objects, [rough, Demand(tolerance / _FINER, _COVERAGE)])
 
     values = to_basis.T @ system.values
     spectra = system.air @ system.weights * attenuated(system.values, typical * [0, 1]).T
