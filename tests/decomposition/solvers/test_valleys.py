@@ -6,6 +6,7 @@ import pytest
 import tomopy_mect as mect
 from tomopy_mect.decomposition.solvers.cascade import cascade_for
 from tomopy_mect.decomposition.solvers.folds import any_objects
+from tomopy_mect.decomposition.solvers.tuned import Stage
 
 import jobs
 import support
@@ -34,10 +35,17 @@ def test_stone_and_metal_take_a_step_or_two_from_their_guess(names, material, cm
     assert support.distance_from_float64(system, counts, **options).max() < 0.01
 
 
-def test_aluminium_needs_no_search_from_light_matter(searched_again):
-    counts = wedge(counter(["photoelectric", "compton"]), "Al", 6)
-    mect.decompose(counts, counter(["photoelectric", "compton"]))
-    assert sum(map(len, searched_again)) < 0.5 * counts.shape[1]
+def test_the_quick_stage_gives_up_on_stone_after_one_step(monkeypatch):
+    steps, solve = [], Stage.solve_some
+
+    def watched(stage, rays, found, index):
+        steps.extend(found.iterations[index])
+        return solve(stage, rays, found, index)
+
+    monkeypatch.setattr(Stage, "solve_some", watched)
+    system = counter(["water", "bone"])
+    mect.decompose(wedge(system, "bone", 7), system)
+    assert np.median(steps) == AT_THE_GUESS + 1
 
 
 @pytest.mark.parametrize("seed", [75, 105, 139, 441, 864])
@@ -54,7 +62,8 @@ def test_any_matter_ends_in_the_valley_of_float64(seed, data):
     ("seed", "counts"),
     [
         pytest.param(1499, [5, 1, 2, 0, 7], id="few counts in all"),
-        pytest.param(2451, [127, 2217, 6339], id="few in one bin, for three bases"),
+        pytest.param(1369, [1, 222, 3214], id="few in one bin, for three bases"),
+        pytest.param(5440, [229, 10335, 29273], id="too few for a K-edge"),
         pytest.param(58, [9646, 6448, 18303, 36460], id="a model that turns"),
         pytest.param(539, [98322, 52272], id="a fold"),
     ],

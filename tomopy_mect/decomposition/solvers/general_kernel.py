@@ -140,7 +140,7 @@ def _descend(
     # Where there may be two valleys, an optimum is looked for from the anchor, since the prior knows which is real.
     for leg in range(1 if mode.debiased or mode.guessed else 2):
         if not mode.debiased:
-            free = steps >= 0.0 if mode.guessed or leg else group.single
+            free = sound if mode.guessed or leg else group.single
             for i in range(n):
                 group.tightness[i] = where(free, 0.0, group.tightness[i])
         if mode.guessed:

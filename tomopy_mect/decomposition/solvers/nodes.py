@@ -80,11 +80,11 @@ def joined(rules: list[Nodes]) -> Nodes:
 
 def _smooth_spans(energies: Floats, weights: Floats, values: Floats) -> list[list[NDArray[np.intp]]]:
     """For each bin, its energies from one edge to the next."""
-    pieces = np.split(np.arange(len(energies)), _edges(values))
+    pieces = np.split(np.arange(len(energies)), edges(values))
     return [[span for piece in pieces if (span := piece[row[piece] > _NEGLIGIBLE]).size] for row in weights]
 
 
-def _edges(values: Floats) -> list[int]:
+def edges(values: Floats) -> list[int]:
     """Where a function jumps up, as at a K-edge, or drops to nothing."""
     size = np.abs(values)
     before, after = size[:, :-1], size[:, 1:]

@@ -180,7 +180,7 @@ def from_guess(
             own[2][i] = pace * step[i]
         advance(n, tuning, live, own[2], sino)
         steps = where(live, steps + 1.0, steps)
-        # Heavy matter shows at once, and would hold up its group for nothing.
+        # A ray beyond the limits would hold up its group for nothing.
         gone |= live & ~within_limits(n, tuning, sino)
         live &= ~gone
         if not some(live):

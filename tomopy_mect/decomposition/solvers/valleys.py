@@ -4,12 +4,13 @@ import numpy as np
 
 from ..._checks import Floats
 from .folds import Folding, any_objects
+from .nodes import edges
 from .normalized import NormalizedSystem
 
 # Up to so many bases, a ray's counts are those of all its bins together. With one more, they are its weakest bin's.
 FEW_BASES = 2
-# For each number of bases. On random systems behind any matter, the two searches differ up to 15 counts, or 130.
-_ENOUGH_COUNTS = {1: 150.0, 2: 150.0, 3: 400.0}
+# On random systems behind any matter, the two searches differ up to 15 counts, or 230 with a K-edge among three bases.
+_ENOUGH_COUNTS, _WITH_EDGE = 100.0, 1000.0
 # The product of the cosines between an object's slopes and light matter's. At a fold it changes sign.
 _ALIGNED = 0.3
 # Every so many objects are enough to find the least.
@@ -20,9 +21,9 @@ _LEAST_SHARE = 1e-12
 
 def counts_for_one_valley(system: NormalizedSystem, folding: Folding) -> float:
     """From how many counts on. No number will do if the model turns far between light matter and some other object."""
-    if system.bases not in _ENOUGH_COUNTS or folding.possible or _alignment(system).min() <= _ALIGNED:
+    if system.bases > FEW_BASES + 1 or folding.possible or _alignment(system).min() <= _ALIGNED:
         return np.inf
-    return _ENOUGH_COUNTS[system.bases]
+    return _WITH_EDGE if system.bases > FEW_BASES and edges(system.values) else _ENOUGH_COUNTS
 
 
 def _alignment(system: NormalizedSystem) -> Floats:
