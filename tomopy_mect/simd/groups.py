@@ -46,9 +46,9 @@ def columns(values: NDArray[Any], index: Indices) -> NDArray[Any]:
     return chosen
 
 
-def aligned(shape: tuple[int, ...], width: int = SINGLES) -> NDArray[Any]:
-    """Room for so many groups, none of which straddles a line of the cache. A group of `DOUBLES` is of float64."""
+def aligned(shape: tuple[int, ...], width: int = SINGLES, dtype: type = np.float32) -> NDArray[Any]:
+    """Room for so many groups, none of which straddles a line of the cache."""
     size = math.prod(shape) * width
-    room = np.empty(size + width, np.float64 if width == DOUBLES else np.float32)
+    room: NDArray[Any] = np.empty(size + width, dtype)
     start = -room.ctypes.data // room.itemsize % width
     return room[start : start + size].reshape(*shape, width)

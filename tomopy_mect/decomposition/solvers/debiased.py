@@ -67,6 +67,6 @@ def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:
     bases, rays = anchors.sino.shape
     grid = batch.system.grid
     steps = Steps(*(np.empty((rows, rays)) for rows in (bases, 1, 1, len(counts))))
-    scratch = aligned((len(grid.values),), DOUBLES), aligned((len(counts), bases + bases**2), DOUBLES)
+    scratch = grid.scratch(), aligned((len(counts), bases + bases**2), DOUBLES, np.float64)
     step_from_anchors(size(bases), grid, batch.signals._replace(counts=counts), anchors, steps, *scratch)
     return steps

@@ -58,7 +58,7 @@ def _spread(bases: tuple, fisher: Vector, anchors: Anchors, r: int, spread: Vect
 def step_from_anchors(
     bases: tuple, grid: Grid, signals: Signals, anchors: Anchors, out: Steps, passed: Floats, kept: Floats
 ) -> None:
-    """`passed` is (K, DOUBLES) of scratch, and `kept` (M, N + N², DOUBLES): each bin's moments."""
+    """`passed` is the grid's scratch, and `kept` (M, N + N², DOUBLES): each bin's moments."""
     n = len(bases)
     zero = full(load(passed, 0, 0), 0.0)
     slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)

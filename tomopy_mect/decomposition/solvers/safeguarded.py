@@ -10,8 +10,7 @@ import numpy as np
 
 from ..._checks import Bools, Floats, Indices
 from ...simd.compiling import size
-from ...simd.groups import aligned, whole_groups
-from ...simd.lanes import DOUBLES
+from ...simd.groups import whole_groups
 from ..counts.beam import Rays, usable
 from ..status import Flags, Status, flag
 from . import safeguarded_kernel
@@ -125,7 +124,7 @@ class RayBatch:
         signals = self.signals._replace(counts=self.signals.counts + extra)
         fit = Minimum(np.array(start, order="C"), np.zeros((bases**2, rays)), *np.zeros((4, 1, rays)))
         floor = np.full(start.shape, lowest)
-        scratch = aligned((len(grid.values),), DOUBLES)
+        scratch = grid.scratch()
         safeguarded_kernel.minimize(size(bases), grid, signals, penalty, floor, tolerance, _EVALUATIONS, fit, scratch)
         return fit
 
@@ -134,8 +133,7 @@ class RayBatch:
         bases, rays = sino.shape
         out = np.empty((self.system.bins, 1 + bases, rays))
         grid = self.system.grid
-        scratch = aligned((len(grid.values),), DOUBLES)
-        safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), out, scratch)
+        safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), out, grid.scratch())
         return out[:, 0], out[:, 1:]
 
 

@@ -24,6 +24,7 @@ from ...simd.arithmetic import (
     symmetrize,
 )
 from ...simd.compiling import contiguous, inlined, kernel
+from ...simd.groups import aligned
 from ...simd.lanes import DOUBLES, Vector, full, load, matrix, rows, some, sqrt, store, vector, where
 from .anchor import BELOW
 
@@ -56,6 +57,10 @@ class Grid(NamedTuple):
     weights: Floats  # (M, K), each row summing to 1
     spans: NDArray[np.uint32]  # (M, 2): where each row is not zero
     values: Floats  # a row for each energy: filter, f (N), then f fᵀ (N²)
+
+    def scratch(self) -> Floats:
+        """Room for what `attenuate` passes: a group for each energy."""
+        return aligned((len(self.values),), DOUBLES, np.float64)
 
 
 class Signals(NamedTuple):
@@ -192,7 +197,7 @@ def minimize(
 ) -> None:
     """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations (the paper's equation 36).
 
-    `lowest` (N, R) bounds the coefficients, and `passed` is (K, DOUBLES) of scratch.
+    `lowest` (N, R) bounds the coefficients, and `passed` is the grid's scratch.
     """
     n = len(bases)
     zero = full(load(passed, 0, 0), 0.0)
