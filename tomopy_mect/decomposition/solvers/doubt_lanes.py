@@ -52,7 +52,7 @@ _NEGATIVE = 0.1, 0.1
 
 @inlined
 def is_same_search(mode: Mode, group: Group, fine: Fine, steps: Vector) -> Vector:
-    """Whether float64 would have come from light matter to the same valley."""
+    """False where float64 is known to come from light matter to another valley, now and then."""
     same = group.starved * fine.misfit < _STARVED_MISFIT
     # Along a fold, rounding may choose the valley of a search that crawls.
     return same & (steps <= SCORING_STEPS) if mode.can_fold else same

@@ -1,4 +1,4 @@
-"""For which rays the search from the guess is sure to end in the valley that light matter leads to."""
+"""For which rays the search from the guess ends in the valley that light matter leads to: by trial, not by proof."""
 
 import numpy as np
 
