@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from tomopy_mect.simd import arithmetic, lanes
+from tomopy_mect.simd import arithmetic, groups, lanes
 from tomopy_mect.simd.compiling import inlined, kernel
 
 
@@ -38,6 +38,24 @@ def test_the_elementary_functions_are_as_accurate_as_they_say(function, exact, x
     np.testing.assert_allclose(mapped(function, x), exact(x.astype(float)), **tolerance)
 
 
+@pytest.mark.parametrize("bases", [1, 3, 4, 7])
+def test_moments_are_summed_whole_however_many_turns_they_take(bases):
+    rng = np.random.default_rng(0)
+    shares, weights, f = groups.aligned((9,), lanes.DOUBLES, np.float64), rng.random(9), rng.random((9, bases))
+    shares[:] = rng.random(shares.shape)
+    table = np.c_[np.full(9, np.nan), f, np.einsum("ki,kj->kij", f, f).reshape(9, -1)]
+
+    @inlined
+    def each(shares, weights, table, out):
+        first, second = lanes.rows(out, 1), lanes.rows(out, 1 + bases)
+        lanes.rows(out, 0)[0] = arithmetic.sum_moments(bases, True, shares, weights, (2, 8), table, 1, first, second)
+
+    out = groups.aligned((1 + bases + bases**2,), lanes.DOUBLES, np.float64)
+    numba.njit(lambda a, b, c, d: each(a, b, c, d))(shares, weights, table, out)
+    terms = np.c_[np.ones(9), f, table[:, 1 + bases :] * np.tri(bases).ravel()]
+    np.testing.assert_allclose(out, (terms.T * weights)[:, 2:8] @ shares[2:8])
+
+
 @pytest.mark.parametrize("width", [lanes.SINGLES, lanes.PAIRED])
 def test_a_group_of_either_width_has_each_value_in_its_place(width):
     @kernel
@@ -48,6 +66,17 @@ def test_a_group_of_either_width_has_each_value_in_its_place(width):
     x, out = np.arange(-39, 41, dtype=np.float32).reshape(2, 1, 40), np.zeros((1, 1, 40), np.float32)
     assert first_group(x, out, width=width) == (width, 2**width - 2**10)
     np.testing.assert_allclose(out[0, 0], np.exp2(1 / x[1, 0]) * (np.arange(40) < width), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-9)])
+def test_the_deviance_and_the_logarithmic_mean_do_not_cancel(dtype, tolerance):
+    counts = np.r_[0, 1e6 + np.arange(-7, 8) + 0.5, np.geomspace(1, 1e9, 1008)].astype(dtype)
+    excess = counts.astype(np.longdouble)[1:] - 1e6
+    distance = np.log1p(excess / 1e6)
+    expected = np.r_[2e6, 2 * (counts[1:] * distance - excess)], np.r_[1e6, excess / distance]
+    for k, values in enumerate(expected):
+        found = mapped(inlined(lambda x: arithmetic.deviance_and_weight(x, lanes.full(x, 1e6))[k]), counts)  # noqa: B023
+        np.testing.assert_allclose(found, values.astype(float), rtol=tolerance)
 
 
 def test_a_power_too_small_for_float32_is_next_to_nothing():

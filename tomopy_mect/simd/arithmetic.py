@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .compiling import inlined
 from .lanes import (
+    MOST_SUMS,
     Vector,
     add_to_exponent,
     bits,
@@ -17,6 +19,7 @@ from .lanes import (
     matrix,
     rough_inverse_root,
     rough_reciprocal,
+    rows,
     some,
     times_octaves,
     where,
@@ -113,14 +116,21 @@ def log(x: Vector) -> Vector:
 
 
 @inlined
-def poisson_deviance(count: Vector, mean: Vector) -> Vector:
-    """2 (g ln(g/I) − (g − I)), without the cancellation where g is near I."""
+def deviance_and_weight(count: Vector, mean: Vector) -> tuple[Vector, Vector]:
+    """2 (g ln(g/I) − (g − I)), and (g − I) / ln(g/I) or else I for no count. Neither cancels where g is near I.
+
+    The second tends to Fisher's weight. From far away it turns a scoring step into Newton's on −log.
+    """
     excess = count - mean
     s = excess / at_least(count + mean, _TINY)
-    near = excess * s + 2.0 * count * s * s * s * _horner(s * s, _ATANH_TAIL)
-    if some(~(abs(s) < _SERIES_REACH)):
-        near = where(abs(s) < _SERIES_REACH, near, count * log(at_least(count / mean, _TINY)) - excess)
-    return 2.0 * near
+    tail = s * s * _horner(s * s, _ATANH_TAIL)
+    half, weight = s * (excess + 2.0 * count * tail), (count + mean) / (2.0 + 2.0 * tail)
+    near = abs(s) < _SERIES_REACH
+    if some(~near):
+        distance = log(at_least(count / mean, _TINY))
+        half = where(near, half, count * distance - excess)
+        weight = where(near, weight, where(count > 0.0, excess / distance, mean))
+    return 2.0 * half, weight
 
 
 @inlined
@@ -134,6 +144,42 @@ def dot(n: int, a: Vector, b: Vector) -> Vector:
     total = a[0] * b[0]
     for i in range(1, n):
         total += a[i] * b[i]
+    return total
+
+
+@inlined
+def sum_moments(
+    n: int,
+    whole: bool,
+    shares: NDArray[Any],
+    weights: NDArray[Any] | None,
+    span: tuple[int, int],
+    table: NDArray[Any],
+    column: int,
+    first: Vector,
+    second: Vector,
+) -> Vector:
+    """The sums of w, w f and w f fᵀ over a `span` of rows, where w is a row of `shares`, times its weight if any.
+
+    Each row of `table` has f and f fᵀ from `column` on. The last sum is a lower triangle, of which only the last entry
+    is filled unless it is wanted `whole`. If there are more sums than registers, they take turns.
+    """
+    total = full(rows(shares, 0)[0], 0.0)
+    fill(n, first, total)
+    fill(n * n, second, total)
+    sums = (n + 1) * (n + 2) // 2
+    turns = min(-(-sums // MOST_SUMS), n) if whole else 1
+    for turn in range(turns):
+        for k in range(*span):
+            share = rows(shares, 0)[k] if weights is None else rows(shares, 0)[k] * weights[k]
+            if turn == 0:
+                total += share
+            for i in range(n):
+                if turn == 0:
+                    first[i] += share * table[k, column + i]
+                for j in range(n):
+                    if j <= i and (whole or j == n - 1) and turn == (1 + n + i * (i + 1) // 2 + j) * turns // sums:
+                        second[i * n + j] += share * table[k, column + n + i * n + j]
     return total
 
 

@@ -33,6 +33,8 @@ SINGLES = 16
 DOUBLES = 8
 # Where registers are to spare, twice as many rays fill the time that each operation waits for the one before.
 PAIRED = 2 * SINGLES
+# So many sums over a group stay in registers throughout a loop.
+MOST_SUMS = 28 if WIDE else 6
 
 
 class PairedArray(types.Array):

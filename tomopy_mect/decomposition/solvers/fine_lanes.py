@@ -68,7 +68,7 @@ def refine(
 
     for attempt in range(_FINE_STEPS):
         pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
-        _, residual = evaluate(bases, tuning, FINE, True, sino, group.thickness, scratch, equations)
+        residual = evaluate(bases, tuning, FINE, sino, group.thickness, scratch, equations)
         rest, steep = newton_step(bases, work, curvature, equations)
         gain = plain_step(bases, prior, group.bound, to_estimate)
         unmatched = zero > 0.0

@@ -8,12 +8,13 @@ from ..._checks import Singles
 from ...simd.arithmetic import (
     at_least,
     at_most,
+    deviance_and_weight,
     fill,
     is_definite,
-    poisson_deviance,
     reciprocal,
     rough_log2,
     solve_symmetric,
+    sum_moments,
 )
 from ...simd.compiling import contiguous, inlined
 from ...simd.groups import aligned
@@ -22,7 +23,6 @@ from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT
 from ..status import Status
 from .anchor import CHANCE, HALF_COUNT
 from .lanewise import Run, Tuning, fetch_ahead, transmit
-from .safeguarded_kernel import scoring_weight
 
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
@@ -99,21 +99,9 @@ def add_counts(work: Singles, extra: Vector) -> None:
 def moments(
     n: int, tuning: Tuning, rule: int, whole: bool, m: int, shares: Singles, first: Vector, second: Vector
 ) -> Vector:
-    """Bin m's transmission, with the means of f and of f fᵀ over what is transmitted.
-
-    The second is a lower triangle, of which only the last entry is filled unless it is wanted `whole`.
-    """
-    total = full(load(shares, 0, 0), 0.0)
-    fill(n, first, total)
-    fill(n * n, second, total)
-    for k in range(tuning.starts[rule, m], tuning.starts[rule, m + 1]):
-        share = rows(shares, 0)[k]
-        total += share
-        for i in range(n):
-            first[i] += share * tuning.nodes[k, 2 + n + i]
-            for j in range(n):
-                if j <= i and (whole or j == n - 1):
-                    second[i * n + j] += share * tuning.nodes[k, 2 + 2 * n + i * n + j]
+    """Bin m's transmission, with the means of f and of f fᵀ over what is transmitted, as `sum_moments` has them."""
+    span = tuning.starts[rule, m], tuning.starts[rule, m + 1]
+    total = sum_moments(n, whole, shares, None, span, tuning.nodes, 2 + n, first, second)
     inverse = reciprocal(total) if whole else rough_reciprocal(total)
     for i in range(n):
         first[i] *= inverse
@@ -133,45 +121,59 @@ def accumulate(n: int, slopes: Vector, excess: Vector, weight: Vector, score: Ve
 
 
 @inlined
-def evaluate(
-    bases: tuple,
-    tuning: Tuning,
-    rule: int,
-    whole: bool,
-    sino: Vector,
-    thickness: Any,
-    scratch: Scratch,
-    equations: Equations,
+def _add_bin(n: int, counts: Vector, mean: Vector, slopes: Vector, equations: Equations) -> Vector:
+    """Returns its part of χ²."""
+    excess = mean - counts
+    accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), equations[0], equations[1])
+    return excess * excess * rough_reciprocal(counts + 1.0)
+
+
+@inlined
+def evaluate_roughly(
+    bases: tuple, tuning: Tuning, sino: Vector, thickness: Any, scratch: Scratch, equations: Equations
 ) -> tuple[Vector, Vector]:
-    """The likelihood's score and Fisher matrix. If `whole`, it also keeps each bin's mean and moments.
+    """The likelihood's score and Fisher matrix, on the rough nodes.
 
     Returns what the Hessian has more than that matrix in the weakest direction, where it matters most, and χ².
     """
     n = len(bases)
-    score, fisher, _ = equations
     bend = misfit = full(sino[0], 0.0)
     slopes, second = vector(bases, bend), matrix(bases, bend)
-    fill(n, score, bend)
-    fill(n * n, fisher, bend)
-    work = scratch.bins
-    transmit(n, tuning, rule, whole and rule == ROUGH, sino, thickness, scratch.shares)
-    for m in range(len(work)):
-        own = kept(work, m)
-        mean = moments(n, tuning, rule, whole, m, scratch.shares, slopes, second) * own[AIR]
-        counts = own[COUNTS]
-        excess = mean - counts
-        accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
-        misfit += excess * excess * rough_reciprocal(counts + 1.0)
-        bend += excess * (second[n * n - 1] - slopes[n - 1] * slopes[n - 1])
-        if whole:
-            own[MEAN] = mean
-            kept_slopes, kept_second = kept_moments(n, work, m)
-            for i in range(n):
-                kept_slopes[i] = slopes[i]
-                for j in range(n):
-                    if j <= i:
-                        kept_second[i * n + j] = second[i * n + j]
+    fill(n, equations[0], bend)
+    fill(n * n, equations[1], bend)
+    transmit(n, tuning, ROUGH, False, sino, thickness, scratch.shares)
+    for m in range(len(scratch.bins)):
+        own = kept(scratch.bins, m)
+        mean = moments(n, tuning, ROUGH, False, m, scratch.shares, slopes, second) * own[AIR]
+        misfit += _add_bin(n, own[COUNTS], mean, slopes, equations)
+        bend += (mean - own[COUNTS]) * (second[n * n - 1] - slopes[n - 1] * slopes[n - 1])
     return bend, misfit
+
+
+@inlined
+def evaluate(
+    bases: tuple, tuning: Tuning, rule: int, sino: Vector, thickness: Any, scratch: Scratch, equations: Equations
+) -> Vector:
+    """The same on either rule, and whole: it keeps each bin's mean and moments. Returns χ²."""
+    n = len(bases)
+    work = scratch.bins
+    misfit = full(sino[0], 0.0)
+    slopes, second = vector(bases, misfit), matrix(bases, misfit)
+    transmit(n, tuning, rule, rule == ROUGH, sino, thickness, scratch.shares)
+    for m in range(len(work)):
+        own, (kept_slopes, kept_second) = kept(work, m), kept_moments(n, work, m)
+        own[MEAN] = moments(n, tuning, rule, True, m, scratch.shares, slopes, second) * own[AIR]
+        for i in range(n):
+            kept_slopes[i] = slopes[i]
+            for j in range(n):
+                if j <= i:
+                    kept_second[i * n + j] = second[i * n + j]
+    # In a loop of their own, the equations do not crowd the moments out of the registers.
+    fill(n, equations[0], misfit)
+    fill(n * n, equations[1], misfit)
+    for m in range(len(work)):
+        misfit += _add_bin(n, kept(work, m)[COUNTS], kept(work, m)[MEAN], kept_moments(n, work, m)[0], equations)
+    return misfit
 
 
 @inlined
@@ -201,10 +203,13 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
 
 
 @inlined
-def scoring_step(bases: tuple, work: Singles, prior: Vector, step: Vector) -> Vector:
-    """After a whole evaluation: turn the total score into the safeguarded solver's step. Returns its gain."""
+def scoring_step(bases: tuple, work: Singles, prior: Vector, step: Vector) -> tuple[Vector, Vector]:
+    """After a whole evaluation: turn the total score into the safeguarded solver's step.
+
+    Returns its gain, and the deviance before it.
+    """
     n = len(bases)
-    zero = full(step[0], 0.0)
+    zero = misfit = full(step[0], 0.0)
     total, weighted = vector(bases, zero), matrix(bases, zero)
     for i in range(n):
         total[i] = step[i]
@@ -212,8 +217,10 @@ def scoring_step(bases: tuple, work: Singles, prior: Vector, step: Vector) -> Ve
         weighted[i] = prior[i]
     for m in range(len(work)):
         own, (slopes, _) = kept(work, m), kept_moments(n, work, m)
-        accumulate(n, slopes, zero, scoring_weight(own[COUNTS], own[MEAN]), total, weighted)
-    return solve_symmetric(bases, weighted, total, step)
+        part, weight = deviance_and_weight(own[COUNTS], own[MEAN])
+        accumulate(n, slopes, zero, weight, total, weighted)
+        misfit += part
+    return solve_symmetric(bases, weighted, total, step), misfit
 
 
 @inlined
@@ -228,7 +235,7 @@ def least_count(work: Singles) -> Vector:
 def deviance(work: Singles) -> Vector:
     total = full(kept(work, 0)[MEAN], 0.0)
     for m in range(len(work)):
-        total += poisson_deviance(kept(work, m)[COUNTS], kept(work, m)[MEAN])
+        total += deviance_and_weight(kept(work, m)[COUNTS], kept(work, m)[MEAN])[0]
     return total
 
 

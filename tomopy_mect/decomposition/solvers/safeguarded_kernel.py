@@ -14,13 +14,13 @@ from ...simd.arithmetic import (
     LN2,
     at_least,
     at_most,
+    deviance_and_weight,
     dot,
     exp2_double,
     fill,
-    log,
-    poisson_deviance,
     quadratic,
     solve_symmetric,
+    sum_moments,
     symmetrize,
 )
 from ...simd.compiling import contiguous, inlined, kernel
@@ -43,9 +43,6 @@ _FLATTEST, _ON_SHOULDER = 2.0, 1e-4
 LONGEST_STRIDE = 2.0
 # A step stops this far past a bound, so that the trial point lands on it exactly.
 _OVERSHOOT = 1.0 + 1e-12
-# Within this of ln(count / mean) = 0, their logarithmic mean would be 0 / 0, and is the mean itself.
-_SAME_LOG = 1e-3
-_LEAST_RATIO = 1e-12
 # These keep a matrix that is singular to rounding, or zero, from giving a wild step.
 _RIDGE, _FLOOR = 1.0 + 1e-14, 1e-200
 
@@ -88,27 +85,21 @@ class Minimum(NamedTuple):
 
 @inlined
 def attenuate(n: int, grid: Grid, sino: Vector, thickness: Vector, passed: Floats) -> None:
+    """In two loops, since a processor overlaps more turns of a short one."""
     for k in range(len(grid.values)):
         depth = thickness * grid.values[k, 0]
         for i in range(n):
             depth += sino[i] * grid.values[k, 1 + i]
-        rows(passed, 0)[k] = exp2_double(depth * (-1.0 / LN2))
+        rows(passed, 0)[k] = depth * (-1.0 / LN2)
+    for k in range(len(grid.values)):
+        rows(passed, 0)[k] = exp2_double(rows(passed, 0)[k])
 
 
 @inlined
 def bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, spread: Vector) -> Vector:
     """Bin m's transmission, with the mean and covariance (lower triangle) of f over what is transmitted."""
-    total = full(load(passed, 0, 0), 0.0)
-    fill(n, slope, total)
-    fill(n * n, spread, total)
-    for k in range(grid.spans[m, 0], grid.spans[m, 1]):
-        share = rows(passed, 0)[k] * grid.weights[m, k]
-        total += share
-        for i in range(n):
-            slope[i] += share * grid.values[k, 1 + i]
-            for j in range(n):
-                if j <= i:
-                    spread[i * n + j] += share * grid.values[k, 1 + n + i * n + j]
+    span = grid.spans[m, 0], grid.spans[m, 1]
+    total = sum_moments(n, True, passed, grid.weights[m], span, grid.values, 1, slope, spread)
     inverse = 1.0 / total
     for i in range(n):
         slope[i] *= inverse
@@ -116,16 +107,6 @@ def bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, sprea
             if j <= i:
                 spread[i * n + j] = spread[i * n + j] * inverse - slope[i] * slope[j]
     return total
-
-
-@inlined
-def scoring_weight(counts: Vector, mean: Vector) -> Vector:
-    """The logarithmic mean of the two, in either precision.
-
-    It tends to Fisher's weight, and from far away it turns the step into Newton's on −log, which is nearly linear.
-    """
-    distance = log(at_least(counts / mean, _LEAST_RATIO))
-    return where((abs(distance) > _SAME_LOG) & (counts > 0.0), (counts - mean) / distance, mean)
 
 
 @inlined
@@ -146,8 +127,8 @@ def _derivatives(
         counts = load(signals.counts, m, r)
         mean = bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r)
         excess = mean - counts
-        deviance += poisson_deviance(counts, mean)
-        weight = scoring_weight(counts, mean)
+        misfit, weight = deviance_and_weight(counts, mean)
+        deviance += misfit
         for i in range(n):
             score[i] += excess * slope[i]
             for j in range(n):

@@ -17,8 +17,8 @@ from .likelihood_lanes import (
     ROUGH,
     Equations,
     Scratch,
-    deviance,
     evaluate,
+    evaluate_roughly,
     newton_step,
     scoring_step,
 )
@@ -164,11 +164,11 @@ def from_guess(
     for attempt in range(_MOST_STEPS[0]):
         if attempt < ROUGH_STEPS:
             pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
-            bend, misfit = evaluate(bases, tuning, ROUGH, False, sino, group.thickness, scratch, equations)
+            bend, misfit = evaluate_roughly(bases, tuning, sino, group.thickness, scratch, equations)
             misfit -= _rough_step(bases, bend, curvature, equations)
         else:
             pull(n, tuning, prior, group.centre, group.tightness, sino, own[2], curvature)
-            _, misfit = evaluate(bases, tuning, ROUGH, True, sino, group.thickness, scratch, own)
+            misfit = evaluate(bases, tuning, ROUGH, sino, group.thickness, scratch, own)
             misfit -= newton_step(bases, scratch.bins, curvature, own)[0]
             _adopt(n, live, own, equations)
         length = squared_length(n, tuning, step)
@@ -207,15 +207,15 @@ def from_light_matter(
     best, refused = steps + np.inf, steps > 0.0
     origin, direction, scoring = vector(bases, best), vector(bases, best), vector(bases, best)
     for attempt in range(_MOST_STEPS[1]):
-        evaluate(bases, tuning, ROUGH, True, sino, group.thickness, scratch, equations)
-        misfit = deviance(scratch.bins)
-        objective = misfit + pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        evaluate(bases, tuning, ROUGH, sino, group.thickness, scratch, equations)
+        cost = pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        for i in range(n):
+            scoring[i] = score[i] + step[i]
+        gain, misfit = scoring_step(bases, scratch.bins, curvature, scoring)
+        objective = misfit + cost
         enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * SUFFICIENT_DECREASE * length * promised
         moved = objective <= enough
         refused |= live & ~moved
-        for i in range(n):
-            scoring[i] = score[i] + step[i]
-        gain = scoring_step(bases, scratch.bins, curvature, scoring)
         rest, _ = newton_step(bases, scratch.bins, curvature, equations)
         trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | refused)
         for i in range(n):

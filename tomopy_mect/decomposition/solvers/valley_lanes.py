@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Indices, Singles
-from ...simd.arithmetic import at_most, quadratic, solve_symmetric
+from ...simd.arithmetic import at_most, deviance_and_weight, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.groups import aligned
 from ...simd.lanes import Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector, width
@@ -19,7 +19,7 @@ from .anchor_lanes import Prior, apart, place, pull
 from .fine_lanes import Fine
 from .lanewise import Run, Tuning, advance, filter_at, transmit
 from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments
-from .safeguarded_kernel import LONGEST_STRIDE, scoring_weight
+from .safeguarded_kernel import LONGEST_STRIDE
 from .search_lanes import Group, Mode
 
 # In the prior's σ², an anchor is close to light matter within the first. Within the second it may hardly bend the
@@ -157,7 +157,7 @@ def _leads_to(bases: tuple, tuning: Tuning, prior: Prior, queue: Queue, thicknes
         for m in range(len(queue.bins)):
             own = kept(queue.bins, m)
             mean = moments(n, tuning, ROUGH, False, m, shares, slopes, unused) * own[AIR]
-            accumulate(n, slopes, mean - own[COUNTS], scoring_weight(own[COUNTS], mean), score, weighted)
+            accumulate(n, slopes, mean - own[COUNTS], deviance_and_weight(own[COUNTS], mean)[1], score, weighted)
         solve_symmetric(bases, weighted, score, step)
         length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
         for i in range(n):
