@@ -2,7 +2,9 @@ import numpy as np
 
 import tomopy_mect as mect
 from tomopy_mect.decomposition.solvers import nodes
+from tomopy_mect.decomposition.solvers.cascade import cascade_for
 
+import jobs
 import scenes
 
 
@@ -13,3 +15,11 @@ def test_a_fine_grid_is_summed_piece_by_piece_to_the_same_answer(monkeypatch):
     system = scenes.counter()
     np.testing.assert_allclose(mect.decompose(system.forward([5, 1]), system), [5, 1], atol=1e-3)
     assert 0 < max(sizes) < 5000 + len(system.energies)
+
+
+def test_no_node_in_a_faint_tail_lies_beyond_its_function():
+    system = cascade_for(jobs.random_system(np.random.default_rng(11509))[0]).system
+    low, high = system.values.min(axis=1, keepdims=True), system.values.max(axis=1, keepdims=True)
+    for count in range(12, 25):
+        values = nodes.joined(nodes.fixed_nodes(system.energies, system.weights, system.values, count)).values
+        assert ((values > 0.99 * low) & (values < 1.01 * high)).all()

@@ -15,6 +15,8 @@ _MOST_NODES = 32
 _EXHAUSTED = 1e-9
 # A share of its bin below which an energy needs no node.
 _NEGLIGIBLE = 1e-20
+# A node with less than this share hardly counts for a mean.
+_FAINT = 1e-10
 # Attenuation falls with energy. A rise by this factor is an edge, unless the function is below this share of its size.
 _EDGE_RISE, _EDGE_FLOOR = 1.1, 1e-3
 # exp of this is still a float64 when it is squared.
@@ -97,7 +99,8 @@ def _gauss_rules(energies: Floats, weights: Floats, values: Floats) -> Iterator[
     """The rules of 1, 2, … nodes in 1 / E, by Lanczos and Golub-Welsch, and last the samples themselves.
 
     The nodes lie between the samples. A function's value there is that of its least-squares polynomial,
-    which keeps the bin's mean of it exact, however rough a table is.
+    which keeps the bin's mean of it exact, however rough a table is. In a faint tail that polynomial swings wildly, so
+    the function itself is taken there.
     """
     total = weights.sum()
     root = np.sqrt(weights / total)
@@ -105,8 +108,12 @@ def _gauss_rules(energies: Floats, weights: Floats, values: Floats) -> Iterator[
     x = (x - x.mean()) / (np.ptp(x) or 1.0)
     polynomials = root[None]
     while len(polynomials) < len(x):
-        vectors = np.linalg.eigh(polynomials * x @ polynomials.T)[1]
-        yield Nodes(total * vectors[0] ** 2, values * root @ polynomials.T @ vectors / vectors[0])
+        places, vectors = np.linalg.eigh(polynomials * x @ polynomials.T)
+        shares, fitted = vectors[0] ** 2, values * root @ polynomials.T @ vectors / vectors[0]
+        if shares.min() < _FAINT:
+            own = np.array([np.interp(-places, -x, row) for row in values])
+            fitted = np.where(shares < _FAINT, own, fitted)
+        yield Nodes(total * shares, fitted)
         following = x * polynomials[-1]
         for _ in range(2):
             following = following - polynomials.T @ (polynomials @ following)
