@@ -154,6 +154,9 @@ def test_near_a_fold_it_does_not_matter_where_float64_starts():
         pytest.param(1972, [0, 0, 26, 428, 1465, 4078, 3752], id="after a long search"),
         pytest.param(4208, [83, 856, 1462], id="after a long search along a fold"),
         pytest.param(4208, [83, 899, 1560], id="after eleven steps along a fold"),
+        pytest.param(4208, [81, 866, 1523], id="with a bin far brighter than its mean"),
+        pytest.param(334, [231, 341, 594, 602], id="after a step that is uphill within rounding"),
+        pytest.param(153, [6571, 12250, 10507, 24069, 19536, 11678], id="beyond a shoulder"),
         pytest.param(6731, [2, 51, 432, 639, 791, 729], id="in a flat valley"),
         pytest.param(7443, [0, 0, 9, 260], id="starved, and a bad fit"),
         pytest.param(230, [0, 0, 682], id="starved, and handed on"),
@@ -207,7 +210,10 @@ def test_so_is_one_in_a_valley_that_bends(data):
     assert support.distance_from_float64(*random_ray(7504, [462, 348, 970, 915, 1053], data)) < 0.02
 
 
-@pytest.mark.parametrize(("seed", "counts"), [(9747, [248, 244, 441, 464]), (9426, [150, 256, 237, 363, 472, 476])])
+@pytest.mark.parametrize(
+    ("seed", "counts"),
+    [(9747, [248, 244, 441, 464]), (9426, [150, 256, 237, 363, 472, 476]), (11509, [0, 1, 74, 1120, 1731, 3265])],
+)
 def test_the_fine_nodes_hold_below_a_k_edge_behind_a_thick_object(seed, counts, data):
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.01
 

@@ -64,12 +64,21 @@ def test_any_matter_ends_in_the_valley_of_float64(seed, data):
         pytest.param(1499, [5, 1, 2, 0, 7], id="few counts in all"),
         pytest.param(1369, [1, 222, 3214], id="few in one bin, for three bases"),
         pytest.param(5440, [229, 10335, 29273], id="too few for a K-edge"),
+        pytest.param(11409, [0, 14, 70, 84], id="too few for a K-edge among two bases"),
         pytest.param(58, [9646, 6448, 18303, 36460], id="a model that turns"),
         pytest.param(539, [98322, 52272], id="a fold"),
     ],
 )
 def test_a_ray_whose_guess_lies_in_another_valley_starts_from_light_matter(seed, counts, data):
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("seed", "counts"), [(11409, [0, 14, 70, 84]), (153, [6571, 12250, 10507, 24069, 19536, 11678])]
+)
+def test_a_search_does_not_crawl_where_the_ground_is_level(seed, counts, data):
+    system, counts = random_ray(seed, counts, data)
+    assert support.quietly(mect.estimate, counts, system, solver="safeguarded").iterations < 30
 
 
 @pytest.mark.parametrize("options", [{}, {"bias_correction": False}], ids=["default", "exact"])

@@ -26,8 +26,9 @@ from . import debiased, folds, safeguarded
 from .anchor import ANCHORED
 from .general_kernel import LACKING
 from .normalized import NormalizedSystem
+from .safeguarded_kernel import Grid
 from .tuned import Stage
-from .tuning import GeneralTuning, SquareTuning, tune_general, tune_square
+from .tuning import GeneralTuning, SquareTuning, rough_grid, tune_general, tune_square
 from .valleys import counts_for_one_valley
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
@@ -67,9 +68,13 @@ class Cascade:
     def heavy(self) -> GeneralTuning:
         return tune_general(self.system, heavy=True, folding=self.folding, one_valley=self.one_valley)
 
+    @functools.cached_property
+    def rough(self) -> Grid:
+        return rough_grid(self.heavy.tuning)
+
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
-        return vars(self) | {"square": self.square, "light": self.light, "heavy": self.heavy}
+        return vars(self) | {"square": self.square, "light": self.light, "heavy": self.heavy, "rough": self.rough}
 
     def _stages(self, method: Method) -> Iterator[Stage]:
         """Each is prepared only when a ray needs it."""
@@ -136,7 +141,7 @@ class Cascade:
         counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
         if method.debiased:
-            own = debiased.solve(batch, self.folding, columns(found.sino, index), found.status[index])
+            own = debiased.solve(batch, self.folding, self.rough, columns(found.sino, index), found.status[index])
         else:
             own = safeguarded.solve(
                 batch, nonnegative=method.nonnegative, keep_runaways=method.bias_correction is False

@@ -1,5 +1,9 @@
 """The default estimate in float64, on the full energy grid. `anchor` has its numbers."""
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._checks import Floats
@@ -11,39 +15,53 @@ from . import folds, safeguarded
 from .anchor import ANCHORED, BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
 from .debiased_kernel import Anchors, Steps, step_from_anchors
 from .safeguarded import RayBatch, SafeguardedEstimates
-from .safeguarded_kernel import Penalty
+from .safeguarded_kernel import Grid, Minimum, Patience, Penalty
+from .search_lanes import SEARCH
 
 # In σ, the anchor's last step. Near a fold the step from there magnifies what is left a thousandfold.
-_TOLERANCE = 1e-4
+_POLISH = Patience(1e-4)
 
 
-def solve(batch: RayBatch, folding: folds.Folding, left: Floats, marks: Flags) -> SafeguardedEstimates:
+class _Anchoring(NamedTuple):
+    """What defines each ray's anchor."""
+
+    prior: Penalty
+    bound: Floats  # (N, R): the precision that bounds the step from there
+    starved: Floats  # (R,), from 0 to 1: by how much it has fewer lit bins than bases
+    extra: Floats  # (M, R): the counts that it gets for that
+
+    @classmethod
+    def of(cls, batch: RayBatch) -> _Anchoring:
+        system, depth = batch.system, np.abs(batch.depth)
+        wide = (system.sizes[:, None] / (depth + 1)) ** 2
+        tightness = (system.firmness[:, None] / (WIDTH * depth + LEAST_WIDTH)) ** 2
+        tightness[system.softest_basis] = wide[system.softest_basis]
+        starved = np.clip(system.bases - np.minimum(batch.signals.counts, 1).sum(axis=0), 0, 1)
+        extra = (batch.lit_air > 0) * (starved * HALF_COUNT * system.bases / system.bins)
+        return cls(Penalty(np.outer(system.light, batch.depth), tightness, KNEE), wide / REACH**2, starved, extra)
+
+
+def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, marks: Flags) -> SafeguardedEstimates:
     """One scoring step from each ray's anchor. A ray stays there with fewer lit bins than bases, or unmatched.
 
-    `left` and `marks` are the value and status that float32 left. Only those of `ANCHORED` rays count.
+    `left` and `marks` are the value and status that float32 left. Only those of `ANCHORED` rays count. The others come
+    from light matter, on the `rough` nodes as in float32, so that both take the same path.
     """
     system = batch.system
-    counts = batch.signals.counts
-    used = batch.lit_air > 0
-    starved = np.clip(system.bases - np.minimum(counts, 1).sum(axis=0), 0, 1)
-    wide = (system.sizes[:, None] / (np.abs(batch.depth) + 1)) ** 2
-    tightness = (system.firmness[:, None] / (WIDTH * np.abs(batch.depth) + LEAST_WIDTH)) ** 2
-    tightness[system.softest_basis] = wide[system.softest_basis]
-    prior = Penalty(np.outer(system.light, batch.depth), tightness, KNEE)
-
-    extra = used * starved * HALF_COUNT * system.bases / system.bins
-    anchored = marks & np.uint16(ANCHORED) != 0
-    anchor = batch.fit(system.grid, np.where(anchored, left, prior.mean), extra, prior, -np.inf, _TOLERANCE)
-    offset = anchor.sino - prior.mean
-    bent = 1 + KNEE * tightness * offset * np.maximum(offset, BELOW * offset)
-    precision = tightness / (bent * np.sqrt(bent))
-    step, (gain,), (bend,), means = _steps(batch, counts + extra, Anchors(anchor.sino, precision, wide / REACH**2))
+    start, searched = left.astype(np.float64), np.zeros(len(marks))
+    if (new := whole_groups(np.flatnonzero(marks & np.uint16(ANCHORED) == 0))).size:
+        found = _from_light_matter(batch.take(new), rough)
+        start[:, new], searched[new] = found.sino, found.iterations[0]
+    prior, bound, starved, extra = _Anchoring.of(batch)
+    anchor = batch.fit(system.grid, start, extra, prior, -np.inf, _POLISH)
+    anchors = Anchors(anchor.sino, _curvature(prior, anchor.sino), bound)
+    step, (gain,), (bend,), means = _steps(batch, batch.signals.counts + extra, anchors)
     status = np.zeros(len(gain), np.uint16)
     stays = starved
     if folding.possible:
         unmatched = (starved == 0) & folds.unmatched(anchor.deviance[0], gain, bend)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
-        if (new := whole_groups(np.flatnonzero(~anchored))).size:
+        if new.size:
             status[new] = folds.screen(batch.take(new), folding, anchor.sino[:, new], gain[new])
         status[unmatched] = Status.FOLD
         stays = starved + unmatched
@@ -59,8 +77,20 @@ def solve(batch: RayBatch, folding: folds.Folding, left: Floats, marks: Flags) -
         share = np.where(held[far], 0, 1 - trust[far])
         sino[:, far] += share * (best.sino - anchor.sino[:, far])
         deviance[far] = np.where(held[far], deviance[far], best.deviance)
-    status |= flag(held, Status.REGULARIZED) | flag(held & (used.sum(axis=0) >= system.bases), Status.RUNAWAY)
-    return SafeguardedEstimates(sino, means, status, deviance, anchor.iterations[0])
+    enough = (batch.lit_air > 0).sum(axis=0) >= system.bases
+    status |= flag(held, Status.REGULARIZED) | flag(held & enough, Status.RUNAWAY)
+    return SafeguardedEstimates(sino, means, status, deviance, searched + anchor.iterations[0])
+
+
+def _from_light_matter(batch: RayBatch, rough: Grid) -> Minimum:
+    own = _Anchoring.of(batch)
+    return batch.fit(rough, own.prior.mean, own.extra, own.prior, -np.inf, SEARCH)
+
+
+def _curvature(prior: Penalty, sino: Floats) -> Floats:
+    offset = sino - prior.mean
+    bent = 1 + prior.knee * prior.precision * offset * np.maximum(offset, BELOW * offset)
+    return prior.precision / (bent * np.sqrt(bent))
 
 
 def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:

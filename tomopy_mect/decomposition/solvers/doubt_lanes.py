@@ -15,7 +15,6 @@ from .anchor_lanes import Prior, apart, least_part
 from .fine_lanes import Fine
 from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
-from .safeguarded_kernel import SCORING_STEPS
 from .search_lanes import ROUGH_STEPS, Group, Mode
 from .valley_lanes import TAIL
 
@@ -24,8 +23,6 @@ _FOR_EXACT = 0.3
 # Beyond this deviance the slopes matter more than the means, and few nodes know them hardly better than fewer. From
 # light matter there are many, and no deviance counts as more than the second.
 _MISFIT, _MOST_MISFIT = 100.0, 400.0
-# A starved ray with this deviance may have a second anchor, and nodes know its empty bins too roughly to choose.
-_STARVED_MISFIT = 9.0
 # Near a fold, or in a valley that bends, the σ of the objects around is smaller than the anchor's own. So only this
 # share of an effect is allowed there.
 _WHERE_BENT = 0.3
@@ -48,14 +45,6 @@ _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
-
-
-@inlined
-def is_same_search(mode: Mode, group: Group, fine: Fine, steps: Vector) -> Vector:
-    """False where float64 is known to come from light matter to another valley, now and then."""
-    same = group.starved * fine.misfit < _STARVED_MISFIT
-    # Along a fold, rounding may choose the valley of a search that crawls.
-    return same & (steps <= SCORING_STEPS) if mode.can_fold else same
 
 
 @inlined

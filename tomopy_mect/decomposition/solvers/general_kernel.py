@@ -19,7 +19,7 @@ from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, place
-from .doubt_lanes import is_clear, is_same_search, is_settled, ordinary_optimum
+from .doubt_lanes import is_clear, is_settled, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
 from .lanewise import (
@@ -146,7 +146,9 @@ def _descend(
         if mode.guessed:
             taken, live = from_guess(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
         else:
-            taken, live = from_light_matter(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
+            taken, live = from_light_matter(
+                bases, tuning, prior, mode, group, sound, sino, curvature, equations, scratch
+            )
         steps += taken
     return sound & ~live, taken, steps
 
@@ -186,8 +188,6 @@ def _conclude(
         if mode.guessed:
             alone = surely_alone(n, mode, group, sino, fine)
             offer(n, group, sino, queue)
-        else:
-            sound &= is_same_search(mode, group, fine, taken)
         known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
         if mode.guessed:
             known &= ~clear | (fine.effect < _NEARLY)

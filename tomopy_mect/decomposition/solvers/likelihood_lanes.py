@@ -121,10 +121,15 @@ def accumulate(n: int, slopes: Vector, excess: Vector, weight: Vector, score: Ve
 
 
 @inlined
+def _weight(counts: Vector, mean: Vector) -> Vector:
+    return at_least(mean, 0.5 * counts - CHANCE)
+
+
+@inlined
 def _add_bin(n: int, counts: Vector, mean: Vector, slopes: Vector, equations: Equations) -> Vector:
     """Returns its part of χ²."""
     excess = mean - counts
-    accumulate(n, slopes, excess, at_least(mean, 0.5 * counts - CHANCE), equations[0], equations[1])
+    accumulate(n, slopes, excess, _weight(counts, mean), equations[0], equations[1])
     return excess * excess * rough_reciprocal(counts + 1.0)
 
 
@@ -191,11 +196,11 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
         hessian[i] = fisher[i] + prior[i]
     for m in range(len(work)):
         own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
-        excess = own[MEAN] - own[COUNTS]
+        excess, less = own[MEAN] - own[COUNTS], own[COUNTS] - _weight(own[COUNTS], own[MEAN])
         for i in range(n):
             for j in range(n):
                 if j <= i:
-                    hessian[i * n + j] += excess * (second[i * n + j] - slopes[i] * slopes[j])
+                    hessian[i * n + j] += excess * second[i * n + j] + less * slopes[i] * slopes[j]
     gain = solve_symmetric(bases, hessian, total, step)
     for i in range(n * n):
         hessian[i] -= _STEEP * (fisher[i] + prior[i])

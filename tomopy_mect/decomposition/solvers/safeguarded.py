@@ -16,12 +16,10 @@ from ..status import Flags, Status, flag
 from . import safeguarded_kernel
 from .anchor import FAR, HALF_COUNT
 from .normalized import NormalizedSystem
-from .safeguarded_kernel import Grid, Minimum, Penalty, Signals
+from .safeguarded_kernel import Grid, Minimum, Patience, Penalty, Signals
 
-# In σ, the last step of an optimum, and of a regularized estimate, which needs no such polish.
-TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
-# An ordinary ray takes under 15 evaluations of the model. One that takes this many is running away.
-_EVALUATIONS = 200
+# For an optimum, and for a regularized estimate, which needs no such polish.
+_EXACTLY, _ROUGHLY = Patience(1e-3), Patience(0.1)
 
 # The prior's σ is the ray's own attenuation over this.
 _PRIOR_TIGHTNESS = 3
@@ -79,7 +77,7 @@ class RayBatch:
     def minimize(self, grid: Grid, start: Floats, lowest: Floats | float) -> Minimum:
         """The optimum nearest to `start`."""
         none = Penalty(np.zeros(start.shape), np.zeros(start.shape), 0.0)
-        return self.fit(grid, start, 0.0, none, lowest, TOLERANCE)
+        return self.fit(grid, start, 0.0, none, lowest, _EXACTLY)
 
     def regularized(self, lowest: float) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
@@ -103,7 +101,7 @@ class RayBatch:
 
     def _regularized_from(self, start: Floats, lowest: float) -> Minimum:
         extra = np.where(self.lit_air > 0, HALF_COUNT * self.system.bases / self.system.bins, 0.0)
-        return self.fit(self.system.coarse, start, extra, self.prior, lowest, _ROUGH_TOLERANCE)
+        return self.fit(self.system.coarse, start, extra, self.prior, lowest, _ROUGHLY)
 
     def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""
@@ -118,14 +116,14 @@ class RayBatch:
         extra: Floats | float,
         penalty: Penalty,
         lowest: Floats | float,
-        tolerance: float,
+        patience: Patience,
     ) -> Minimum:
         bases, rays = start.shape
         signals = self.signals._replace(counts=self.signals.counts + extra)
         fit = Minimum(np.array(start, order="C"), np.zeros((bases**2, rays)), *np.zeros((4, 1, rays)))
         floor = np.full(start.shape, lowest)
         scratch = grid.scratch()
-        safeguarded_kernel.minimize(size(bases), grid, signals, penalty, floor, tolerance, _EVALUATIONS, fit, scratch)
+        safeguarded_kernel.minimize(size(bases), grid, signals, penalty, floor, patience, fit, scratch)
         return fit
 
     def linearize(self, sino: Floats) -> tuple[Floats, Floats]:

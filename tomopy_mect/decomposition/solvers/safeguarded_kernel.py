@@ -31,14 +31,15 @@ from .anchor import BELOW
 # Armijo's rule: a step must gain this share of what its slope promises, or it is cut to this share of its length.
 SUFFICIENT_DECREASE = 0.1
 BACKTRACK = 0.3
-# What rounding may add to the objective, relative and absolute. Without it, the last steps would be refused.
-_RELATIVE_SLACK, _ABSOLUTE_SLACK = 1e-10, 1e-9
 # Newton's step is taken within half a σ of the optimum, and anywhere after this many steps or a refused one:
 # scoring may crawl, or overshoot.
 NEWTON_DECREMENT = 0.25
 SCORING_STEPS = 8.0
 # Where the Hessian is not definite, or so many times less than expected, the last gain must be less by the second.
 _FLATTEST, _ON_SHOULDER = 2.0, 1e-4
+# Where scoring gains less than this and the Hessian is not definite, it would crawl off a saddle. These shares of its
+# matrix are then added to the Hessian, until that is definite.
+LEVEL, _BLENDS = 0.01, (0.003, 0.03, 0.3)
 # In the penalty's σ. A longer step could leap to another, far optimum.
 LONGEST_STRIDE = 2.0
 # A step stops this far past a bound, so that the trial point lands on it exactly.
@@ -72,6 +73,15 @@ class Penalty(NamedTuple):
     mean: Floats
     precision: Floats
     knee: float
+
+
+class Patience(NamedTuple):
+    """When a search ends, and what it takes for progress."""
+
+    tolerance: float  # in σ, the last step
+    evaluations: int = 200  # An ordinary ray takes under 15. One that takes this many is running away.
+    # What rounding may add to the objective, relative and absolute. Without it, the last steps would be refused.
+    slack: tuple[float, float] = 1e-10, 1e-9
 
 
 class Minimum(NamedTuple):
@@ -164,6 +174,30 @@ def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector
             return definite
 
 
+@inlined
+def _newton(
+    bases: tuple,
+    fisher: Vector,
+    hessian: Vector,
+    precision: Vector,
+    score: Vector,
+    room: Vector,
+    level: Vector,
+    step: Vector,
+) -> tuple[Vector, Vector]:
+    """Newton's step. Returns whether the Hessian is definite, and whether it is or was made so, on `level` ground."""
+    definite = found = level
+    for attempt in range(1 + len(_BLENDS)):
+        found = _direction(bases, hessian, precision, score, room, step)
+        if attempt == 0:
+            definite = found
+        if attempt == len(_BLENDS) or not some(level & ~found):
+            break
+        for i in range(len(bases) ** 2):
+            hessian[i] = where(found | ~level, hessian[i], hessian[i] + _BLENDS[attempt] * fisher[i])
+    return definite, found
+
+
 @kernel
 def minimize(
     bases: tuple,
@@ -171,16 +205,16 @@ def minimize(
     signals: Signals,
     penalty: Penalty,
     lowest: Floats,
-    tolerance: float,
-    limit: int,
+    patience: Patience,
     fit: Minimum,
     passed: Floats,
 ) -> None:
-    """Iterate until a step is under `tolerance` σ, with at most `limit` evaluations (the paper's equation 36).
+    """Iterate until a step is short enough (the paper's equation 36).
 
     `lowest` (N, R) bounds the coefficients, and `passed` is the grid's scratch.
     """
     n = len(bases)
+    tolerance, limit, (relative, absolute) = patience
     zero = full(load(passed, 0, 0), 0.0)
     sino = vector(bases, zero)
     trial = vector(bases, zero)
@@ -216,13 +250,14 @@ def minimize(
                 precision[i] = load(penalty.precision, i, r) / (root * root * root)
             if evaluation == 0:
                 store(fit.first_deviance, 0, r, deviance)
-            enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * SUFFICIENT_DECREASE * length * promised
+            enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
             moved = live & (objective <= enough)
 
             # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
             _direction(bases, fisher, precision, score, room, scoring)
-            trusted = definite = _direction(bases, hessian, precision, score, room, newton)
             decrement = dot(n, score, scoring)
+            level = moved & (decrement < LEVEL)
+            definite, trusted = _newton(bases, fisher, hessian, precision, score, room, level, newton)
             refused |= ~moved
             trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | refused
             reach = zero + 1.0

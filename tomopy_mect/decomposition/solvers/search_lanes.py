@@ -24,10 +24,12 @@ from .likelihood_lanes import (
 )
 from .safeguarded_kernel import (
     BACKTRACK,
+    LEVEL,
     LONGEST_STRIDE,
     NEWTON_DECREMENT,
     SCORING_STEPS,
     SUFFICIENT_DECREASE,
+    Patience,
 )
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
@@ -36,16 +38,18 @@ AGREEMENT = 0.1
 _LAST_STEP = 0.7
 # The bias depends on where the anchor lies under the prior: by the root of this, in σ, for each σ of the prior.
 _PRIOR_EFFECT = 0.03
-# From the fitted guess, and from light matter. A ray that goes far from its guess may be in another valley.
-_MOST_STEPS = 5, 32
+# A ray that goes further from its guess may be in another valley.
+_MOST_STEPS = 5
+# From light matter, more refused steps than this are a zigzag.
+_MOST_REFUSALS = 4.0
 # Most rays arrive within so many steps from the guess. The others need the whole Hessian.
 ROUGH_STEPS = 2
 # Where no prior bounds it, no step is longer than this in attenuation.
 _LONGEST = 2.0
 # The Hessian may differ from the Fisher matrix by so many times the prior's curvature. More would be no safe step.
 _LEAST_BEND, _MOST_BEND = -0.6, 3.0
-# What float32 may add to the objective, relative and absolute.
-_RELATIVE_SLACK, _ABSOLUTE_SLACK = 2e-4, 0.01
+# From light matter, in either precision. The slack is for the rounding of float32, whose steps end as `_arrived` says.
+SEARCH = Patience(tolerance=0.01, evaluations=32, slack=(2e-4, 0.01))
 
 
 class Mode(NamedTuple):
@@ -161,7 +165,7 @@ def from_guess(
     steps = full(group.total, 0.0)
     gone = steps > 0.0
     own = vector(bases, steps), matrix(bases, steps), vector(bases, steps)
-    for attempt in range(_MOST_STEPS[0]):
+    for attempt in range(_MOST_STEPS):
         if attempt < ROUGH_STEPS:
             pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
             bend, misfit = evaluate_roughly(bases, tuning, sino, group.thickness, scratch, equations)
@@ -173,7 +177,7 @@ def from_guess(
             _adopt(n, live, own, equations)
         length = squared_length(n, tuning, step)
         live &= ~_arrived(group, length, quadratic(n, curvature, step), misfit)
-        if not some(live) or attempt == _MOST_STEPS[0] - 1:
+        if not some(live) or attempt == _MOST_STEPS - 1:
             break
         pace = at_most(_LONGEST * rough_inverse_root(length), 1.0)
         for i in range(n):
@@ -193,6 +197,7 @@ def from_light_matter(
     bases: tuple,
     tuning: Tuning,
     prior: Prior,
+    mode: Mode,
     group: Group,
     live: Vector,
     sino: Vector,
@@ -203,27 +208,31 @@ def from_light_matter(
     """As `from_guess`, by the very steps of the safeguarded solver, so that both end in the same valley."""
     n = len(bases)
     score, _, step = equations
-    steps = length = promised = full(group.total, 0.0)
-    best, refused = steps + np.inf, steps > 0.0
+    steps = refusals = length = promised = full(group.total, 0.0)
+    best, torn = steps + np.inf, steps > 0.0
     origin, direction, scoring = vector(bases, best), vector(bases, best), vector(bases, best)
-    for attempt in range(_MOST_STEPS[1]):
+    for attempt in range(SEARCH.evaluations):
         evaluate(bases, tuning, ROUGH, sino, group.thickness, scratch, equations)
         cost = pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
         for i in range(n):
             scoring[i] = score[i] + step[i]
         gain, misfit = scoring_step(bases, scratch.bins, curvature, scoring)
         objective = misfit + cost
-        enough = best * (1.0 + _RELATIVE_SLACK) + _ABSOLUTE_SLACK - 2.0 * SUFFICIENT_DECREASE * length * promised
+        enough = best * (1.0 + SEARCH.slack[0]) + SEARCH.slack[1] - 2.0 * SUFFICIENT_DECREASE * length * promised
         moved = objective <= enough
-        refused |= live & ~moved
+        refusals = where(live & ~moved, refusals + 1.0, refusals)
         rest, _ = newton_step(bases, scratch.bins, curvature, equations)
-        trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | refused)
+        # Near a saddle, or in a zigzag along a fold, rounding could choose the valley.
+        torn |= live & moved & (gain < LEVEL) & ~(rest >= 0.0)
+        if mode.can_fold:
+            torn |= refusals > _MOST_REFUSALS
+        trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | (refusals > 0.0))
         for i in range(n):
             step[i] = where(trusted, step[i], scoring[i])
         gain = where(trusted, rest, gain)
         size, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
-        live &= ~(moved & trusted & _arrived(group, size, strides, misfit - gain))
-        if not some(live) or attempt == _MOST_STEPS[1] - 1:
+        live &= ~torn & ~(moved & trusted & _arrived(group, size, strides, misfit - gain))
+        if not some(live) or attempt == SEARCH.evaluations - 1:
             break
         reach = where(strides > 0.0, LONGEST_STRIDE * rough_inverse_root(strides), _LONGEST * rough_inverse_root(size))
         length = where(moved, at_most(reach, 1.0), length * BACKTRACK)
@@ -234,4 +243,4 @@ def from_light_matter(
             direction[i] = where(moved, step[i], direction[i])
             step[i] = length * direction[i]
         advance(n, tuning, live, step, sino)
-    return steps, live
+    return steps, live | torn

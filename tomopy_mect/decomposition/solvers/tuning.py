@@ -15,8 +15,10 @@ from .audiences import BRIGHT, HEAVY, LIGHT, SAMPLES, bounds_of_light, cone, des
 from .folds import Folding
 from .guess import fit_guess, fit_paths
 from .lanewise import Tuning
+from .likelihood_lanes import ROUGH
 from .nodes import Demand, Nodes, attenuated, choose_nodes, joined
-from .normalized import NormalizedSystem, with_products
+from .normalized import NormalizedSystem, make_grid, with_products
+from .safeguarded_kernel import Grid
 from .search_lanes import AGREEMENT, Search
 
 # In σ: what the nodes may cost a ray of the square kernel at worst, in a flat that is brighter by the second.
@@ -140,6 +142,15 @@ def _tuning(
         filter_shift=_singles(shift),
         limits=_singles(np.reshape([*faces, *walls(system)], (-1, system.bases + 1))),
     )
+
+
+def rough_grid(tuning: Tuning) -> Grid:
+    """The rough nodes for float64, with the very values that float32 has."""
+    starts, bases = tuning.starts[ROUGH], len(tuning.guess)
+    powers, rest, *values = np.log(2) * tuning.nodes[: starts[-1], : 2 + bases].T.astype(np.float64)
+    owners = np.searchsorted(starts, np.arange(starts[-1]), side="right") - 1
+    weights = np.exp(powers) * (owners == np.arange(len(starts) - 1)[:, None])
+    return make_grid(weights, rest + tuning.filter_shift @ values, np.array(values))
 
 
 def _singles(table: Floats | list[Floats]) -> Singles:

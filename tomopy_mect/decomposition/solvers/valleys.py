@@ -9,7 +9,7 @@ from .normalized import NormalizedSystem
 
 # Up to so many bases, a ray's counts are those of all its bins together. With one more, they are its weakest bin's.
 FEW_BASES = 2
-# On random systems behind any matter, the two searches differ up to 15 counts, or 230 with a K-edge among three bases.
+# On random systems behind any matter, the two searches differ up to 15 counts, or 230 with a K-edge.
 _ENOUGH_COUNTS, _WITH_EDGE = 100.0, 1000.0
 # The product of the cosines between an object's slopes and light matter's. At a fold it changes sign.
 _ALIGNED = 0.3
@@ -23,7 +23,7 @@ def counts_for_one_valley(system: NormalizedSystem, folding: Folding) -> float:
     """From how many counts on. No number will do if the model turns far between light matter and some other object."""
     if system.bases > FEW_BASES + 1 or folding.possible or _alignment(system).min() <= _ALIGNED:
         return np.inf
-    return _WITH_EDGE if system.bases > FEW_BASES and edges(system.values) else _ENOUGH_COUNTS
+    return _WITH_EDGE if edges(system.values) else _ENOUGH_COUNTS
 
 
 def _alignment(system: NormalizedSystem) -> Floats:
