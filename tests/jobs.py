@@ -67,10 +67,10 @@ def random_object(rng, system, views=32, columns=256, heavy=False):
     return layers, f"{diameter:.2g} cm of {body} with {other}"
 
 
-def random_job(seed, views, data=None):
+def random_job(seed, views, data=None, heavy=False):
     rng = np.random.default_rng(seed)
     system, _ = random_system(rng, data)
-    counts = noisy(behind(system, random_object(rng, system, views)[0]))
+    counts = noisy(behind(system, random_object(rng, system, views, heavy=heavy)[0]))
     return system, counts.reshape(len(counts), -1)
 
 

@@ -194,6 +194,8 @@ def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, 
         pytest.param(6363, [0, 0, 0, 67, 620], id="a large correction on a short way"),
         pytest.param(2655, [0, 0, 0, 230, 1890], id="starved, with bright bins"),
         pytest.param(8985, [0, 0, 0, 0, 61, 206], id="starved, and close to light matter"),
+        pytest.param(11210, [0, 1, 91, 1312], id="close to singular for an empty bin"),
+        pytest.param(379, [440, 685, 872, 2135, 2723], id="a long way through metal"),
         pytest.param(8993, [33255, 176128, 115787], id="a long way for its counts"),
     ],
 )
@@ -226,6 +228,18 @@ def test_bone_on_a_weak_basis_stays_in_float32(data, passed_on):
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 
+@pytest.mark.parametrize("seed", [8, 25, 58])
+def test_so_does_a_heavy_disc_on_three_weak_bases(seed, data, passed_on):
+    system, counts = random_job(seed, 4, data, heavy=True)
+    support.quietly(mect.decompose, counts, system)
+    assert passed_on[0] < 0.15 * counts.shape[1]
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+def test_a_fisher_matrix_close_to_singular_costs_float32_no_accuracy(data):
+    assert support.distance_from_float64(*random_job(329, 32, data)).max() < 0.01
+
+
 def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_on):
     system, counts = random_job(6056, 4, data)
     assert (support.quietly(mect.estimate, counts, system, solver="safeguarded").iterations > 12).mean() > 0.03
@@ -235,8 +249,8 @@ def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_o
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 
-def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on):
-    system, counts = random_job(1092, 4)
+def test_float64_goes_on_from_the_anchor_that_float32_found(passed_on, data):
+    system, counts = random_job(59, 4, data, heavy=True)
     tuned = support.quietly(mect.estimate, counts, system)
     assert sum(passed_on) > counts.shape[1] / 2
     exact = support.quietly(mect.estimate, counts, system, solver="safeguarded")

@@ -20,7 +20,7 @@ from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, vector
 from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
 from .lanewise import Tuning
-from .likelihood_lanes import COUNTS, MEAN, Equations, accumulate, kept, kept_moments
+from .likelihood_lanes import COUNTS, MEAN, Equations, accumulate, kept, kept_moments, weight_of
 
 
 @contiguous
@@ -140,10 +140,13 @@ def _spread(bases: tuple, fisher: Vector, curvature: Vector, spread: Vector) -> 
 
 
 @inlined
-def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector, equations: Equations) -> Vector:
+def debiasing_step(
+    bases: tuple, prior: Prior, bound: Vector, work: Singles, curvature: Vector, rest: Vector, equations: Equations
+) -> Vector:
     """Turn the plain step into the one to the estimate. Returns the squared change, in σ.
 
-    The anchor is still the step `rest` away, which is allowed for to first order.
+    The anchor is still the step `rest` away, which is allowed for to first order. The change is solved for from what
+    the plain step leaves in each bin, which also mends its rounding where the Fisher matrix is close to singular.
     """
     n = len(bases)
     score, fisher, step = equations
@@ -157,10 +160,15 @@ def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector,
                 spread[i * n + j] = 2.0 * spread[i * n + j] - rest[i] * (step[j] - rest[j]) - rest[j] * step[i]
         spread[i * n + i] -= rest[i] * (step[i] - 0.5 * rest[i])
     fill(n * n, twist, zero)
+    for i in range(n):
+        score[i] = zero
+        for j in range(n):
+            score[i] -= bound * prior.bounds[i * n + j] * step[j]
     for m in range(len(work)):
         own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
         mean = own[MEAN]
-        residual = mean - own[COUNTS] - mean * dot(n, slopes, step)
+        excess, along = mean - own[COUNTS], dot(n, slopes, step)
+        residual = excess - mean * along
         more = zero
         for i in range(n):
             for j in range(n):
@@ -168,13 +176,13 @@ def debiasing_step(bases: tuple, work: Singles, curvature: Vector, rest: Vector,
                     more += second[i * n + j] * spread[i * n + j]
                     twist[i * n + j] += second[i * n + j] * residual
         more *= mean
-        accumulate(n, slopes, residual * dot(n, slopes, rest) - more, 0.5 * more, score, fisher)
+        left = excess - (weight_of(own[COUNTS], mean) + 0.5 * more) * along
+        accumulate(n, slopes, left + residual * dot(n, slopes, rest) - more, 0.5 * more, score, fisher)
     symmetrize(n, twist)
     multiply(n, twist, rest, turned)
     for i in range(n):
         score[i] -= turned[i]
-        turned[i] = step[i]
-    solve_symmetric(bases, fisher, score, step)
+    change = solve_symmetric(bases, fisher, score, turned)
     for i in range(n):
-        turned[i] -= step[i]
-    return quadratic(n, fisher, turned)
+        step[i] += turned[i]
+    return change

@@ -26,17 +26,22 @@ _MISFIT, _MOST_MISFIT = 100.0, 400.0
 # Near a fold, or in a valley that bends, the σ of the objects around is smaller than the anchor's own. So only this
 # share of an effect is allowed there.
 _WHERE_BENT = 0.3
-# The nodes' slopes are too rough for a longer squared way from the anchor. Each σ² of bias correction adds the second.
-_LONGEST_WAY, _CORRECTION_AS_WAY = 25.0, 4.0
-# And rounding is, if that way times the counts is over this.
+# The nodes' slopes are too rough for a longer squared way from the anchor: those for light objects, and for heavy ones.
+_LONGEST_WAY = 25.0, 250.0
+# Each σ² of bias correction counts as so much way.
+_CORRECTION_AS_WAY = 4.0
+# Rounding is too rough if that way times the counts is over this.
 _LONGEST_BRIGHT_WAY = 2e4
+# From light matter, a ray has had a second fine step if its effect was over 1. What is left then is mostly rounding,
+# which the effect overrates by this factor.
+_OVERRATED = 100.0
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
 # Near a fold, rounding moves an estimate far, in the σ of the objects around it. A step's squared length is taken as
 # the variance, in the ray's own attenuation, times 1 more than its σ². Times the counts, that must be under the first,
-# or the second for light matter. There, all objects within a squared length of the third have much the same σ.
-_CONDITION, _LIGHT_CONDITION, _SHORT_STEP = 3e3, 1e5, 3.0
+# or with an empty bin the second. Around light matter, all objects within the third have much the same σ anyway.
+_CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 1e5, 3e3, 3.0
 # Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its deviance
 # is over the second.
 _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
@@ -50,7 +55,9 @@ _NEGATIVE = 0.1, 0.1
 @inlined
 def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector, steps: Vector) -> Vector:
     allowed = group.allowed
-    settled = (fine.effect < 1.0) & (abs(fine.disagreement) < allowed)
+    settled = (fine.effect < (_OVERRATED if mode.debiased and not mode.guessed else 1.0)) & (
+        abs(fine.disagreement) < allowed
+    )
     if not mode.debiased:
         most = _FOR_EXACT**2 * allowed
         if mode.guessed:
@@ -79,8 +86,9 @@ def is_clear(
     clear = ~fine.borderline & ~overruled & _within_rounding(len(bases), prior, anchor, group.total)
     if mode.debiased:
         clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
-        clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < _LONGEST_WAY * group.leeway
-        clear &= (fine.way * group.total < _LONGEST_BRIGHT_WAY) & (group.starved * fine.misfit < FAR)
+        longest = _LONGEST_WAY[0 if mode.guessed else 1] * group.leeway
+        clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < longest
+        clear &= (fine.way * group.total < _LONGEST_BRIGHT_WAY * group.leeway) & (group.starved * fine.misfit < FAR)
     return clear
 
 
@@ -101,8 +109,8 @@ def _well_conditioned(
     variance = _variance(bases, prior, fisher) * group.wide
     light = (apart(len(bases), group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0)
     length = variance * (1.0 + fine.gain + fine.correction)
-    enough = variance * (1.0 + fine.gain) * group.total < _CONDITION
-    enough |= light & ((length * group.total < _LIGHT_CONDITION) | (length < _SHORT_STEP))
+    most = where(group.leeway < 1.0, full(length, _CONDITION_WITH_EMPTY_BIN), _CONDITION)
+    enough = (length * group.total < most) | (light & (length < _SHORT_STEP))
     return enough | (fine.unmatched & ((variance * group.total < _SINGULAR) | (fine.misfit > _OUT_OF_REACH)))
 
 

@@ -85,7 +85,7 @@ def refine(
         lever = at_least(group.lever, group.total * way)
         effect = effect_of(group, length, strides, lever) / (_SETTLED**2 * group.allowed)
         if mode.debiased:
-            correction = trust * abs(debiasing_step(bases, work, curvature, step, to_estimate))
+            correction = trust * abs(debiasing_step(bases, prior, group.bound, work, curvature, step, to_estimate))
             risk = _risk_of_rest(group, length, strides, way, correction, residual - trust * gain)
             effect += (AGREEMENT / search.agreement) ** 2 * risk
         else:

@@ -121,7 +121,7 @@ def accumulate(n: int, slopes: Vector, excess: Vector, weight: Vector, score: Ve
 
 
 @inlined
-def _weight(counts: Vector, mean: Vector) -> Vector:
+def weight_of(counts: Vector, mean: Vector) -> Vector:
     return at_least(mean, 0.5 * counts - CHANCE)
 
 
@@ -129,7 +129,7 @@ def _weight(counts: Vector, mean: Vector) -> Vector:
 def _add_bin(n: int, counts: Vector, mean: Vector, slopes: Vector, equations: Equations) -> Vector:
     """Returns its part of χ²."""
     excess = mean - counts
-    accumulate(n, slopes, excess, _weight(counts, mean), equations[0], equations[1])
+    accumulate(n, slopes, excess, weight_of(counts, mean), equations[0], equations[1])
     return excess * excess * rough_reciprocal(counts + 1.0)
 
 
@@ -196,7 +196,7 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
         hessian[i] = fisher[i] + prior[i]
     for m in range(len(work)):
         own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
-        excess, less = own[MEAN] - own[COUNTS], own[COUNTS] - _weight(own[COUNTS], own[MEAN])
+        excess, less = own[MEAN] - own[COUNTS], own[COUNTS] - weight_of(own[COUNTS], own[MEAN])
         for i in range(n):
             for j in range(n):
                 if j <= i:
