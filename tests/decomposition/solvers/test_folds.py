@@ -118,6 +118,25 @@ def test_where_twins_have_negative_parts_such_a_ray_is_judged(solver):
     assert result.status == Status.FOLD
 
 
+def test_metal_that_is_too_thin_for_a_fold_is_not_judged(data, monkeypatch):
+    system, counts = jobs.random_job(127, 2, data, heavy=True)
+    assert cascade_for(system).folding.possible
+    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
+    monkeypatch.setattr(folds, "at_fold", lambda *_: pytest.fail("no ray is thick enough"))
+    assert not support.quietly(mect.estimate, counts, system).status.any()
+
+
+@pytest.mark.parametrize("seed", [484, 627, 2357])
+def test_no_ray_is_too_thin_that_would_be_flagged(seed, monkeypatch):
+    system = jobs.random_system(np.random.default_rng(seed))[0]
+    cascade = cascade_for(system)
+    objects = folds.any_objects(cascade.system)
+    counts = np.hstack([support.noisy(system.forward(objects / 10)), jobs.random_job(seed, 4)[1]])
+    status = support.quietly(mect.estimate, counts, system).status
+    monkeypatch.setattr(cascade, "folding", cascade.folding._replace(thinnest=-np.inf))
+    np.testing.assert_array_equal(status, support.quietly(mect.estimate, counts, system).status)
+
+
 def test_a_bow_tie_is_no_twin_either(monkeypatch):
     plain = jobs.random_system(np.random.default_rng(171))[0]
     copper = np.resize([0, 0.03, 0.09], 600)

@@ -116,11 +116,13 @@ class Cascade:
             self._judge_folds(rays, found.status)
 
     def _judge_folds(self, rays: Rays, status: Flags) -> None:
-        """Those in doubt, unless their value is the prior's anyway."""
+        """Those in doubt, unless their value is the prior's anyway, or they are too thin."""
         doubtful = flagged(status, folds.DOUBTFUL)
         status[doubtful] -= np.uint16(folds.DOUBTFUL)
         for index in _batches(doubtful[status[doubtful] & np.uint16(Status.REGULARIZED) == 0], len(rays.counts)):
-            status[index] |= flag(folds.at_fold(safeguarded.make_batch(self.system, rays.only(index))[0]), Status.FOLD)
+            batch, _ = safeguarded.make_batch(self.system, rays.only(index))
+            if (thick := whole_groups(np.flatnonzero(batch.depth >= self.folding.thinnest))).size:
+                status[index[thick]] |= flag(folds.at_fold(batch.take(thick)), Status.FOLD)
 
     def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> Indices:
         """Solve exactly the rays whose signals are no counts: they have no known σ or bias. Returns the others."""

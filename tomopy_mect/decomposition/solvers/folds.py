@@ -34,6 +34,8 @@ DOUBTFUL = 1 << 15
 _OBJECTS = 3000
 _PURITY = 0.4
 _ROOT_DEPTH = 4
+# Of those objects, the thinnest at a fold bounds all rays at one: by this share of its attenuation, less so much.
+_THINNER = 0.7, 0.05
 # A determinant within this share of the product of its rows' sizes has no certain sign.
 _ROUNDING = 1e-12
 
@@ -43,19 +45,22 @@ class Folding(NamedTuple):
 
     possible: bool  # whether det J changes sign among objects that let any signal through
     negative_twins: bool  # whether an object beyond a fold can read less of some basis than real matter has
+    thinnest: float  # the −ln transmission below which no ray is at a fold
 
     @classmethod
     def of(cls, system: NormalizedSystem) -> Folding:
         """More bins than bases rarely fold."""
         if system.bins != system.bases or not (folded := _folded_objects(system)).size:
-            return cls(False, False)
+            return cls(False, False, np.inf)
         passed, _ = system.transmission(np.hstack([folded, folded / BEYOND]))
         depth = -np.log(system.air @ passed / system.air.sum())
         # Each is read by one step on −log from light matter.
         light = np.outer(system.light, depth)
         usual, slopes = system.transmission(light)
         read = light + np.einsum("rim,mr->ir", np.linalg.pinv(slopes), np.log(usual / passed))
-        return cls(True, bool((read < UNREAL[0] * _floor(system, depth)).any()))
+        # A filter that is not in the basis may bring a fold nearer than any object does.
+        thinnest = -np.inf if system.thickest_filter else _THINNER[0] * depth.min() - _THINNER[1]
+        return cls(True, bool((read < UNREAL[0] * _floor(system, depth)).any()), float(thinnest))
 
 
 def any_objects(system: NormalizedSystem) -> Floats:
