@@ -196,6 +196,8 @@ def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, 
         pytest.param(8985, [0, 0, 0, 0, 61, 206], id="starved, and close to light matter"),
         pytest.param(11210, [0, 1, 91, 1312], id="close to singular for an empty bin"),
         pytest.param(379, [440, 685, 872, 2135, 2723], id="a long way through metal"),
+        pytest.param(834, [48730, 41382, 90676, 109607, 101639], id="a large correction, close to singular"),
+        pytest.param(1202, [547, 638, 1007], id="a large correction on a long way"),
         pytest.param(8993, [33255, 176128, 115787], id="a long way for its counts"),
     ],
 )

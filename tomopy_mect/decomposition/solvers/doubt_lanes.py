@@ -34,14 +34,14 @@ _CORRECTION_AS_WAY = 4.0
 _LONGEST_BRIGHT_WAY = 2e4
 # From light matter, a ray has had a second fine step if its effect was over 1. What is left then is mostly rounding,
 # which the effect overrates by this factor.
-_OVERRATED = 100.0
+_OVERRATED = 30.0
 # In σ, what rounding may cost; and the relative error of a transmission, with what each unit of |A·f| adds to it.
 _ROUNDING_ERROR = 0.005
 _ROUNDING = 1.5e-7, 0.6e-7
 # Near a fold, rounding moves an estimate far, in the σ of the objects around it. A step's squared length is taken as
 # the variance, in the ray's own attenuation, times 1 more than its σ². Times the counts, that must be under the first,
 # or with an empty bin the second. Around light matter, all objects within the third have much the same σ anyway.
-_CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 1e5, 3e3, 3.0
+_CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 5e4, 3e3, 3.0
 # Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its deviance
 # is over the second.
 _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
