@@ -55,9 +55,8 @@ _NEGATIVE = 0.1, 0.1
 @inlined
 def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector, steps: Vector) -> Vector:
     allowed = group.allowed
-    settled = (fine.effect < (_OVERRATED if mode.debiased and not mode.guessed else 1.0)) & (
-        abs(fine.disagreement) < allowed
-    )
+    most_effect = _OVERRATED if mode.debiased and not mode.guessed else 1.0
+    settled = (fine.effect < most_effect) & (abs(fine.disagreement) < allowed)
     if not mode.debiased:
         most = _FOR_EXACT**2 * allowed
         if mode.guessed:
