@@ -173,6 +173,23 @@ def test_the_nonnegative_estimate_is_the_constrained_optimum_and_no_clip(tube):
     assert support.distance_from_optimum(water_only, bound[:1, negative], counts[:, negative]).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("seed", "counts"), [(20185, [9, 8, 15, 46]), (20287, [752, 961, 1067, 1101, 1784, 1860, 1239])]
+)
+def test_a_flat_valley_does_not_toss_it_between_two_bounds(seed, counts, data):
+    system, counts = jobs.random_ray(seed, counts, data)
+    result = support.quietly(mect.estimate, counts, system, nonnegative=True)
+    best = scipy.optimize.minimize(
+        lambda sino: support.deviance(system, sino[:, None], counts)[0],
+        result.sino[:, 0].astype(float),
+        method="SLSQP",
+        bounds=[(0, None)] * len(system.basis),
+        options={"ftol": 1e-12, "maxiter": 500},
+    )
+    assert result.status == 0
+    assert result.deviance == pytest.approx(best.fun, abs=1e-3)
+
+
 def test_a_wrong_spectrum_shows_in_the_deviance(tube):
     edges = [30, 50, 70, 100, 160]
     counts = mixtures(mect.System.binned(tube, np.add(edges, [0, 3, -3, 3, 0])), water=20)

@@ -44,6 +44,8 @@ LEVEL, _BLENDS = 0.01, (0.003, 0.03, 0.3)
 LONGEST_STRIDE = 2.0
 # A step stops this far past a bound, so that the trial point lands on it exactly.
 _OVERSHOOT = 1.0 + 1e-12
+# The room of a coefficient that must stay at its bound.
+_STAYS = -1.0
 # These keep a matrix that is singular to rounding, or zero, from giving a wild step.
 _RIDGE, _FLOOR = 1.0 + 1e-14, 1e-200
 
@@ -152,12 +154,12 @@ def _derivatives(
 
 @inlined
 def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector, room: Vector, step: Vector) -> Vector:
-    """Solve for a step, holding each coefficient that has no `room` to fall and wants to."""
+    """Solve for a step, holding each coefficient that has no `room` to fall and wants to, or is marked `_STAYS`."""
     n = len(bases)
     work = matrix(bases, score[0])
     held, free = vector(bases, score[0]), vector(bases, score[0])
     for i in range(n):
-        held[i] = where((room[i] <= 0.0) & (score[i] <= 0.0), full(score[0], 1.0), 0.0)
+        held[i] = where((room[i] <= _STAYS) | ((room[i] <= 0.0) & (score[i] <= 0.0)), full(score[0], 1.0), 0.0)
     while True:
         for i in range(n):
             free[i] = where(held[i] > 0.0, 0.0, score[i])
@@ -253,6 +255,13 @@ def minimize(
             enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
             moved = live & (objective <= enough)
 
+            # A coefficient that has just met its bound stays for one step, or a flat valley tosses it to and fro.
+            restless = zero > 0.0
+            for i in range(n):
+                landed = (room[i] <= 0.0) & (trial[i] < sino[i]) & (score[i] > 0.0)
+                room[i] = where(landed, _STAYS, room[i])
+                restless |= landed
+
             # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
             _direction(bases, fisher, precision, score, room, scoring)
             decrement = dot(n, score, scoring)
@@ -277,7 +286,7 @@ def minimize(
             iterations = where(moved, iterations + 1.0, iterations)
             # On a shoulder a step gains little too, and yet the optimum may be far.
             curved = definite & (quadratic(n, fisher, step) < _FLATTEST * tolerance**2)
-            converged |= moved & (abs(promised) < where(curved, zero + 1.0, _ON_SHOULDER) * tolerance**2)
+            converged |= moved & ~restless & (abs(promised) < where(curved, zero + 1.0, _ON_SHOULDER) * tolerance**2)
             live &= ~converged
             if not some(live):
                 break
