@@ -81,6 +81,12 @@ def test_a_search_does_not_crawl_where_the_ground_is_level(seed, counts, data):
     assert support.quietly(mect.estimate, counts, system, solver="safeguarded").iterations < 30
 
 
+@pytest.mark.parametrize(("seed", "counts"), [(20104, [1472, 14765, 18365]), (20189, [429, 730, 761])])
+def test_nor_does_it_zigzag_along_a_fold(seed, counts, data):
+    system, counts = random_ray(seed, counts, data)
+    assert support.quietly(mect.estimate, counts, system).iterations < 25
+
+
 @pytest.mark.parametrize("options", [{}, {"bias_correction": False}], ids=["default", "exact"])
 def test_a_group_of_heavy_rays_gives_what_each_does_among_light_ones(options):
     system = counter(["water", "bone"], (20, 50, 70, 120))

@@ -37,9 +37,9 @@ NEWTON_DECREMENT = 0.25
 SCORING_STEPS = 8.0
 # Where the Hessian is not definite, or so many times less than expected, the last gain must be less by the second.
 _FLATTEST, _ON_SHOULDER = 2.0, 1e-4
-# Where scoring gains less than this and the Hessian is not definite, it would crawl off a saddle. These shares of its
-# matrix are then added to the Hessian, until that is definite.
-LEVEL, _BLENDS = 0.01, (0.003, 0.03, 0.3)
+# Scoring crawls off a saddle, where it gains less than the first, and zigzags along a fold, with more refused steps
+# than the second. The Hessian is then moved towards scoring's matrix by these shares in turn, until it is definite.
+LEVEL, MOST_REFUSALS, _BLENDS = 0.01, 4.0, (0.003, 0.03, 0.25, 0.7)
 # In the penalty's σ. A longer step could leap to another, far optimum.
 LONGEST_STRIDE = 2.0
 # A step stops this far past a bound, so that the trial point lands on it exactly.
@@ -184,19 +184,19 @@ def _newton(
     precision: Vector,
     score: Vector,
     room: Vector,
-    level: Vector,
+    stuck: Vector,
     step: Vector,
 ) -> tuple[Vector, Vector]:
-    """Newton's step. Returns whether the Hessian is definite, and whether it is or was made so, on `level` ground."""
-    definite = found = level
+    """Newton's step. Returns whether the Hessian is definite, and whether it is or was made so, for the `stuck`."""
+    definite = found = stuck
     for attempt in range(1 + len(_BLENDS)):
         found = _direction(bases, hessian, precision, score, room, step)
         if attempt == 0:
             definite = found
-        if attempt == len(_BLENDS) or not some(level & ~found):
+        if attempt == len(_BLENDS) or not some(stuck & ~found):
             break
         for i in range(len(bases) ** 2):
-            hessian[i] = where(found | ~level, hessian[i], hessian[i] + _BLENDS[attempt] * fisher[i])
+            hessian[i] += where(found | ~stuck, 0.0, _BLENDS[attempt] * (fisher[i] - hessian[i]))
     return definite, found
 
 
@@ -234,9 +234,9 @@ def minimize(
         best = zero + np.inf
         promised = zero
         length = zero
-        iterations = zero
+        iterations = refusals = zero
         live = zero <= 0.0
-        converged = refused = ~live
+        converged = ~live
         for evaluation in range(limit):
             for i in range(n):
                 trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, r))
@@ -254,6 +254,7 @@ def minimize(
                 store(fit.first_deviance, 0, r, deviance)
             enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
             moved = live & (objective <= enough)
+            refusals = where(moved, refusals, refusals + 1.0)
 
             # A coefficient that has just met its bound stays for one step, or a flat valley tosses it to and fro.
             restless = zero > 0.0
@@ -265,10 +266,9 @@ def minimize(
             # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
             _direction(bases, fisher, precision, score, room, scoring)
             decrement = dot(n, score, scoring)
-            level = moved & (decrement < LEVEL)
-            definite, trusted = _newton(bases, fisher, hessian, precision, score, room, level, newton)
-            refused |= ~moved
-            trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | refused
+            stuck = moved & ((decrement < LEVEL) | (refusals > MOST_REFUSALS))
+            definite, trusted = _newton(bases, fisher, hessian, precision, score, room, stuck, newton)
+            trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | (refusals > 0.0)
             reach = zero + 1.0
             stride = zero
             for i in range(n):

@@ -26,6 +26,7 @@ from .safeguarded_kernel import (
     BACKTRACK,
     LEVEL,
     LONGEST_STRIDE,
+    MOST_REFUSALS,
     NEWTON_DECREMENT,
     SCORING_STEPS,
     SUFFICIENT_DECREASE,
@@ -40,8 +41,6 @@ _LAST_STEP = 0.7
 _PRIOR_EFFECT = 0.03
 # A ray that goes further from its guess may be in another valley.
 _MOST_STEPS = 5
-# From light matter, more refused steps than this are a zigzag.
-_MOST_REFUSALS = 4.0
 # Most rays arrive within so many steps from the guess. The others need the whole Hessian.
 ROUGH_STEPS = 2
 # Where no prior bounds it, no step is longer than this in attenuation.
@@ -223,9 +222,9 @@ def from_light_matter(
         refusals = where(live & ~moved, refusals + 1.0, refusals)
         rest, _ = newton_step(bases, scratch.bins, curvature, equations)
         # Near a saddle, or in a zigzag along a fold, rounding could choose the valley.
-        torn |= live & moved & (gain < LEVEL) & ~(rest >= 0.0)
+        torn |= live & moved & ((gain < LEVEL) | (refusals > MOST_REFUSALS)) & ~(rest >= 0.0)
         if mode.can_fold:
-            torn |= refusals > _MOST_REFUSALS
+            torn |= refusals > MOST_REFUSALS
         trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | (refusals > 0.0))
         for i in range(n):
             step[i] = where(trusted, step[i], scoring[i])
