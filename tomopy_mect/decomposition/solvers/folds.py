@@ -15,6 +15,7 @@ from ...simd.groups import whole_groups
 from ..status import Flags, Status, flag
 from .normalized import NormalizedSystem
 from .safeguarded import RayBatch
+from .safeguarded_kernel import Patience
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
 BEYOND = 1.25
@@ -36,6 +37,8 @@ _PURITY = 0.4
 _ROOT_DEPTH = 4
 # Of those objects, the thinnest at a fold bounds all rays at one: by this share of its attenuation, less so much.
 _THINNER = 0.7, 0.05
+# A search for the best real object that takes longer creeps along a level valley, and seldom changes the verdict.
+_JUDGING = Patience(1e-3, evaluations=20)
 # A determinant within this share of the product of its rows' sizes has no certain sign.
 _ROUNDING = 1e-12
 
@@ -102,7 +105,8 @@ def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
     index = whole_groups(np.flatnonzero((real < 0).any(axis=0)))
     if index.size:
         rays = batch.take(index)
-        real[:, index] = rays.minimize(batch.system.coarse, rays.regularized(0.0).sino, floor[:, index]).sino
+        start = rays.regularized(0.0).sino
+        real[:, index] = rays.minimize(batch.system.coarse, start, floor[:, index], _JUDGING).sino
     return _beyond(batch, real) < 0
 
 

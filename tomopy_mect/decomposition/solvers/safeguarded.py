@@ -74,10 +74,10 @@ class RayBatch:
         mean[system.softest_basis] = self.depth / system.sizes[system.softest_basis]
         return Penalty(mean, (_PRIOR_TIGHTNESS * system.sizes[:, None] / (np.abs(self.depth) + 1)) ** 2, 0.0)
 
-    def minimize(self, grid: Grid, start: Floats, lowest: Floats | float) -> Minimum:
+    def minimize(self, grid: Grid, start: Floats, lowest: Floats | float, patience: Patience = _EXACTLY) -> Minimum:
         """The optimum nearest to `start`."""
         none = Penalty(np.zeros(start.shape), np.zeros(start.shape), 0.0)
-        return self.fit(grid, start, 0.0, none, lowest, _EXACTLY)
+        return self.fit(grid, start, 0.0, none, lowest, patience)
 
     def regularized(self, lowest: float) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
