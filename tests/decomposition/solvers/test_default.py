@@ -318,3 +318,10 @@ def test_no_runaway_keeps_its_optimum(tube):
     exact, default = (support.quietly(mect.estimate, counts, system, bias_correction=on) for on in (False, None))
     assert (exact.status == mect.Status.RUNAWAY).any()
     assert not (default.status == mect.Status.RUNAWAY).any()
+
+
+def test_nor_does_one_that_fits_far_better_than_any_real_object(data):
+    system, counts = random_ray(21454, [0, 31, 147, 199], data)
+    result = support.quietly(mect.estimate, counts, system)
+    assert result.status & mect.Status.RUNAWAY
+    assert 10 < result.sino[0] < 30

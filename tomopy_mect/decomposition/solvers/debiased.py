@@ -20,6 +20,8 @@ from .search_lanes import SEARCH
 
 # In σ, the anchor's last step. Near a fold the step from there magnifies what is left a thousandfold.
 _POLISH = Patience(1e-4)
+# An optimum has run away, however well it fits, if its parts attenuate by over so many times 1 more than the ray does.
+_MOST_CANCELLED = 5.0
 
 
 class _Anchoring(NamedTuple):
@@ -73,7 +75,8 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     # Where the counts overrule the prior, and have a sound optimum, that takes the anchor's place.
     if (far := whole_groups(np.flatnonzero(held & (stays == 0)))).size:
         best = safeguarded.solve(batch.take(far), nonnegative=False, keep_runaways=False)
-        held[far] = best.status != 0
+        parts = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0)
+        held[far] = (best.status != 0) | (parts > _MOST_CANCELLED * (np.abs(batch.depth[far]) + 1))
         share = np.where(held[far], 0, 1 - trust[far])
         sino[:, far] += share * (best.sino - anchor.sino[:, far])
         deviance[far] = np.where(held[far], deviance[far], best.deviance)
