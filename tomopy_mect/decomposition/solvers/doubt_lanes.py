@@ -62,6 +62,8 @@ def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector, steps: Vector
         if mode.guessed:
             # Far from its guess, the fine nodes may know an optimum hardly better than the rough ones.
             most = where(steps < ROUGH_STEPS, most, _WHERE_BENT**2 * most)
+            if mode.can_fold:
+                settled &= steps < ROUGH_STEPS
         return settled & (fine.rest < allowed) & (abs(fine.disagreement) < most)
     if mode.guessed:
         settled &= ((fold <= 0.0) & (steps <= ROUGH_STEPS)) | (fine.effect < _WHERE_BENT)
