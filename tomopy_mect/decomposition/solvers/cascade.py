@@ -29,7 +29,7 @@ from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid
 from .tuned import Stage
 from .tuning import GeneralTuning, SquareTuning, rough_grid, tune_general, tune_square
-from .valleys import counts_for_one_valley
+from .valleys import Valleys
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
 _BATCH_VALUES, _BATCH_RAYS = 1 << 16, 64
@@ -52,8 +52,8 @@ class Cascade:
         self.folding = folds.Folding.of(system)
 
     @functools.cached_property
-    def one_valley(self) -> float:
-        return counts_for_one_valley(self.system, self.folding)
+    def valleys(self) -> Valleys:
+        return Valleys.of(self.system, self.folding)
 
     @functools.cached_property
     def square(self) -> SquareTuning | None:
@@ -62,11 +62,11 @@ class Cascade:
 
     @functools.cached_property
     def light(self) -> GeneralTuning:
-        return tune_general(self.system, heavy=False, folding=self.folding, one_valley=self.one_valley)
+        return tune_general(self.system, heavy=False, folding=self.folding, valleys=self.valleys)
 
     @functools.cached_property
     def heavy(self) -> GeneralTuning:
-        return tune_general(self.system, heavy=True, folding=self.folding, one_valley=self.one_valley)
+        return tune_general(self.system, heavy=True, folding=self.folding, valleys=self.valleys)
 
     @functools.cached_property
     def rough(self) -> Grid:

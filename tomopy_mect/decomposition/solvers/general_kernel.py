@@ -37,7 +37,6 @@ from .lanewise import (
 from .likelihood_lanes import Equations, Scratch, add_counts, empty_bins, least_count, read
 from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
 from .valley_lanes import Queue, confirm, offer, surely_alone
-from .valleys import FEW_BASES
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
 _NEARLY = 16.0
@@ -100,7 +99,7 @@ def _take_in(
         bound, lever = full(bound, 0.0), at_most(lever, 1.0)
 
     complete = (bins >= len(work)) & (starved <= 0.0)
-    single = complete & ((total if n <= FEW_BASES else least_count(work)) >= search.one_valley)
+    single = complete & (total >= search.valleys.total) & (least_count(work) >= search.valleys.each_bin)
     first_guess(n, tuning, u, start)
     useful = within_limits(n, tuning, start) & (complete if mode.guessed else single)
     for i in range(n):
@@ -186,7 +185,7 @@ def _conclude(
     if mode.debiased:
         clear &= abs(last[0]) < np.inf
         if mode.guessed:
-            alone = surely_alone(n, mode, group, sino, fine)
+            alone = surely_alone(n, mode, search.valleys, group, sino, fine)
             offer(n, group, sino, queue)
         known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
         if mode.guessed:

@@ -32,6 +32,7 @@ from .safeguarded_kernel import (
     SUFFICIENT_DECREASE,
     Patience,
 )
+from .valleys import Valleys
 
 # In σ: how far the two rules may disagree. The fine rule's own error is many times less.
 AGREEMENT = 0.1
@@ -70,7 +71,7 @@ class Search(NamedTuple):
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float  # in σ, between the two rules
     negative_twins: bool  # see `folds.Folding`
-    one_valley: float  # see `valleys.counts_for_one_valley`
+    valleys: Valleys
     unfold: Singles  # (N, N): see `fold_lanes`
 
 
@@ -86,7 +87,7 @@ class Group(NamedTuple):
     bound: Vector  # the precision that bounds the step from the anchor, in attenuation
     total: Vector  # the counts
     starved: Vector  # from 0 to 1: by how much it has fewer lit bins than bases
-    single: Vector  # whether it has the counts for `Search.one_valley`
+    single: Vector  # whether it has the counts for one valley
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric
     leeway: Vector  # 1, or less for a ray with an empty bin

@@ -20,6 +20,7 @@ from .nodes import Demand, Nodes, attenuated, choose_nodes, joined
 from .normalized import NormalizedSystem, make_grid, with_products
 from .safeguarded_kernel import Grid
 from .search_lanes import AGREEMENT, Search
+from .valleys import Valleys
 
 # In σ: what the nodes may cost a ray of the square kernel at worst, in a flat that is brighter by the second.
 _NODE_ERROR, _HEADROOM = 0.006, 1.2
@@ -74,7 +75,7 @@ def tune_square(system: NormalizedSystem) -> SquareTuning:
     return SquareTuning(_tuning(system, rules, guess, to_basis, in_air, faces), bends.astype(np.float32), most_flux)
 
 
-def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, one_valley: float) -> GeneralTuning:
+def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, valleys: Valleys) -> GeneralTuning:
     """In its coordinates the Fisher matrix of one count behind a typical object is I, and the prior diagonal."""
     typical = _TYPICAL_DEPTH * system.light[:, None]
     total, slopes = system.transmission(typical)
@@ -110,7 +111,7 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, one
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
         negative_twins=folding.negative_twins,
-        one_valley=one_valley,
+        valleys=valleys,
         unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if folding.possible else np.eye(system.bases)),
     )
     guess = fit_guess(system, objects, to_basis, linear, _GENERAL_OUTLIER)

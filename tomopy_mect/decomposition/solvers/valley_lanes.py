@@ -21,6 +21,7 @@ from .lanewise import Run, Tuning, advance, filter_at, transmit
 from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments
 from .safeguarded_kernel import LONGEST_STRIDE
 from .search_lanes import Group, Mode
+from .valleys import Valleys
 
 # In the prior's σ², an anchor is close to light matter within the first. Within the second it may hardly bend the
 # model: that distance times its bias correction, in σ², is under the third. Either will do, unless there is a fold.
@@ -70,13 +71,13 @@ def offer(n: int, group: Group, anchor: Vector, queue: Queue) -> None:
 
 
 @inlined
-def surely_alone(n: int, mode: Mode, group: Group, anchor: Vector, fine: Fine) -> Vector:
+def surely_alone(n: int, mode: Mode, valleys: Valleys, group: Group, anchor: Vector, fine: Fine) -> Vector:
     """Whether the anchor needs no search."""
     out, strayed = apart(n, group.tightness, anchor, group.centre), apart(n, group.tightness, anchor, group.start)
     near = out * (1.0 + _STRAYED * strayed) <= TAIL
     close, straight = out < _CLOSE, out * fine.correction < _BENT
     usual = near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
-    return fine.steep & (usual | group.single)
+    return fine.steep & (group.single if valleys.unflagged_twins else usual | group.single)
 
 
 @inlined

@@ -1,39 +1,58 @@
 """For which rays the search from the guess ends in the valley that light matter leads to: by trial, not by proof."""
 
+from __future__ import annotations
+
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._checks import Floats
+from .audiences import LIGHT, likely_objects
 from .folds import Folding, any_objects
 from .nodes import edges
 from .normalized import NormalizedSystem
 
-# Up to so many bases, a ray's counts are those of all its bins together. With one more, they are its weakest bin's.
-FEW_BASES = 2
 # On random systems behind any matter, the two searches differ up to 15 counts, or 230 with a K-edge.
 _ENOUGH_COUNTS, _WITH_EDGE = 100.0, 1000.0
+# With up to so many bases and no K-edge, the bins may have those counts together. Otherwise each must have them.
+_FEW_BASES = 2
 # The product of the cosines between an object's slopes and light matter's. At a fold it changes sign.
 _ALIGNED = 0.3
-# Every so many objects are enough to find the least.
-_THINNING = 6
+# So many objects are enough to find the least.
+_TRIED = 500
 # A bin with less than this share of the counts still keeps the slopes independent.
 _LEAST_SHARE = 1e-12
 
 
-def counts_for_one_valley(system: NormalizedSystem, folding: Folding) -> float:
-    """From how many counts on. No number will do if the model turns far between light matter and some other object."""
-    if system.bases > FEW_BASES + 1 or folding.possible or _alignment(system).min() <= _ALIGNED:
-        return np.inf
-    return _WITH_EDGE if edges(system.values) else _ENOUGH_COUNTS
+class Valleys(NamedTuple):
+    """A ray has one valley if it has these counts."""
+
+    total: float
+    each_bin: float
+    unflagged_twins: (
+        bool  # whether a light object can have a twin, though there is no fold: the guess may lie at either
+    )
+
+    @classmethod
+    def of(cls, system: NormalizedSystem, folding: Folding) -> Valleys:
+        """No counts will do if the model turns far between light matter and some other object."""
+        if folding.possible:
+            return cls(np.inf, np.inf, False)
+        if system.bases > _FEW_BASES + 1 or _least_alignment(system, any_objects(system)) <= _ALIGNED:
+            return cls(np.inf, np.inf, _least_alignment(system, likely_objects(system, LIGHT)) <= 0)
+        if edges(system.values):
+            return cls(_WITH_EDGE, _WITH_EDGE, False)
+        return cls(_ENOUGH_COUNTS, 0.0 if system.bases <= _FEW_BASES else _ENOUGH_COUNTS, False)
 
 
-def _alignment(system: NormalizedSystem) -> Floats:
-    """For objects of any kind: how far their signals respond to the bases as those of light matter do, in σ."""
-    passed, slopes = system.transmission(any_objects(system)[:, ::_THINNING])
+def _least_alignment(system: NormalizedSystem, objects: Floats) -> float:
+    """How far the objects' signals respond to the bases as those of light matter do, in σ."""
+    passed, slopes = system.transmission(objects[:, :: objects.shape[1] // _TRIED])
     counts = system.air * passed.T
     total = counts.sum(axis=1, keepdims=True)
     _, usual = system.transmission(system.light[:, None] * np.log(system.air.sum() / total.T))
     root = np.sqrt(counts / total + _LEAST_SHARE)[..., None]
-    return np.linalg.det(_frames(slopes * root).transpose(0, 2, 1) @ _frames(usual * root))
+    return float(np.linalg.det(_frames(slopes * root).transpose(0, 2, 1) @ _frames(usual * root)).min())
 
 
 def _frames(columns: Floats) -> Floats:
