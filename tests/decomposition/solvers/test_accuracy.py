@@ -191,6 +191,20 @@ def test_a_flat_valley_does_not_toss_it_between_two_bounds(seed, counts, data):
     assert result.deviance == pytest.approx(best.fun, abs=1e-3)
 
 
+def test_a_step_that_overshoots_onto_a_bound_does_not_end_there(tube, monkeypatch):
+    system = mect.System.binned(tube.scaled(1e5), [20, 160], mect.Basis(["iron"]))
+    regularized = safeguarded.RayBatch.regularized
+
+    def far_off(batch, lowest):
+        found = regularized(batch, lowest)
+        return found._replace(sino=found.sino + 30)
+
+    monkeypatch.setattr(safeguarded.RayBatch, "regularized", far_off)
+    truth = np.array([[0.05, 0.2, 0.5]])
+    found = decompose(system.forward(truth), system, nonnegative=True, solver="safeguarded")
+    np.testing.assert_allclose(found, truth, atol=1e-4)
+
+
 def test_a_wrong_spectrum_shows_in_the_deviance(tube):
     edges = [30, 50, 70, 100, 160]
     counts = mixtures(mect.System.binned(tube, np.add(edges, [0, 3, -3, 3, 0])), water=20)

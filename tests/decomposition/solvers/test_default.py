@@ -312,6 +312,13 @@ def test_behind_metal_both_solvers_end_in_the_same_valley(metal):
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 
+def test_where_the_counts_overrule_the_prior_it_is_exact_ml(data):
+    system, counts = random_ray(2012, [2009, 4975, 3608], data)
+    result = support.quietly(mect.estimate, counts, system)
+    assert result.status == 0
+    np.testing.assert_allclose(system.forward(result.sino.astype(float)), counts, atol=0.1)
+
+
 def test_no_runaway_keeps_its_optimum(tube):
     system = mect.System.binned(tube.scaled(3e4), [30, 110, 140, 160])
     counts = support.noisy(support.behind(system, {"iron": 0.6}), 4000)
