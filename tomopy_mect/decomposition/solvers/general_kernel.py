@@ -145,9 +145,7 @@ def _descend(
         if mode.guessed:
             taken, live = from_guess(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
         else:
-            taken, live = from_light_matter(
-                bases, tuning, prior, mode, group, sound, sino, curvature, equations, scratch
-            )
+            taken, live = from_light_matter(bases, tuning, prior, group, sound, sino, curvature, equations, scratch)
         steps += taken
     return sound & ~live, taken, steps
 

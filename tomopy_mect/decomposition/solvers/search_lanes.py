@@ -197,7 +197,6 @@ def from_light_matter(
     bases: tuple,
     tuning: Tuning,
     prior: Prior,
-    mode: Mode,
     group: Group,
     live: Vector,
     sino: Vector,
@@ -224,8 +223,6 @@ def from_light_matter(
         rest, _ = newton_step(bases, scratch.bins, curvature, equations)
         # Near a saddle, or in a zigzag along a fold, rounding could choose the valley.
         torn |= live & moved & ((gain < LEVEL) | (refusals > MOST_REFUSALS)) & ~(rest >= 0.0)
-        if mode.can_fold:
-            torn |= refusals > MOST_REFUSALS
         trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | (refusals > 0.0))
         for i in range(n):
             step[i] = where(trusted, step[i], scoring[i])
