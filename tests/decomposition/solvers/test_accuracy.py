@@ -117,6 +117,7 @@ def test_an_optimum_far_from_its_guess_is_as_exact_as_others(tube):
         pytest.param(104, [1830, 2420, 3211, 3677, 3037, 2037], "tuned", id="flat along the last step"),
         pytest.param(378, [27, 50, 54, 28, 24], "tuned", id="flat across it"),
         pytest.param(20234, [201551, 237859, 157097, 106224], "tuned", id="far from the guess, near a fold"),
+        pytest.param(40116, [30292, 77832, 45706, 106600, 42555], "tuned", id="level between twins"),
         pytest.param(432, [105, 177, 221, 225, 114], "safeguarded", id="on a shoulder"),
         pytest.param(438, [130, 273, 333, 394, 487, 471, 463], "safeguarded", id="just before one"),
     ],

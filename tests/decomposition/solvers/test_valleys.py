@@ -75,6 +75,13 @@ def test_a_ray_whose_guess_lies_in_another_valley_starts_from_light_matter(seed,
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
 
 
+def test_among_twins_exact_ml_takes_the_one_that_light_matter_leads_to(data):
+    system, counts = random_ray(20767, [1, 2314, 13056], data)
+    water, iodine = support.quietly(mect.decompose, counts, system, bias_correction=False)[:, 0]
+    assert water > 18  # its twin has 14 g/cm², with 70 mg/cm² of iodine
+    assert abs(iodine) < 0.02
+
+
 @pytest.mark.parametrize(
     ("seed", "counts"), [(11409, [0, 14, 70, 84]), (153, [6571, 12250, 10507, 24069, 19536, 11678])]
 )

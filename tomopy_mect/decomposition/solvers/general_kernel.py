@@ -96,6 +96,8 @@ def _take_in(
     lever = shrink(n, search, total, narrow, u) * (1.0 - starved)
     if not mode.debiased:
         sound &= starved <= 0.0
+        if mode.guessed and search.valleys.unflagged_twins:
+            sound = starved < 0.0  # none: only the way through the anchor tells twins apart
         bound, lever = full(bound, 0.0), at_most(lever, 1.0)
 
     complete = (bins >= len(work)) & (starved <= 0.0)
