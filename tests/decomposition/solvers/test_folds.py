@@ -166,3 +166,11 @@ def test_by_default_counts_beyond_the_models_reach_keep_their_anchor(solver, pas
     assert (result.deviance > 25).all()
     assert result.sino[0] == pytest.approx(4.4, rel=0.25)
     assert solver == "safeguarded" or sum(passed_on) < 50
+
+
+@pytest.mark.parametrize("corrected", [None, False])
+def test_a_ray_that_is_stranded_at_a_fold_beyond_real_objects_is_flagged(corrected, data):
+    system, counts = jobs.random_ray(41372, [2048, 11654], data)
+    result = support.quietly(mect.estimate, counts, system, solver="safeguarded", bias_correction=corrected)
+    assert support.deviance(system, result.sino.astype(float), counts) > 1000
+    assert result.status == mect.Status.FOLD

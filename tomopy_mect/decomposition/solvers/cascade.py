@@ -37,6 +37,8 @@ _BATCH_VALUES, _BATCH_RAYS = 1 << 16, 64
 _STAND_IN_FLUX = 1e7
 # A square system's optimum matches its counts to far less than this deviance, unless it lies on a fold.
 _MATCHED = 1e-3
+# Beyond this, a ray of a square system is stranded at a fold, even if no real object has one.
+_STRANDED = 100.0
 
 
 @remembered
@@ -159,6 +161,8 @@ class Cascade:
         if self.folding.possible and not method.debiased:
             unmatched = (own.status == 0) & (own.deviance > _MATCHED) & (not method.nonnegative)
             status |= flag(folds.at_fold(batch, own.sino) | unmatched, Status.FOLD)
+        if self.system.bins == self.system.bases and not method.nonnegative:
+            status |= flag((own.status == 0) & (own.deviance > _STRANDED), Status.FOLD)
 
         deviance = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
         iterations = np.minimum(own.iterations, np.iinfo(np.uint8).max)
