@@ -52,7 +52,8 @@ def test_the_quick_stage_gives_up_on_stone_after_one_step(monkeypatch):
 def test_any_matter_ends_in_the_valley_of_float64(seed, data):
     system, _ = jobs.random_system(np.random.default_rng(seed), data)
     cascade = cascade_for(system)
-    assert cascade.valleys.total < np.inf
+    has_edge = bool({"I", "Gd"} & set(system.basis.names))
+    assert (cascade.valleys.total == np.inf) == has_edge
     objects = any_objects(cascade.system)
     counts = support.noisy(system.forward(np.hstack([objects, objects / 2, objects / 5])), seed=seed)
     assert support.distance_from_float64(system, counts).max() < 0.05
@@ -63,9 +64,10 @@ def test_any_matter_ends_in_the_valley_of_float64(seed, data):
     [
         pytest.param(1499, [5, 1, 2, 0, 7], id="few counts in all"),
         pytest.param(1369, [1, 222, 3214], id="few in one bin, for three bases"),
-        pytest.param(5440, [229, 10335, 29273], id="too few for a K-edge"),
-        pytest.param(11409, [0, 14, 70, 84], id="too few for a K-edge among two bases"),
-        pytest.param(2403, [40, 37057, 124983], id="too few in one bin for a K-edge"),
+        pytest.param(5440, [229, 10335, 29273], id="a K-edge among three bases"),
+        pytest.param(11409, [0, 14, 70, 84], id="a K-edge among two"),
+        pytest.param(2403, [40, 37057, 124983], id="a faint bin below a K-edge"),
+        pytest.param(41372, [2048, 11654], id="thousands in each bin, with a K-edge"),
         pytest.param(58, [9646, 6448, 18303, 36460], id="a model that turns"),
         pytest.param(20767, [8, 7547, 31358], id="one that turns among light objects"),
         pytest.param(539, [98322, 52272], id="a fold"),

@@ -12,9 +12,9 @@ from .folds import Folding, any_objects
 from .nodes import edges
 from .normalized import NormalizedSystem
 
-# On random systems behind any matter, the two searches differ up to 15 counts, or 230 with a K-edge.
-_ENOUGH_COUNTS, _WITH_EDGE = 100.0, 1000.0
-# With up to so many bases and no K-edge, the bins may have those counts together. Otherwise each must have them.
+# On random systems behind any matter, the two searches differ up to 15 counts. With a K-edge they can at any.
+_ENOUGH_COUNTS = 100.0
+# With up to so many bases, the bins may have those counts together. With one more, each must have them.
 _FEW_BASES = 2
 # The product of the cosines between an object's slopes and light matter's. At a fold it changes sign.
 _ALIGNED = 0.3
@@ -38,10 +38,9 @@ class Valleys(NamedTuple):
         """No counts will do if the model turns far between light matter and some other object."""
         if folding.possible:
             return cls(np.inf, np.inf, False)
-        if system.bases > _FEW_BASES + 1 or _least_alignment(system, any_objects(system)) <= _ALIGNED:
+        simple = system.bases <= _FEW_BASES + 1 and not edges(system.values)
+        if not simple or _least_alignment(system, any_objects(system)) <= _ALIGNED:
             return cls(np.inf, np.inf, _least_alignment(system, likely_objects(system, LIGHT)) <= 0)
-        if edges(system.values):
-            return cls(_WITH_EDGE, _WITH_EDGE, False)
         return cls(_ENOUGH_COUNTS, 0.0 if system.bases <= _FEW_BASES else _ENOUGH_COUNTS, False)
 
 
