@@ -67,12 +67,11 @@ class NormalizedSystem:
                 "to them are linearly dependent. See check_invertibility."
             )
         mu = spectra.filter
-        grid = coarse = make_grid(shapes, mu, values)
+        grid = coarse = _grid(shapes, mu, values)
         if 2 * _COARSE_NODES * bins < len(energies):
             rules = fixed_nodes(energies, shapes, np.vstack([mu, values]), _COARSE_NODES)
             nodes = joined(rules)
-            owners = np.repeat(np.arange(bins), [len(rule.weights) for rule in rules])
-            coarse = make_grid(nodes.weights * (owners == np.arange(bins)[:, None]), nodes.values[0], nodes.values[1:])
+            coarse = node_grid([len(rule.weights) for rule in rules], nodes.weights, nodes.values[0], nodes.values[1:])
         hardest = np.maximum(sizes.min(axis=0), _LEAST_SHARE * typical)
         softest, matter = _like_water(energies, air @ shapes / air.sum(), values / typical[:, None])
         light, lean = matter / typical / (matter @ np.sqrt(hardest / typical))[:, None]
@@ -147,7 +146,13 @@ def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int
     return softest, shares if (shares[:, softest] > 0).all() else np.array([~others] * 2, float)
 
 
-def make_grid(weights: Floats, mu: Floats, values: Floats) -> Grid:
+def node_grid(lengths: list[int], weights: Floats, mu: Floats, values: Floats) -> Grid:
+    """Of nodes that belong to one bin each: so many to the first, so many to the next."""
+    owned = np.repeat(np.eye(len(lengths)), lengths, axis=1)
+    return _grid(weights * owned, mu, values)
+
+
+def _grid(weights: Floats, mu: Floats, values: Floats) -> Grid:
     seen = weights > 0
     spans = np.stack([seen.argmax(axis=1), len(mu) - seen[:, ::-1].argmax(axis=1)], axis=1)
     return Grid(np.ascontiguousarray(weights), spans.astype(np.uint32), with_products(mu, values))

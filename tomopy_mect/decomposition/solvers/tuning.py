@@ -17,7 +17,7 @@ from .guess import fit_guess, fit_paths
 from .lanewise import Tuning
 from .likelihood_lanes import ROUGH
 from .nodes import Demand, Nodes, attenuated, choose_nodes, joined
-from .normalized import NormalizedSystem, make_grid, with_products
+from .normalized import NormalizedSystem, node_grid, with_products
 from .safeguarded_kernel import Grid
 from .search_lanes import AGREEMENT, Search
 from .valleys import Valleys
@@ -149,9 +149,7 @@ def rough_grid(tuning: Tuning) -> Grid:
     """The rough nodes for float64, with the very values that float32 has."""
     starts, bases = tuning.starts[ROUGH], len(tuning.guess)
     powers, rest, *values = np.log(2) * tuning.nodes[: starts[-1], : 2 + bases].T.astype(np.float64)
-    owners = np.searchsorted(starts, np.arange(starts[-1]), side="right") - 1
-    weights = np.exp(powers) * (owners == np.arange(len(starts) - 1)[:, None])
-    return make_grid(weights, rest + tuning.filter_shift @ values, np.array(values))
+    return node_grid(np.diff(starts).tolist(), np.exp(powers), rest + tuning.filter_shift @ values, np.array(values))
 
 
 def _singles(table: Floats | list[Floats]) -> Singles:
