@@ -158,11 +158,11 @@ class Cascade:
             empty &= starved | (means / factor - counts > SURELY_LIT)
             status |= flag((empty & (counts == 0)).any(axis=0), Status.ZERO_COUNT)
             status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
-        if self.folding.possible and not method.debiased:
-            unmatched = (own.status == 0) & (own.deviance > _MATCHED) & (not method.nonnegative)
-            status |= flag(folds.at_fold(batch, own.sino) | unmatched, Status.FOLD)
+        judged = self.folding.possible and not method.debiased
+        if judged:
+            status |= flag(folds.at_fold(batch, own.sino), Status.FOLD)
         if self.system.bins == self.system.bases and not method.nonnegative:
-            status |= flag((own.status == 0) & (own.deviance > _STRANDED), Status.FOLD)
+            status |= flag((own.status == 0) & (own.deviance > (_MATCHED if judged else _STRANDED)), Status.FOLD)
 
         deviance = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
         iterations = np.minimum(own.iterations, np.iinfo(np.uint8).max)

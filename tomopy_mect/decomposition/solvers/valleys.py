@@ -29,9 +29,7 @@ class Valleys(NamedTuple):
 
     total: float
     each_bin: float
-    unflagged_twins: (
-        bool  # whether a light object can have a twin, though there is no fold: the guess may lie at either
-    )
+    unflagged_twins: bool  # whether a light object can have a twin without a fold: the guess may lie at either
 
     @classmethod
     def of(cls, system: NormalizedSystem, folding: Folding) -> Valleys:
