@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import Bools, Floats
 from ...simd.compiling import size
 from ...simd.groups import aligned, whole_groups
 from ...simd.lanes import DOUBLES
@@ -14,6 +14,7 @@ from ..status import Flags, Status, flag
 from . import folds, safeguarded
 from .anchor import ANCHORED, BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
 from .debiased_kernel import Anchors, Steps, step_from_anchors
+from .normalized import NormalizedSystem
 from .safeguarded import RayBatch, SafeguardedEstimates
 from .safeguarded_kernel import Grid, Minimum, Patience, Penalty
 from .search_lanes import SEARCH
@@ -75,8 +76,7 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     # Where the counts overrule the prior, and have a sound optimum, that takes the anchor's place.
     if (far := whole_groups(np.flatnonzero(held & (stays == 0)))).size:
         best = safeguarded.solve(batch.take(far), nonnegative=False, keep_runaways=False)
-        parts = (np.abs(best.sino) * system.hardest[:, None]).sum(axis=0)
-        held[far] = (best.status != 0) | (parts > _MOST_CANCELLED * (np.abs(batch.depth[far]) + 1))
+        held[far] = (best.status != 0) | _cancels(system, best.sino, batch.depth[far])
         share = np.where(held[far], 0, 1 - trust[far])
         sino[:, far] += share * (best.sino - anchor.sino[:, far])
         deviance[far] = np.where(held[far], deviance[far], best.deviance)
@@ -88,6 +88,13 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
 def _from_light_matter(batch: RayBatch, rough: Grid) -> Minimum:
     own = _Anchoring.of(batch)
     return batch.fit(rough, own.prior.mean, own.extra, own.prior, -np.inf, SEARCH)
+
+
+def _cancels(system: NormalizedSystem, sino: Floats, depth: Floats) -> Bools:
+    """Whether huge parts cancel at some energies only. If they do at every one, as at close lines, it is sound."""
+    parts = (np.abs(sino) * system.hardest[:, None]).sum(axis=0)
+    net = np.abs(np.einsum("ir,ik->kr", sino, system.values)).max(axis=0)
+    return np.minimum(parts, net) > _MOST_CANCELLED * (np.abs(depth) + 1)
 
 
 def _curvature(prior: Penalty, sino: Floats) -> Floats:
