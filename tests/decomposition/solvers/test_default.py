@@ -198,6 +198,7 @@ def test_a_dim_ray_with_a_long_way_from_its_anchor_is_converged_further(counts, 
         pytest.param(379, [440, 685, 872, 2135, 2723], id="a long way through metal"),
         pytest.param(834, [48730, 41382, 90676, 109607, 101639], id="a large correction, close to singular"),
         pytest.param(1202, [547, 638, 1007], id="a large correction on a long way"),
+        pytest.param(1202, [545, 628, 1047], id="a correction that magnifies the rounding of its way"),
         pytest.param(8993, [33255, 176128, 115787], id="a long way for its counts"),
     ],
 )

@@ -30,7 +30,7 @@ _WHERE_BENT = 0.3
 _LONGEST_WAY = 25.0, 250.0
 # Each σ² of bias correction counts as so much way.
 _CORRECTION_AS_WAY = 4.0
-# Rounding is too rough if that way times the counts is over this.
+# Rounding is too rough if that way times the counts, and times 1 more than the correction's σ², is over this.
 _LONGEST_BRIGHT_WAY = 2e4
 # From light matter, a ray has had a second fine step if its effect was over 1. What is left then is mostly rounding,
 # which the effect overrates by this factor.
@@ -89,7 +89,8 @@ def is_clear(
         clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
         longest = _LONGEST_WAY[0 if mode.guessed else 1] * group.leeway
         clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < longest
-        clear &= (fine.way * group.total < _LONGEST_BRIGHT_WAY * group.leeway) & (group.starved * fine.misfit < FAR)
+        clear &= fine.way * group.total * (1.0 + fine.correction) < _LONGEST_BRIGHT_WAY * group.leeway
+        clear &= group.starved * fine.misfit < FAR
     return clear
 
 
