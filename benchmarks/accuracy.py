@@ -1,6 +1,7 @@
 """The figures of docs/validation.md that are not the paper's: python benchmarks/accuracy.py"""
 
 import importlib.util
+import itertools
 
 import numpy as np
 from common import DATA
@@ -49,6 +50,20 @@ def low_counts():
     print(f"Thorax: {np.mean(result.status != 0):.1%} flagged, the largest value {np.abs(result.sino).max():.0f} g/cm²")
 
 
+def uncertainty():
+    print("| σ of a ray over its spread | 1% are under | 5% under | 5% over | 1% over |\n|---|---|---|---|---|")
+    for heavy, covariance in itertools.product((False, True), (mect.ray_covariance, mect.crlb)):
+        ratios = []
+        for seed in range(200, 300):
+            rng = np.random.default_rng(seed)
+            system, _ = jobs.random_system(rng, DATA)
+            mean = support.behind(system, jobs.random_object(rng, system, heavy=heavy)[0])[:, 8, [30, 50, 128, 160]]
+            sound = (mect.estimate(support.noisy(mean, 500), system).status > 0).mean(axis=1) < 0.01
+            ratios.extend(jobs.stated_over_spread(covariance, system, mean, 4000)[:, sound].ravel())
+        cells = " | ".join(f"{ratio:.2f}" for ratio in np.quantile(ratios, [0.01, 0.05, 0.95, 0.99], method="nearest"))
+        print(f"| {'heavy' if heavy else 'light'} discs, `{covariance.__name__}` | {cells} |")
+
+
 def denoising():
     phantom, fan, theta = mect.Phantom.resolution(), support.paper_fan(28), np.radians(np.arange(360))
     scans = (mect.simulate(phantom, PAPER, theta, fan, 245, noise=noise, seed=1) for noise in (False, True))
@@ -93,5 +108,5 @@ def gridrec():
 
 
 if __name__ == "__main__":
-    for section in (bias, low_counts, denoising, calibration, gridrec):
+    for section in (bias, low_counts, uncertainty, denoising, calibration, gridrec):
         section()

@@ -128,3 +128,11 @@ def bias_and_spread(system, sino, draws, **options):
     found = quietly(mect.decompose, noisy(system.forward(sino), draws), system, **options).astype(float)
     sigma = np.sqrt(np.diag(mect.crlb(sino, system)))
     return (found.mean(axis=1) - sino) / sigma, found.std(axis=1) / sigma
+
+
+def stated_over_spread(covariance, system, mean, draws, flat=None):
+    """`(N, ...)`: the RMS σ that a `covariance` function states for noisy default estimates, over their own spread."""
+    counts = np.random.default_rng(0).poisson(mean[:, None], (len(mean), draws, *mean.shape[1:]))
+    sino = quietly(mect.decompose, counts, system, flat)
+    variance = np.einsum("ii...->i...", covariance(sino, system, flat))
+    return np.sqrt(variance.mean(axis=1)) / sino.std(axis=1, dtype=float)

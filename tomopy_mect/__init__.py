@@ -11,7 +11,7 @@ from .analysis import (
     optimize_thresholds,
 )
 from .calibration import Calibration, calibrate
-from .decomposition import Estimate, Status, decompose, estimate, find_shifts
+from .decomposition import Estimate, Status, decompose, estimate, find_shifts, ray_covariance
 from .io import Result, Scan, read_result, read_scan, read_spectrum, read_system, write_scan, write_system
 from .maps import denoise, effective_z, electron_density, hounsfield, least_noise_energy, material_maps, monochromatic
 from .physics import Basis, Spectrum, System, attenuation, tube_spectrum
@@ -81,6 +81,7 @@ __all__ = [
     "plot_status",
     "plot_system",
     "quiet_combination",
+    "ray_covariance",
     "read_result",
     "read_scan",
     "read_spectrum",

@@ -23,7 +23,7 @@ def fisher_information(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | 
     -------
     (N, N, ...) ndarray
     """
-    return _per_ray(lambda rays, flux: _fisher(rays, system, flux), sino, system, flat)
+    return per_ray(lambda rays, flux: _fisher(rays, system, flux), sino, system, flat)
 
 
 def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -> Floats:
@@ -31,6 +31,8 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
 
     Integrating channels and those that share photons get their own covariance, not Poisson's. The bound
     is infinite where the signals do not determine the coefficients, as at a dead pixel.
+
+    It is meant for true coefficients. For a measured sinogram, whose noise it would magnify, use `ray_covariance`.
 
     Parameters
     ----------
@@ -54,7 +56,7 @@ def crlb(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -
     if len(system.air) < len(system.basis):
         raise ValueError(f"{len(system.air)} bins cannot determine {len(system.basis)} bases: there is no bound")
     frames = measured_frames(flat)
-    return _per_ray(lambda rays, flux: np.add(*ray_noise(rays, system, flux, frames)), sino, system, flat)
+    return per_ray(lambda rays, flux: np.add(*ray_noise(rays, system, flux, frames)), sino, system, flat)
 
 
 def measured_frames(flat: ArrayLike | None) -> float:
@@ -112,9 +114,10 @@ def invert(fisher: Floats) -> Floats:
         return np.where(regular, inverse / scale, np.where(np.isnan(fisher), np.nan, np.inf))
 
 
-def _per_ray(
+def per_ray(
     each: Callable[[Floats, Floats], Floats], sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None
 ) -> Floats:
+    """`(N, N, ...)`, from matrices `(..., N, N)` that `each` makes of some rays and their `relative_flux`."""
     rays = as_coefficients(sino, system.basis.names)
     flux = relative_flux(system, flat)
     try:

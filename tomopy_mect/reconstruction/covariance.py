@@ -51,11 +51,12 @@ def recon_covariance(
     Parameters
     ----------
     covariance : (N, N, theta, y, x) array_like
-        Of each ray, from `crlb`. Where it is not finite, as at a dead pixel, its neighbours in the row stand in.
+        Of each ray: `ray_covariance` of a measured sinogram, or `crlb` of a true one. Where it is not finite, as at a
+        dead pixel, its neighbours in the row stand in.
     theta : array_like
     from_flat : array_like, optional
         The part of `covariance` that comes from the flat's noise. It is the same error in every view, and makes rings.
-        It is what `crlb` gives with the flat's frames, less what it gives with their mean.
+        It is the covariance with the flat's frames, less that with their mean.
     pixel_size, center, geometry, sinogram_order, ncore, **kwargs
         As for `recon`, with a linear algorithm. What `pad`, `rings` and a cone's tilt do to the noise is left out.
 

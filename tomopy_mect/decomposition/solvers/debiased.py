@@ -85,6 +85,18 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     return SafeguardedEstimates(sino, means, status, deviance, searched + anchor.iterations[0])
 
 
+def rough_anchor(batch: RayBatch, start: Floats) -> Floats:
+    """The one nearest to `start`, to a tenth of σ."""
+    own = _Anchoring.of(batch)
+    return batch.fit(batch.system.coarse, start, own.extra, own.prior, -np.inf, safeguarded.ROUGHLY).sino
+
+
+def correction(batch: RayBatch, anchor: Floats) -> Floats:
+    """The step that is left if the batch's counts are the means at `anchor`: that of the bias alone."""
+    prior, bound, _, _ = _Anchoring.of(batch)
+    return _steps(batch, batch.signals.counts, Anchors(anchor, _curvature(prior, anchor), bound)).step
+
+
 def _from_light_matter(batch: RayBatch, rough: Grid) -> Minimum:
     own = _Anchoring.of(batch)
     return batch.fit(rough, own.prior.mean, own.extra, own.prior, -np.inf, SEARCH)

@@ -19,7 +19,7 @@ from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid, Minimum, Patience, Penalty, Signals
 
 # For an optimum, and for a regularized estimate, which needs no such polish.
-_EXACTLY, _ROUGHLY = Patience(1e-3), Patience(0.1)
+_EXACTLY, ROUGHLY = Patience(1e-3), Patience(0.1)
 
 # The prior's σ is the ray's own attenuation over this.
 _PRIOR_TIGHTNESS = 3
@@ -61,6 +61,9 @@ class RayBatch:
         signals = Signals(*(part.take(index, axis=1) for part in self.signals))
         return RayBatch(self.system, signals, self.lit_air.take(index, axis=1))
 
+    def with_counts(self, counts: Floats) -> RayBatch:
+        return RayBatch(self.system, self.signals._replace(counts=np.ascontiguousarray(counts)), self.lit_air)
+
     @cached_property
     def depth(self) -> Floats:
         """`(R,)`: −ln transmission over all bins."""
@@ -101,7 +104,7 @@ class RayBatch:
 
     def _regularized_from(self, start: Floats, lowest: float) -> Minimum:
         extra = np.where(self.lit_air > 0, HALF_COUNT * self.system.bases / self.system.bins, 0.0)
-        return self.fit(self.system.coarse, start, extra, self.prior, lowest, _ROUGHLY)
+        return self.fit(self.system.coarse, start, extra, self.prior, lowest, ROUGHLY)
 
     def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""

@@ -1,0 +1,80 @@
+"""`ray_covariance`: the noise of the default estimate, from that estimate itself."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Floats
+from ..analysis.bound import measured_frames, per_ray, ray_noise
+from ..physics.model import ForwardModel, as_model
+from ..simd.groups import whole_groups
+from .counts.beam import LEAST_FLUX, Beam, Rays
+from .solvers.cascade import cascade_for
+from .solvers.retracing import anchors_of
+from .solvers.safeguarded import make_batch
+
+# So many rays are retraced at a time, which keeps them in the cache.
+_BATCH = 1 << 13
+
+
+def ray_covariance(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None = None) -> Floats:
+    """The covariance of each ray of a measured sinogram, as `decompose` gives it by default.
+
+    It is `crlb`, taken where the estimate has linearized the model. With many counts the two agree. With few, `crlb` of
+    the noisy values themselves is now and then far too high, and those rays swamp the σ of an image. It is too
+    low for exact ML (``bias_correction=False``) wherever that runs away.
+
+    Parameters
+    ----------
+    sino : (N, ...) array_like
+    system : System or Calibration
+    flat : array_like, optional
+        As for `crlb`.
+
+    Returns
+    -------
+    (N, N, ...) ndarray
+
+    Examples
+    --------
+    >>> system = mect.System([60], [[1e4]], ["water"])
+    >>> sino = mect.decompose(np.array([[160, 170]]), system)
+    >>> print(np.sqrt(mect.ray_covariance(sino, system)[0, 0]).round(2), "g/cm²")
+    [0.38 0.37] g/cm²
+    """
+    system, frames = as_model(system), measured_frames(flat)
+
+    def each(rays: Floats, flux: Floats) -> Floats:
+        return np.add(*ray_noise(linearized_at(rays, system, flux), system, flux, frames))
+
+    return per_ray(each, sino, system, flat)
+
+
+def linearized_at(sino: Floats, system: ForwardModel, flux: Floats) -> Floats:
+    """The anchors of estimates `(N, ...)`. `flux` is the air over the system's, and broadcasts to `(..., M)`.
+
+    A ray that is dead, not finite or not made of counts stays as it is.
+    """
+    normalized = cascade_for(system).system
+    beam = _beam(system, flux, sino.shape[1:])
+    rays = sino.reshape(len(sino), -1).astype(np.float64)
+    counted = np.flatnonzero(np.isfinite(rays).all(axis=0) & (beam.air.sum(axis=0) >= LEAST_FLUX))
+    for start in range(0, len(counted), _BATCH):
+        index = whole_groups(counted[start : start + _BATCH])
+        batch, _ = make_batch(normalized, Rays(beam.lit_air, None, beam, 0, 0).only(index))
+        rays[:, index] = anchors_of(batch, rays.take(index, axis=1))
+    return rays.reshape(sino.shape)
+
+
+def _beam(system: ForwardModel, flux: Floats, shape: tuple[int, ...]) -> Beam:
+    """With an entry for each ray of this shape."""
+
+    def rows(field: Floats) -> Floats:
+        return np.moveaxis(np.broadcast_to(field, (*shape, field.shape[-1])), -1, 0).reshape(field.shape[-1], -1)
+
+    counts = flux * system.spectra.counts_per_signal
+    lit_air = rows(counts * np.moveaxis(system.air, 0, -1))
+    if system.pixel_filter is None:
+        return Beam(lit_air, lit_air, None)
+    return Beam(rows(counts * system.spectra.air), lit_air, rows(system.pixel_filter.thickness[..., None]))
