@@ -6,6 +6,7 @@ import pytest
 import tomopy_mect as mect
 from tomopy_mect.cli import main
 
+import jobs
 import scenes
 import slices
 import support
@@ -54,7 +55,7 @@ def test_it_is_recon_covariance_whatever_the_chunks_and_with_a_filter_that_diffe
     scan, sino = stored(tmp_path, system, rows=20, fan=fan)
     options = {"pixel_size": 0.6, "fan": (30, 60), "cone": cone, "uncertainty": True, "effective_z": True}
     support.quietly(mect.recon_file, tmp_path / "sino.h5", tmp_path / "out.h5", memory="4MB", **options)
-    total, own = (mect.crlb(sino, system, flat) for flat in (scan.flat, scan.flat.mean(axis=1)))
+    total, own = (mect.ray_covariance(sino, system, flat) for flat in (scan.flat, scan.flat.mean(axis=1)))
     geometry = mect.ConeBeam(30, 60, 0.6) if cone else fan
     expected = mect.recon_covariance(total, THETA, from_flat=total - own, geometry=geometry)
     result = mect.read_result(tmp_path / "out.h5")
@@ -62,12 +63,43 @@ def test_it_is_recon_covariance_whatever_the_chunks_and_with_a_filter_that_diffe
     assert [name for name in result.maps if "sigma" in name] == ["sigma_water", "sigma_Al"]
 
 
+def weak_scan(tmp_path, **options):
+    """The basis images and their σ, `(3, rows, n, n)`, of a disc whose rays have some hundred counts."""
+    system = mect.System.binned(jobs.kramers(120, 3e4), [35, 50, 65, 80, 120], ["water", "bone", "I"], resolution=8)
+    sino = slices.integrals([Spot((1, 0, 0), 10)], slices.parallel_rays(THETA, 40, 0.6))
+    scan = mect.Scan(support.noisy(system.forward(np.repeat(sino, 8, axis=2))), theta=THETA)
+    mect.write_scan(tmp_path / "scan.h5", scan)
+    support.quietly(mect.decompose_file, tmp_path / "scan.h5", system, tmp_path / "sino.h5", **options)
+    support.quietly(mect.recon_file, tmp_path / "sino.h5", tmp_path / "out.h5", pixel_size=0.6, uncertainty=True)
+    result = mect.read_result(tmp_path / "out.h5")
+    return system, result.data, np.array([result.maps[f"sigma_{name}"] for name in system.basis.names])
+
+
+def sigma_by(covariance, tmp_path, system):
+    rays = covariance(mect.read_result(tmp_path / "sino.h5").data, system)
+    pixels = support.quietly(mect.recon_covariance, rays, THETA, pixel_size=0.6)
+    return pytest.approx(np.sqrt(pixels[2, 2]), rel=0.001, abs=1e-5)
+
+
+def test_sigma_is_the_spread_with_few_counts_too(tmp_path):
+    system, images, sigma = weak_scan(tmp_path)
+    assert sigma[2] == sigma_by(mect.ray_covariance, tmp_path, system)
+    ratio = (sigma**2).mean(axis=1) / images.var(axis=1, ddof=1).mean(axis=(1, 2), keepdims=True)
+    assert np.sqrt(ratio.mean(axis=(1, 2))) == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("options", [{"bias_correction": False}, {"nonnegative": True}])
+def test_other_estimates_have_no_anchor_and_get_the_bound_at_their_own_values(tmp_path, options):
+    system, _, sigma = weak_scan(tmp_path, **options)
+    assert sigma[2] == sigma_by(mect.crlb, tmp_path, system)
+
+
 def test_denoised_images_get_no_error_bar_of_their_own(tmp_path):
     scan, sino = stored(tmp_path, frames=50)
     mect.recon_file(tmp_path / "sino.h5", tmp_path / "out.h5", pixel_size=0.3, uncertainty=True, denoise=1)
     result = mect.read_result(tmp_path / "out.h5")
     assert list(result.maps) == ["sigma_before_denoising_water", "sigma_before_denoising_Al"]
-    covariance = mect.recon_covariance(mect.crlb(sino, SYSTEM, scan.flat), THETA, pixel_size=0.3)
+    covariance = mect.recon_covariance(mect.ray_covariance(sino, SYSTEM, scan.flat), THETA, pixel_size=0.3)
     expected = mect.denoise(mect.recon(sino, THETA, pixel_size=0.3), covariance=covariance)
     assert result.data == pytest.approx(expected, abs=0.003)
 

@@ -13,6 +13,7 @@ from .._sampling import spread
 from ..analysis.bound import measured_frames, ray_noise, relative_flux
 from ..decomposition.counts.band import Band
 from ..decomposition.counts.recording import Recording
+from ..decomposition.covariance import linearized_at
 from ..io.results import Illumination, ResultFile
 from ..reconstruction import ConeBeam
 from ..reconstruction.covariance import Spreading, Whitening, filled
@@ -23,6 +24,8 @@ _VALUES = 1 << 17
 _PIXELS = 16
 # With flats from more times than this, their noise differs from view to view.
 _FEW_GROUPS = 2
+# Where a file of sinograms notes the options that made it.
+_SETUP = "process/decompose/setup"
 
 
 def air_by_rows(recording: Recording, bands: Iterable[tuple[int, int]]) -> Iterator[Floats]:
@@ -63,6 +66,13 @@ class StoredNoise:
         size = "σ is that for the system's own air, and goes with the root of the true one."
         return [Finding("flux", size, "These sinograms do not hold their flat field.", "Decompose the scan again.")]
 
+    @property
+    def debiased(self) -> bool:
+        """Whether they are the default estimate. The first release, which stored no illumination, gave exact ML."""
+        stated = self.sino.metadata.get
+        exact = stated(f"{_SETUP}/nonnegative") or not stated(f"{_SETUP}/bias_correction", True)
+        return self.sino.illumination is not None and not exact
+
     def of_slices(self, slices: range, ncore: int) -> Floats:
         """`(N, N, slices, height, width)`."""
         found = None
@@ -90,7 +100,9 @@ class StoredNoise:
         parts = np.empty((2, *rays.shape[1:], len(rays), len(rays)))
         for own in (slice(start, start + step) for start in range(0, rays.shape[1], step)):
             with np.errstate(all="ignore"):
-                parts[0, own], parts[1, own] = ray_noise(rays[:, own], system, flux * course[own], counts / course[own])
+                lit = flux * course[own]
+                points = linearized_at(rays[:, own], system, lit) if self.debiased else rays[:, own]
+                parts[0, own], parts[1, own] = ray_noise(points, system, lit, counts / course[own])
         independent, common = np.moveaxis(parts, (-2, -1), (1, 2))
         if light is not None and not light.same_flat:
             independent, common = independent + common, 0 * common
