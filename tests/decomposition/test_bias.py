@@ -29,6 +29,15 @@ def test_a_weak_basis_is_told_with_the_size_of_its_bias():
     assert "fewer bases, binned pixels or more photons" in text
 
 
+def test_a_bias_under_a_very_weak_basis_is_not_lost_in_the_noise_of_the_check(data):
+    system, _ = jobs.random_system(np.random.default_rng(463), data)
+    mean = support.behind(system, {"polyethylene": 33})
+    truth = support.quietly(mect.decompose, mean, system, bias_correction=False)
+    sino, told = scenes.told(mect.decompose, support.noisy(mean, 130_000), system)
+    assert sino[1].mean(dtype=float) < truth[1] - 1
+    assert any("A bias remains" in text and "of bone" in text for text in told)
+
+
 def test_more_photons_or_fewer_bases_end_the_warning():
     for system in (weak(1e9), mect.System(weak(1e5).energies, weak(1e5).weights, ["water", "bone"])):
         truth = TRUTH[: len(system.basis)]

@@ -1,6 +1,9 @@
 """The bias that the default estimate leaves, found by drawing counts for a typical ray of the scan itself."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +16,13 @@ from .counts.beam import LEAST_FLUX, Beam, Rays
 from .estimates import Estimate, blank_estimate
 from .method import Method
 from .solvers.cascade import Cascade
+from .solvers.normalized import NormalizedSystem
 from .status import Status
 
 # So many rays of each run are averaged, and so many counts are drawn for each object.
 _SAMPLED, _DRAWS = 1024, 1024
+# Where those leave it open, up to so many more are drawn, and no more than this share of the scan's rays.
+_MOST_DRAWS, _DRAWN_SHARE = 16384, 1 / 8
 # An insert has this share of the typical ray's attenuation. A bias matters from the second share of that on.
 _INSERT, _MATTERS = 0.15, 0.1
 # It must also stand out by so many standard errors: of the draws, and of the mean of all rays of the scan.
@@ -58,33 +64,58 @@ def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: in
     objects = [mean, *((1 - _INSERT) * mean + np.diag(_INSERT * depth / system.sizes)[others])]
     least = _MATTERS * _INSERT * depth / system.sizes
 
-    worst = 1.0, 0, 0.0, 0.0, 0.0
-    for truth in objects:
-        total, slopes = system.transmission(truth[:, None])
-        counts = air * total[:, 0]
-        sigma = np.sqrt((np.linalg.pinv(slopes[0] * np.sqrt(counts)[:, None] / system.sizes) ** 2).sum(axis=1))
-        sigma /= system.sizes
-        if (sigma < _QUIET * least).all():
-            continue
-        read, doubt, noise = _mean_estimate(cascade, counts, air, slopes[0])
-        excess = np.abs(read - truth) / np.max([least, _SIGMAS[0] * doubt, _SIGMAS[1] * noise / np.sqrt(rays)], axis=0)
-        i = int(excess.argmax())
-        worst = max(worst, (excess[i], i, truth[i], read[i], sigma[i]))
-    if worst[0] > 1:
-        _, i, held, reads, bound = worst
+    weak = [truth for truth in objects if (_bound(system, truth, air) >= _QUIET * least).any()]
+    trials = [_Trial.of(cascade, truth, air, _DRAWS) for truth in weak]
+    more = min(_MOST_DRAWS, int(_DRAWN_SHARE * rays))
+    # The weaker the basis, the more draws its bias needs to stand out.
+    if more > _DRAWS and not any((trial.excess(least, rays) > 1).any() for trial in trials):
+        trials = [_Trial.of(cascade, trial.truth, air, more) for trial in trials if trial.is_open(least, rays)]
+    worst = max(trials, key=lambda trial: trial.excess(least, rays).max(), default=None)
+    if worst is not None and (excess := worst.excess(least, rays)).max() > 1:
+        i = int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
+        held, reads, sigma = worst.truth[i], worst.read[i], worst.spread[i]
         unit = "" if basis.units[i] == "1" else f" {basis.units[i]}"
         size = f"A bias remains: a typical ray with {held:.3g}{unit} of {basis.names[i]} reads {reads:.3g} on average."
-        cause = f"The basis is too weak for the counts: σ is {bound:.2g}{unit} in each ray."
+        cause = f"The basis is too weak for the counts: σ is {sigma:.3g}{unit} in each ray."
         yield Finding("bias", size, cause, "Use fewer bases, binned pixels or more photons.")
 
 
-def _mean_estimate(cascade: Cascade, mean: Floats, air: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-    """The mean estimate for these mean counts, its standard error, and the spread of one estimate."""
-    counts = np.random.default_rng(0).poisson(mean[:, None], (len(mean), _DRAWS))
-    found = blank_estimate(np.empty((slopes.shape[1], _DRAWS), np.float32), _DRAWS)
-    cascade.solve(Rays(counts, None, Beam(air[:, None], air[:, None], None), 0, 0), Method(), found)
-    # The score has a mean of zero and explains most of the noise, so the intercept of a fit to it is far more exact.
-    scores = np.linalg.qr(slopes * np.sqrt(mean)[:, None])[0].T @ ((counts.T - mean) / np.sqrt(mean)).T
-    design = np.vstack([np.ones(_DRAWS), scores]).T
-    fit = np.linalg.lstsq(design, found.sino.T.astype(np.float64), rcond=None)[0]
-    return fit[0], (found.sino.T - design @ fit).std(axis=0) / np.sqrt(_DRAWS), found.sino.std(axis=1, dtype=np.float64)
+def _bound(system: NormalizedSystem, truth: Floats, air: Floats) -> Floats:
+    """The least σ of each basis."""
+    total, slopes = system.transmission(truth[:, None])
+    whitened = slopes[0] * np.sqrt(air[:, None] * total) / system.sizes
+    return np.linalg.norm(np.linalg.pinv(whitened), axis=1) / system.sizes
+
+
+class _Trial(NamedTuple):
+    """What the estimates of one object's drawn counts come to. Each is `(N,)`."""
+
+    truth: Floats
+    read: Floats  # their mean
+    doubt: Floats  # its standard error
+    spread: Floats  # the σ of one
+
+    @classmethod
+    def of(cls, cascade: Cascade, truth: Floats, air: Floats, draws: int) -> _Trial:
+        total, slopes = cascade.system.transmission(truth[:, None])
+        mean = air * total[:, 0]
+        counts = np.random.default_rng(0).poisson(mean[:, None], (len(mean), draws))
+        found = blank_estimate(np.empty((len(truth), draws), np.float32), draws)
+        cascade.solve(Rays(counts, None, Beam(air[:, None], air[:, None], None), 0, 0), Method(), found)
+        sino = found.sino.T.astype(np.float64)
+        # The score has a mean of zero and explains most of the noise, so a fit to it has a far more exact intercept.
+        scores = ((counts.T - mean) / np.sqrt(mean)) @ np.linalg.qr(slopes[0] * np.sqrt(mean)[:, None])[0]
+        design = np.c_[np.ones(draws), scores]
+        fit = np.linalg.lstsq(design, sino, rcond=None)[0]
+        return cls(truth, fit[0], (sino - design @ fit).std(axis=0) / np.sqrt(draws), sino.std(axis=0))
+
+    def _visible(self, least: Floats, rays: int) -> Floats:
+        return np.maximum(least, _SIGMAS[1] * self.spread / np.sqrt(rays))
+
+    def excess(self, least: Floats, rays: int) -> Floats:
+        """Over 1 where the bias surely matters in a scan of so many rays."""
+        return np.abs(self.read - self.truth) / np.maximum(self._visible(least, rays), _SIGMAS[0] * self.doubt)
+
+    def is_open(self, least: Floats, rays: int) -> bool:
+        """Whether it may well matter."""
+        return bool((np.abs(self.read - self.truth) + self.doubt > self._visible(least, rays)).any())
