@@ -26,6 +26,7 @@ BASES = (
     ["water", "I", "Gd"],
     ["water", "bone", "I", "Gd"],
 )
+PAIRS = (*(names for names in BASES if len(names) == 2), ["bone", "water"], ["Al", "iron"], ["polyethylene", "PVC"])
 
 
 def random_system(rng, data=None):
@@ -43,6 +44,26 @@ def random_system(rng, data=None):
     else:
         system = mect.System.binned(kramers(kvp, photons), edges, names, resolution=rng.choice([0, kvp / 15]))
     return system, f"{'realistic' if real else f'{kvp:.0f} kV'}, {bins} bins, {', '.join(names)}, {photons:.0e}"
+
+
+def random_pair(rng):
+    """Two lines, two scans or a counter of two bins, from a few hundred photons on, and its description."""
+    names = PAIRS[rng.integers(len(PAIRS))]
+    kind = rng.choice(["lines", "scans", "blur", "CdTe", "Si"])
+    photons, low = 10 ** rng.uniform(2.5, 8.5), rng.uniform(35, 100)
+    high, other = low * rng.uniform(1.15, 2), photons * 10 ** rng.uniform(-1, 1)
+    edges = [0.2 * high, rng.uniform(0.3, 0.7) * high, np.inf]
+    if kind == "lines":
+        system = mect.System([low / 2, high / 2], np.diag([photons, other]), names)
+    elif kind == "scans":
+        system = mect.System.stacked(
+            [mect.System.binned(kramers(*own), [8, np.inf], names) for own in ((low, photons), (high, other))]
+        )
+    elif kind == "blur":
+        system = mect.System.binned(kramers(high, photons), edges, names, resolution=rng.uniform(1, 12))
+    else:
+        system = mect.System.binned(kramers(high, photons), edges, names, layers=[(str(kind), 0.2)])
+    return system, f"{kind}, {low:.0f} and {high:.0f} kV, {', '.join(names)}, {photons:.0e}"
 
 
 def random_object(rng, system, views=32, columns=256, heavy=False):
@@ -72,6 +93,12 @@ def random_job(seed, views, data=None, heavy=False):
     system, _ = random_system(rng, data)
     counts = noisy(behind(system, random_object(rng, system, views, heavy=heavy)[0]))
     return system, counts.reshape(len(counts), -1)
+
+
+def random_pair_job(seed, views):
+    rng = np.random.default_rng(seed)
+    system, _ = random_pair(rng)
+    return system, noisy(behind(system, random_object(rng, system, views, heavy=rng.random() < 0.3)[0])).reshape(2, -1)
 
 
 def random_ray(seed, counts, data=None):
