@@ -43,7 +43,7 @@ def test_the_quick_stage_gives_up_on_stone_after_one_step(monkeypatch):
         return solve(stage, rays, found, index)
 
     monkeypatch.setattr(Stage, "solve_some", watched)
-    system = counter(["water", "bone"])
+    system = counter(["water", "bone"], (20, 50, 70, 120))
     mect.decompose(wedge(system, "bone", 7), system)
     assert np.median(steps) == AT_THE_GUESS + 1
 

@@ -72,6 +72,19 @@ def apart(n: int, tightness: Vector, a: Vector, b: Vector) -> Vector:
 
 
 @inlined
+def _give(offset: Vector, force: Vector) -> Vector:
+    """The share of a Gaussian prior's `force` that the pseudo-Huber one has."""
+    return inverse_root(1.0 + force * at_least(KNEE * offset, KNEE * BELOW * offset))
+
+
+@inlined
+def force_at(offset: Vector, tightness: Vector) -> tuple[Vector, Vector]:
+    """Of one basis's prior, and its curvature."""
+    give = _give(offset, tightness * offset)
+    return tightness * offset * give, tightness * give * give * give
+
+
+@inlined
 def pull(
     n: int,
     tuning: Tuning,
@@ -89,8 +102,7 @@ def pull(
     for i in range(n):
         offset = sino[i] - centre[i]
         force = tightness[i] * offset
-        bent = 1.0 + force * at_least(KNEE * offset, KNEE * BELOW * offset)
-        give = inverse_root(bent)
+        give = _give(offset, force)
         cost += 2.0 * force * offset * give / (1.0 + give)
         for j in range(n):
             score[j] -= force * give * tuning.to_basis[i, j]

@@ -2,7 +2,7 @@
 
 Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
 the same with more nodes, and last the safeguarded solver. A ray whose anchor is found, but whose step from there needs
-float64, goes to that at once.
+float64, goes to that at once. For the default estimate of two bins, a shorter kernel takes the light objects.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from .general_kernel import LACKING
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid
 from .tuned import Stage
-from .tuning import GeneralTuning, SquareTuning, rough_grid, tune_general, tune_square
+from .tuning import GeneralTuning, PairTuning, SquareTuning, rough_grid, tune_general, tune_square
 from .valleys import Valleys
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
@@ -84,7 +84,10 @@ class Cascade:
             return
         if not method.debiased and self.square is not None:
             yield Stage(self.square)
-        yield Stage(self.light, method.debiased)
+        if method.debiased and self.system.bins == self.system.bases == 2 and not self.folding.possible:
+            yield Stage(PairTuning(self.light.tuning, self.light.prior, self.light.search))
+        else:
+            yield Stage(self.light, method.debiased)
         yield Stage(self.heavy, method.debiased)
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:

@@ -84,7 +84,7 @@ def is_clear(
 ) -> Vector:
     # Counts that overrule the prior need exact ML as well.
     overruled = (fine.trust < 1.0) & ~fine.unmatched & (group.starved <= 0.0)
-    clear = ~fine.borderline & ~overruled & _within_rounding(len(bases), prior, anchor, group.total)
+    clear = ~fine.borderline & ~overruled & within_rounding(len(bases), prior, anchor, group.total)
     if mode.debiased:
         clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
         longest = _LONGEST_WAY[0 if mode.guessed else 1] * group.leeway
@@ -95,7 +95,7 @@ def is_clear(
 
 
 @inlined
-def _within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
+def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
     size = full(total, 0.0)
     for i in range(n):
         size += abs(sino[i]) * prior.sizes[i]

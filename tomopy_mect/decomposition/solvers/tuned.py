@@ -11,10 +11,10 @@ from ...simd.groups import columns, one_group
 from ...simd.lanes import PAIRED, SINGLES, WIDE
 from ..counts.beam import Fields, Rays
 from ..estimates import Estimate, blank_estimate, put
-from . import general_kernel, square_kernel
+from . import general_kernel, pair_kernel, square_kernel
 from .lanewise import Run
 from .likelihood_lanes import make_scratch
-from .tuning import GeneralTuning, SquareTuning
+from .tuning import GeneralTuning, PairTuning, SquareTuning
 from .valley_lanes import make_queue
 
 # With up to so many bases, a pair of groups fits the 32 registers of AVX-512.
@@ -24,7 +24,7 @@ _FEW_BASES = 2
 class Stage(NamedTuple):
     """One kernel with its tables."""
 
-    tables: SquareTuning | GeneralTuning
+    tables: SquareTuning | PairTuning | GeneralTuning
     debiased: bool = False
 
     def solve_all(self, rays: Rays, found: Estimate) -> Indices:
@@ -51,10 +51,12 @@ class Stage(NamedTuple):
         run = Run(one_group(counts.astype(np.float32, copy=False)), fields.air, first, sino, steps, left_over)
         width = PAIRED if WIDE and len(bases) <= _FEW_BASES else SINGLES
         scratch = make_scratch(self.tables.tuning, width)
+        lit_air = fields.air if fields.lit_air is None else fields.lit_air
         if isinstance(self.tables, SquareTuning):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
+        elif isinstance(self.tables, PairTuning):
+            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, scratch.shares, width=width)
         else:
-            lit_air = fields.air if fields.lit_air is None else fields.lit_air
             # The last group overlaps the one before, and must not start from its results.
             details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)
             queue = make_queue(len(counts), len(bases), fields.filter_cm is not None, width)

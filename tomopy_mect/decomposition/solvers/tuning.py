@@ -58,6 +58,14 @@ class GeneralTuning(NamedTuple):
     can_fold: bool
 
 
+class PairTuning(NamedTuple):
+    """The part of the light objects' `GeneralTuning` that the kernel for two bins needs."""
+
+    tuning: Tuning
+    prior: Prior
+    search: Search
+
+
 def tune_square(system: NormalizedSystem) -> SquareTuning:
     """In its coordinates the Jacobian in air is the identity. Its nodes hold throughout a cone of light objects."""
     to_basis = np.linalg.inv(system.slopes).astype(np.float64)

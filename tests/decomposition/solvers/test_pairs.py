@@ -1,0 +1,75 @@
+"""The kernel for two bins and two bases, against float64."""
+
+import numpy as np
+import pytest
+
+import tomopy_mect as mect
+
+import jobs
+import support
+
+WATER = np.linspace(0, 28, 2000)
+LAYERS = {"water": WATER, "bone": WATER * np.resize([0, 0.02, 0.05], 2000)}
+
+
+def counter(photons, names=("water", "bone")):
+    return mect.System.binned(jobs.kramers(120, photons), [20, 65, 120], names, resolution=8)
+
+
+@pytest.mark.parametrize("photons", [1e5, 1e7])
+@pytest.mark.parametrize("names", [("water", "bone"), ("Al", "PMMA"), ("photoelectric", "compton")])
+def test_it_keeps_nearly_every_ray_through_tissue(photons, names, searched_again):
+    system = counter(photons, names)
+    counts = support.noisy(support.behind(system, LAYERS))
+    support.quietly(mect.decompose, counts, system)
+    assert sum(map(len, searched_again)) < 0.06 * counts.shape[1]
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_lines_scans_and_counters_agree_with_float64(seed):
+    assert support.distance_from_float64(*jobs.random_pair_job(seed, 4)).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(263, id="both priors have a say"),
+        pytest.param(264, id="the softer basis is drawn too"),
+        pytest.param(272, id="one step does not reach the anchor"),
+        pytest.param(59, id="the nodes disagree"),
+        pytest.param(240, id="the prior narrows the spread"),
+    ],
+)
+def test_so_do_those_in_which(seed):
+    assert support.distance_from_float64(*jobs.random_pair_job(seed, 4)).max() < 0.02
+
+
+def test_it_follows_each_pixels_filter_and_flat(searched_again):
+    rng, plain = np.random.default_rng(0), counter(1e6)
+    copper, flux = rng.uniform(0, 0.05, 2000), rng.uniform(0.1, 1, 2000)
+    system = plain.filtered("Cu", copper)
+    counts = support.noisy(flux * support.behind(plain, LAYERS | {"Cu": copper}))[:, None, None]
+    flat = (flux * system.air)[:, None]
+    tuned, exact = (support.quietly(mect.decompose, counts, system, flat, solver=s) for s in ("tuned", "safeguarded"))
+    assert sum(map(len, searched_again)) < 200
+    error = (tuned - exact)[:, 0, 0]
+    information = mect.fisher_information(exact, system, flat)[:, :, 0, 0]
+    assert np.einsum("ir,ijr,jr->r", error, information, error).max() < 0.02**2
+
+
+@pytest.mark.parametrize("count", [0, 0.5, -3, np.nan, np.inf, 1e12])
+def test_a_bad_count_is_flagged_as_in_float64_and_harms_no_other_ray(count):
+    system = counter(1e5)
+    counts = support.noisy(support.behind(system, {"water": 24}), 50).astype(np.float32)
+    before = mect.decompose(counts, system)
+    counts[0, 20] = count
+    tuned, exact = (support.quietly(mect.estimate, counts, system, solver=s) for s in ("tuned", "safeguarded"))
+    assert tuned.status[20] == exact.status[20] != 0
+    np.testing.assert_array_equal(np.delete(tuned.sino, 20, axis=1), np.delete(before, 20, axis=1))
+
+
+def test_rays_too_bright_for_float32_are_passed_on(passed_on):
+    system = counter(1e11)
+    mect.decompose(system.forward(np.array([[1.0] * 40, [0.1] * 40])), system)
+    assert passed_on[0] == 40
