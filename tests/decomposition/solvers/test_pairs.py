@@ -45,6 +45,11 @@ def test_so_do_those_in_which(seed):
     assert support.distance_from_float64(*jobs.random_pair_job(seed, 4)).max() < 0.02
 
 
+def test_a_large_correction_feels_the_softer_basiss_prior_too():
+    system, _ = jobs.random_pair_job(5065, 1)
+    assert support.distance_from_float64(system, np.array([[14, 15], [42, 45]])).max() < 0.01
+
+
 def test_it_follows_each_pixels_filter_and_flat(searched_again):
     rng, plain = np.random.default_rng(0), counter(1e6)
     copper, flux = rng.uniform(0, 0.05, 2000), rng.uniform(0.1, 1, 2000)

@@ -37,9 +37,9 @@ from .search_lanes import AGREEMENT, Search, shrink
 _LONGEST = 0.6 * FAR
 # Of the softer basis's prior only the force is used. So that basis's variance may be this share of the prior's.
 _LOOSEST = 0.08
-# The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
-# under 1. The weights are fitted so that no ray of 1,400 random jobs is 0.01 σ off.
-_BY_REST, _BY_NODES = 5e4, 5e3
+# The second-order terms, in σ², times these for each σ² of the anchor's last step, of the nodes' disagreement, and
+# for that share squared, are under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
+_BY_REST, _BY_NODES, _BY_LOOSENESS = 5e4, 5e3, 3e3
 
 
 class _Pair(NamedTuple):
@@ -116,8 +116,8 @@ def _balance(
 ) -> tuple[Vector, Vector]:
     """By one more Newton step, the `way` from the true anchor to the counts, `(M,)`.
 
-    Returns the share of the harder basis's squared covariances that the prior takes out of the spread, and whether
-    the softer one's prior is wide enough.
+    Returns the share of the harder basis's squared covariances that the prior takes out of the spread, and the
+    softer one's variance over its prior's.
     """
     soft, hard = prior.softest, 1 - prior.softest
     drawn, _ = force_at(sino[soft] - rays.centre[soft], rays.tightness[soft])
@@ -134,7 +134,7 @@ def _balance(
         way[m] += force * point.hard[m] * scarce[m]
     _, curvature = force_at(offset + along - force * variance, rays.tightness[hard])
     kept = rough_reciprocal(1.0 + curvature * variance)
-    return curvature * kept * (0.5 - SPREAD_WEIGHT * kept), loose * rays.tightness[soft] < _LOOSEST
+    return curvature * kept * (0.5 - SPREAD_WEIGHT * kept), loose * rays.tightness[soft]
 
 
 @inlined
@@ -147,7 +147,7 @@ def _to_estimate(
     for m in range(2):
         scarce[m] = reciprocal(point.means[m])
         excess[m], lever[m] = (point.means[m] - rays.counts[m]) * scarce[m], point.hard[m] * scarce[m]
-    held, sound = _balance(prior, rays, point, sino, scarce, excess, way)
+    held, loose = _balance(prior, rays, point, sino, scarce, excess, way)
 
     # As in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor.
     plain, beyond, weak, spread = vector(bases, zero), vector(bases, zero), vector(bases, zero), matrix(bases, zero)
@@ -169,10 +169,10 @@ def _to_estimate(
         disagreement += mean * gap * gap
         bent += mean * (more * more + bend * bend)
         excess[m] = (excess[m] - more) * rough_reciprocal(1.0 + 0.5 * more)
-    sound &= within_limits(2, tuning, sino) & within_rounding(2, prior, sino, rays.counts[0] + rays.counts[1])
+    sound = within_limits(2, tuning, sino) & within_rounding(2, prior, sino, rays.counts[0] + rays.counts[1])
     _take(bases, tuning, point, excess, sino)
-    sound &= (gain < _LONGEST) & (disagreement < AGREEMENT**2)
-    return sound & (bent * (_BY_REST * rest + _BY_NODES * disagreement) < 1.0)
+    sound &= (gain < _LONGEST) & (disagreement < AGREEMENT**2) & (loose < _LOOSEST)
+    return sound & (bent * (_BY_REST * rest + _BY_NODES * disagreement + _BY_LOOSENESS * loose * loose) < 1.0)
 
 
 @kernel
