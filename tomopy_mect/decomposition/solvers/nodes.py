@@ -13,8 +13,8 @@ from ..._checks import Floats
 _MOST_NODES = 32
 # What is left of a new polynomial once the old ones span the samples.
 _EXHAUSTED = 1e-9
-# A share of its bin below which an energy needs no node.
-_NEGLIGIBLE = 1e-20
+# A share of its bin below which an energy needs no node, and no place in a sum.
+NEGLIGIBLE = 1e-20
 # A node with less than this share hardly counts for a mean.
 _FAINT = 1e-10
 # Attenuation falls with energy. A rise by this factor is an edge, unless the function is below this share of its size.
@@ -83,7 +83,7 @@ def joined(rules: list[Nodes]) -> Nodes:
 def _smooth_spans(energies: Floats, weights: Floats, values: Floats) -> list[list[NDArray[np.intp]]]:
     """For each bin, its energies from one edge to the next."""
     pieces = np.split(np.arange(len(energies)), edges(values))
-    return [[span for piece in pieces if (span := piece[row[piece] > _NEGLIGIBLE]).size] for row in weights]
+    return [[span for piece in pieces if (span := piece[row[piece] > NEGLIGIBLE]).size] for row in weights]
 
 
 def edges(values: Floats) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._checks import Floats
 from ...physics import ForwardModel
 from .anchor import WIDTH
-from .nodes import fixed_nodes, joined, summed
+from .nodes import NEGLIGIBLE, fixed_nodes, joined, summed
 from .safeguarded_kernel import Grid
 
 # For each bin and stretch between edges: enough for a start, and for a ray that has hardly any counts.
@@ -67,7 +67,7 @@ class NormalizedSystem:
                 "to them are linearly dependent. See check_invertibility."
             )
         mu = spectra.filter
-        grid = coarse = _grid(shapes, mu, values)
+        grid = coarse = _grid(np.where(shapes > NEGLIGIBLE, shapes, 0.0), mu, values)
         if 2 * _COARSE_NODES * bins < len(energies):
             rules = fixed_nodes(energies, shapes, np.vstack([mu, values]), _COARSE_NODES)
             nodes = joined(rules)
