@@ -107,3 +107,15 @@ def test_a_group_of_heavy_rays_gives_what_each_does_among_light_ones(options):
     alone, among = (support.quietly(mect.estimate, counts, system, **options) for counts in (heavy, mixed))
     for name in ("sino", "status", "deviance", "iterations"):
         np.testing.assert_array_equal(getattr(alone, name), getattr(among, name)[..., 0])
+
+
+def test_a_guess_that_leads_to_a_level_valley_below_light_matter_is_not_trusted():
+    edges = [13.7441, 21.6463, np.inf]
+    system = mect.System.binned(jobs.kramers(68.7205, 457799), edges, ["PMMA", "Al"], layers=[("CdTe", 0.1)])
+    assert support.distance_from_float64(system, np.array([[210], [839]])) < 0.02
+
+
+def test_nor_is_one_that_leads_far_below_polyethylene():
+    tubes = [jobs.kramers(66.9955, 3854112), jobs.kramers(77.8539, 821524)]
+    system = mect.System.integrating(tubes, ["photoelectric", "compton"])
+    assert support.distance_from_float64(system, np.array([[15769.267], [3821.054]])) < 0.02

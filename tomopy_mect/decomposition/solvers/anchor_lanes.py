@@ -72,6 +72,17 @@ def apart(n: int, tightness: Vector, a: Vector, b: Vector) -> Vector:
 
 
 @inlined
+def below(n: int, prior: Prior, tightness: Vector, sino: Vector, centre: Vector) -> Vector:
+    """In the prior's σ², the most by which any but the softest basis falls short of light matter's."""
+    most = full(sino[0], 0.0)
+    for i in range(n):
+        if i != prior.softest:
+            lack = at_least(centre[i] - sino[i], 0.0)
+            most = at_least(tightness[i] * lack * lack, most)
+    return most
+
+
+@inlined
 def _give(offset: Vector, force: Vector) -> Vector:
     """The share of a Gaussian prior's `force` that the pseudo-Huber one has."""
     return inverse_root(1.0 + force * at_least(KNEE * offset, KNEE * BELOW * offset))

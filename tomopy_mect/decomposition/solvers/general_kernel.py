@@ -18,7 +18,7 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, st
 from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
-from .anchor_lanes import Prior, place
+from .anchor_lanes import Prior, below, place
 from .doubt_lanes import is_clear, is_settled, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
@@ -44,6 +44,9 @@ _NEARLY = 16.0
 _WITH_EMPTY_BIN = 0.3
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
+# In the prior's σ², polyethylene lies this far below light matter. Beyond it the soft energies grow, and can make a
+# second valley in any system, next to a flat one even sooner. There the heavy stage trusts no search from its guess.
+_LEANEST, _LEANEST_IF_FLAT = 4.0, 0.25
 
 _RUNAWAY, _REGULARIZED = float(Status.RUNAWAY), float(Status.REGULARIZED)
 # The mark of a ray that lacks a bin. The caller finds out why.
@@ -104,6 +107,8 @@ def _take_in(
     single = complete & (total >= search.valleys.total) & (least_count(work) >= search.valleys.each_bin)
     first_guess(n, tuning, u, start)
     useful = within_limits(n, tuning, start) & (complete if mode.guessed else single)
+    if not mode.guessed:
+        single = useful = useful & (below(n, prior, tightness, start, centre) < _LEANEST)
     for i in range(n):
         start[i] = where(useful, start[i], centre[i])
     if not mode.guessed:
@@ -175,6 +180,9 @@ def _conclude(
     last = vector(bases, zero)
     fine = refine(bases, tuning, prior, search, mode, group, sound, sino, curvature, equations, last, scratch)
     sound &= (fine.rest >= 0.0) & within_limits(n, tuning, sino)
+    if mode.debiased and not mode.guessed:
+        lack = below(n, prior, group.tightness, sino, group.centre)
+        sound &= ~group.single | (lack < where(fine.steep, full(lack, _LEANEST), _LEANEST_IF_FLAT))
 
     if mode.can_fold:
         fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
