@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pytest
 
 import tomopy_mect as mect
 from tomopy_mect.cli import main
@@ -67,3 +68,44 @@ def test_files_commands_and_diagnose_tell_it_too(tmp_path, capsys):
         assert ("A bias remains" in capsys.readouterr().err) == (corrected is not False)
         expected = support.quietly(mect.decompose, proj, system, bias_correction=corrected)
         np.testing.assert_array_equal(mect.read_result(out).data, expected)
+
+
+def averaged(frames, photons=5e3, rays=20_000):
+    """A counter, and the mean of so many frames behind 20 g/cm² of water and 2 of bone."""
+    system = mect.System.binned(jobs.kramers(120, photons), [20, 65, 120], ["water", "bone"], resolution=8)
+    return system, support.noisy(frames * system.forward([20, 2]), rays) / frames
+
+
+@pytest.mark.parametrize("frames", [3, 20, 10**9])
+def test_averaged_frames_are_told_with_what_the_correction_adds_to_them(frames):
+    system, counts = averaged(frames)
+    sino, (text,) = scenes.told(mect.decompose, counts, system)
+    held, reads, share = map(float, re.search(r"with (\S+) g/cm\^2 of \w+ reads (\S+)\. .* (\d+)% of", text).groups())
+    true = 20 if "of water" in text else 2
+    assert held == pytest.approx(true, abs=0.15)
+    assert reads == pytest.approx(sino[0 if "of water" in text else 1].mean(), abs=0.1)
+    assert abs(reads - true) > 0.25
+    assert share == pytest.approx(100 / frames, abs=8)
+
+
+def test_each_remedy_for_averaged_frames_gives_the_truth_and_no_warning():
+    system, counts = averaged(20)
+    with_gain = mect.System(system.energies, system.weights, system.basis, gain=1 / 20)
+    for arguments in ((20 * counts, system, 20 * system.air), (counts, with_gain)):
+        assert mect.decompose(*arguments).mean(axis=1, dtype=float) == pytest.approx([20, 2], abs=0.03)
+    exact = mect.decompose(averaged(10**9)[1], system, bias_correction=False)
+    assert exact.mean(axis=1, dtype=float) == pytest.approx([20, 2], abs=0.03)
+
+
+def test_averaged_frames_with_many_counts_need_no_warning():
+    system, counts = averaged(20, photons=1e7)
+    assert mect.decompose(counts, system).mean(axis=1, dtype=float) == pytest.approx([20, 2], abs=0.02)
+
+
+@pytest.mark.parametrize("photons", [1e3, 5e3, 1e4, 2e4])
+@pytest.mark.parametrize("rays", [3, 8, 40, 5000])
+def test_true_counts_are_not_taken_for_averaged_ones(photons, rays):
+    system, _ = averaged(1, photons)
+    for seed in range(10):
+        _, told = scenes.told(mect.decompose, support.noisy(system.forward([20, 2]), rays, seed), system)
+        assert not any("overshoots" in text for text in told)

@@ -1,13 +1,15 @@
-"""The bias that the default estimate leaves, found by drawing counts for a typical ray of the scan itself."""
+"""The bias that the default estimate leaves or adds, found for a typical ray of the scan itself."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._checks import Floats
+from .._checks import Bools, Floats, Indices
 from .._findings import Finding
 from .._sampling import spread
 from ..physics import Basis
@@ -31,10 +33,18 @@ _SIGMAS = 4, 2
 _QUIET = 2
 # Under this attenuation there is no object.
 _AIR = 0.05
+# A ray is calm if its second difference, with neighbours so far apart that little blur joins them, is under this share
+# of Poisson's variance. With fewer counts, that would happen too often by chance.
+_APART, _CALM, _FEWEST = 2, 0.1, 8
+# Counts are too calm with under this share of that variance, by so many standard errors.
+_TOO_CALM, _CALM_SIGMAS = 0.6, 5
+# The mean ray of such counts is off itself. So many rounds find the true one.
+_ROUNDS = 3
 
 
 def typical_ray(rays: Rays, found: Estimate) -> Floats:
-    """Sums over a run that add up to those of a scan: a weight, and the weighted coefficients and air counts.
+    """Sums over a run that add up to those of a scan: a weight, and by that weight itself, whether a ray is `_calm`,
+    the coefficients and the air counts.
 
     The weight is the squared attenuation, since thick rays have the most bias. Flagged rays have their own warning.
     """
@@ -45,25 +55,69 @@ def typical_ray(rays: Rays, found: Estimate) -> Floats:
     weights = np.log((air.sum(axis=0) + 1) / (np.maximum(counts, 0) + 1)) ** 2 * (
         rays.counts.shape[1] / max(len(index), 1)
     )
-    return np.vstack([np.ones(len(index)), columns(found.sino, index), air]) @ weights
+    return (
+        np.vstack([np.ones(len(index)), weights, _calm(rays, index, counts), columns(found.sino, index), air]) @ weights
+    )
+
+
+def _calm(rays: Rays, index: Indices, counts: Floats) -> Bools:
+    """Whether these rays' `counts` lie far closer to their neighbours' than noise would mostly leave them."""
+    sides = np.clip(index + np.array([[-_APART], [_APART]]), 0, rays.counts.shape[1] - 1)
+    around = sum(columns(rays.counts, side).sum(axis=0, dtype=np.float64) for side in sides)
+    return ((around - 2 * counts) ** 2 < _CALM * (around + 4 * counts)) & (counts >= _FEWEST)
 
 
 def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: int) -> Iterator[Finding]:
-    """Whether the typical ray, as it is or with an insert of any basis, would read wrong on average."""
+    """Whether the typical ray would read wrong on average."""
     system = cascade.system
     if not isinstance(typical, np.ndarray) or not typical[0] > 0:
         return
-    mean, air = np.split(typical[1:] / typical[0], [system.bases])
+    (weight, calm), mean, air = np.split(typical[1:] / typical[0], [2, 2 + system.bases])
     depth = system.sizes @ mean
     if air.sum() < LEAST_FLUX or not depth > _AIR:
         return
-    # The mean of a weak basis is noisy itself, and no real object has less of any than polyethylene.
-    mean = np.maximum(mean, depth * system.floor)
-    mean *= depth / (system.sizes @ mean)
-    others = np.arange(system.bases) != system.softest_basis
-    objects = [mean, *((1 - _INSERT) * mean + np.diag(_INSERT * depth / system.sizes)[others])]
     least = _MATTERS * _INSERT * depth / system.sizes
+    if _variance_share(calm - _CALM_SIGMAS * np.sqrt(weight / typical[0]) / 2) < _TOO_CALM:
+        yield from _overshoot(cascade, basis, mean, air, least, _variance_share(calm))
+    else:
+        yield from _remainder(cascade, basis, _real(system, mean), air, least, rays)
 
+
+def _real(system: NormalizedSystem, mean: Floats) -> Floats:
+    """The mean of a weak basis is noisy itself, and no real object has less of any than polyethylene."""
+    depth = system.sizes @ mean
+    real = np.maximum(mean, depth * system.floor)
+    return real * depth / (system.sizes @ real)
+
+
+def _variance_share(calm: float) -> float:
+    """Of Poisson's, for normal noise that leaves this share of the rays `_calm`."""
+    return _CALM / NormalDist().inv_cdf(np.clip((1 + calm) / 2, 0.51, 1 - 1e-9)) ** 2
+
+
+def _overshoot(
+    cascade: Cascade, basis: Basis, mean: Floats, air: Floats, least: Floats, share: float
+) -> Iterator[Finding]:
+    """Counts with only a `share` of Poisson's variance have only that share of the bias that is taken out."""
+    system, offset = cascade.system, np.zeros(len(mean))
+    for _ in range(_ROUNDS):
+        truth = _real(system, mean - offset)
+        counts = air[:, None] * system.transmission(truth[:, None])[0]
+        offset = (1 - share) * (_estimates(cascade, counts, air)[:, 0] - truth)
+    if (excess := np.abs(offset) / least).max() > 1:
+        size = f"The bias correction overshoots: {_reading(basis, int(excess.argmax()), truth, truth + offset)}."
+        cause = f"The counts have {share:.0%} of the variance of Poisson's, as if they were averaged or smoothed."
+        remedy = "Pass sums of counts, or state the gain. For signals with no noise, use bias_correction=False."
+        yield Finding("noise", size, cause, remedy)
+
+
+def _remainder(
+    cascade: Cascade, basis: Basis, mean: Floats, air: Floats, least: Floats, rays: int
+) -> Iterator[Finding]:
+    """Of the `mean` ray, as it is or with an insert of any basis."""
+    system = cascade.system
+    others = np.arange(system.bases) != system.softest_basis
+    objects = [mean, *((1 - _INSERT) * mean + np.diag(least / _MATTERS)[others])]
     weak = [truth for truth in objects if (_bound(system, truth, air) >= _QUIET * least).any()]
     trials = [_Trial.of(cascade, truth, air, _DRAWS) for truth in weak]
     more = min(_MOST_DRAWS, int(_DRAWN_SHARE * rays))
@@ -73,11 +127,23 @@ def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: in
     worst = max(trials, key=lambda trial: trial.excess(least, rays).max(), default=None)
     if worst is not None and (excess := worst.excess(least, rays)).max() > 1:
         i = int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
-        held, reads, sigma = worst.truth[i], worst.read[i], worst.spread[i]
-        unit = "" if basis.units[i] == "1" else f" {basis.units[i]}"
-        size = f"A bias remains: a typical ray with {held:.3g}{unit} of {basis.names[i]} reads {reads:.3g} on average."
-        cause = f"The basis is too weak for the counts: σ is {sigma:.3g}{unit} in each ray."
+        size = f"A bias remains: {_reading(basis, i, worst.truth, worst.read)} on average."
+        cause = f"The basis is too weak for the counts: σ is {worst.spread[i]:.3g}{_unit(basis, i)} in each ray."
         yield Finding("bias", size, cause, "Use fewer bases, binned pixels or more photons.")
+
+
+def _unit(basis: Basis, i: int) -> str:
+    return "" if basis.units[i] == "1" else f" {basis.units[i]}"
+
+
+def _reading(basis: Basis, i: int, truth: Floats, read: Floats) -> str:
+    return f"a typical ray with {truth[i]:.3g}{_unit(basis, i)} of {basis.names[i]} reads {read[i]:.3g}"
+
+
+def _estimates(cascade: Cascade, counts: NDArray[Any], air: Floats) -> Floats:
+    found = blank_estimate(np.empty((cascade.system.bases, counts.shape[1]), np.float32), counts.shape[1])
+    cascade.solve(Rays(counts, None, Beam(air[:, None], air[:, None], None), 0, 0), Method(), found)
+    return found.sino.astype(np.float64)
 
 
 def _bound(system: NormalizedSystem, truth: Floats, air: Floats) -> Floats:
@@ -100,9 +166,7 @@ class _Trial(NamedTuple):
         total, slopes = cascade.system.transmission(truth[:, None])
         mean = air * total[:, 0]
         counts = np.random.default_rng(0).poisson(mean[:, None], (len(mean), draws))
-        found = blank_estimate(np.empty((len(truth), draws), np.float32), draws)
-        cascade.solve(Rays(counts, None, Beam(air[:, None], air[:, None], None), 0, 0), Method(), found)
-        sino = found.sino.T.astype(np.float64)
+        sino = _estimates(cascade, counts, air).T
         # The score has a mean of zero and explains most of the noise, so a fit to it has a far more exact intercept.
         scores = ((counts.T - mean) / np.sqrt(mean)) @ np.linalg.qr(slopes[0] * np.sqrt(mean)[:, None])[0]
         design = np.c_[np.ones(draws), scores]

@@ -84,7 +84,8 @@ def test_a_thick_object_with_no_air_in_view_is_ordinary(paper):
     for counts in (mean, support.noisy(mean)):
         assert not mect.estimate(counts, paper).status.any()
     dim = mect.System(paper.energies, 3e-4 * paper.weights)
-    assert not mect.estimate(support.behind(dim, {"water": np.linspace(20, 21, 50)}), dim).status.any()
+    with pytest.warns(UserWarning, match="signals with no noise"):
+        assert not mect.estimate(support.behind(dim, {"water": np.linspace(20, 21, 50)}), dim).status.any()
 
 
 def test_bins_in_reverse_order_are_noticed(scan, paper):
