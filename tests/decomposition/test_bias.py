@@ -82,9 +82,11 @@ def test_averaged_frames_are_told_with_what_the_correction_adds_to_them(frames):
     sino, (text,) = scenes.told(mect.decompose, counts, system)
     held, reads, share = map(float, re.search(r"with (\S+) g/cm\^2 of \w+ reads (\S+)\. .* (\d+)% of", text).groups())
     true = 20 if "of water" in text else 2
-    assert held == pytest.approx(true, abs=0.15)
+    assert held == pytest.approx(true, abs=0.08)
     assert reads == pytest.approx(sino[0 if "of water" in text else 1].mean(), abs=0.1)
     assert abs(reads - true) > 0.25
+    noiseless = mect.decompose(system.forward([20, 2]), system)[0 if "of water" in text else 1]
+    assert reads - held == pytest.approx((1 - 1 / frames) * (noiseless - true), rel=0.15)
     assert share == pytest.approx(100 / frames, abs=8)
 
 
