@@ -90,6 +90,12 @@ def test_a_bad_ray_has_no_sigma_and_harms_no_other():
     np.testing.assert_array_equal(found[..., 3:], expected[..., 3:])
 
 
+def test_it_is_the_spread_in_a_dim_beam():
+    system = counter([20, 65, 120], ["water", "bone"], photons=28)
+    ratio = jobs.stated_over_spread(mect.ray_covariance, system, system.forward([[1.0], [0.2]]), 4000)
+    np.testing.assert_allclose(ratio, 1, atol=0.1)
+
+
 def test_signals_that_are_no_counts_get_the_plain_bound():
-    system, sino = counter([20, 65, 120], ["water", "bone"], photons=20), [3, 2]
+    system, sino = counter([20, 65, 120], ["water", "bone"], photons=2), [3, 2]
     np.testing.assert_allclose(mect.ray_covariance(sino, system), mect.crlb(sino, system))

@@ -9,7 +9,7 @@ from .._checks import Floats
 from ..analysis.bound import measured_frames, per_ray, ray_noise
 from ..physics.model import ForwardModel, as_model
 from ..simd.groups import whole_groups
-from .counts.beam import LEAST_FLUX, Beam, Rays
+from .counts.beam import Beam, Rays, may_be_counts
 from .solvers.cascade import cascade_for
 from .solvers.retracing import anchors_of
 from .solvers.safeguarded import make_batch
@@ -54,12 +54,12 @@ def ray_covariance(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None
 def linearized_at(sino: Floats, system: ForwardModel, flux: Floats) -> Floats:
     """The anchors of estimates `(N, ...)`. `flux` is the air over the system's, and broadcasts to `(..., M)`.
 
-    A ray that is dead, not finite or not made of counts stays as it is.
+    A ray that is dead or not finite, or whose air is that of transmission, stays as it is.
     """
     normalized = cascade_for(system).system
     beam = _beam(system, flux, sino.shape[1:])
     rays = sino.reshape(len(sino), -1).astype(np.float64)
-    counted = np.flatnonzero(np.isfinite(rays).all(axis=0) & (beam.air.sum(axis=0) >= LEAST_FLUX))
+    counted = np.flatnonzero(np.isfinite(rays).all(axis=0) & may_be_counts(beam.air))
     for start in range(0, len(counted), _BATCH):
         index = whole_groups(counted[start : start + _BATCH])
         batch, _ = make_batch(normalized, Rays(beam.lit_air, None, beam, 0, 0).only(index))

@@ -11,8 +11,10 @@ from ..._checks import Bools, Floats, Indices, Singles
 from ...simd.groups import columns, wrapped, wrapping
 from ..status import Flags
 
-# With less than this in air, signals are not counts, and a hundredth of their σ means nothing.
+# With less than this in air, signals are in some unit of their own, unless they are whole numbers.
 LEAST_FLUX = 30.0
+# If no bin has more than this in air, even whole numbers are transmission.
+_TRANSMISSION_AIR = 2.0
 # A bin that is this many times as bright as its air holds a mark or a fault, and no count.
 ABSURD_TRANSMISSION = 1e3
 # A bin that expects this many counts has none about once in a billion rays.
@@ -24,6 +26,11 @@ FAINT_SHARE = 0.5
 def usable(counts: Floats, air: Floats) -> Bools:
     """Which bins have a say. The others are left out."""
     return np.isfinite(counts) & (air > 0) & (counts <= ABSURD_TRANSMISSION * air)
+
+
+def may_be_counts(air: Floats) -> Bools:
+    """For air `(M, P)`: whether signals against it can be counts at all."""
+    return (air.sum(axis=0, dtype=np.float64) >= LEAST_FLUX) | (air.max(axis=0) > _TRANSMISSION_AIR)
 
 
 class Fields(NamedTuple):
@@ -48,10 +55,10 @@ class Beam:
     filter_cm: Floats | None  # (1, P)
 
     @functools.cached_property
-    def faint(self) -> bool:
-        """Whether any signals may be no counts, with room for rounding."""
-        flux = self.air.sum(axis=0)
-        return bool(((flux > 0) & (flux < 2 * LEAST_FLUX)).any())
+    def faint(self) -> Bools:
+        """`(P,)`: where the signals are not sure to be counts."""
+        flux = self.air.sum(axis=0, dtype=np.float64)
+        return (flux > 0) & (flux < LEAST_FLUX)
 
     @functools.cached_property
     def for_kernels(self) -> Fields:
@@ -71,6 +78,22 @@ class Rays(NamedTuple):
 
     def entries(self, index: Indices) -> Indices:
         return (self.first + index) % self.beam.air.shape[1]
+
+    def uncounted(self) -> Indices:
+        """The rays whose signals are no counts. Each is judged alone, so that no chunk of a scan differs."""
+        if not self.beam.faint.any():
+            return np.empty(0, np.intp)
+        uncounted = self._per_ray(self.beam.faint)
+        index = np.flatnonzero(self._per_ray(self.beam.faint & may_be_counts(self.beam.air)))
+        counts, air = columns(self.counts, index), self.beam.lit_air.take(self.entries(index), axis=1)
+        # Air without noise is whole too, if its unit is round.
+        noiseless = (counts.astype(np.float32) == air.astype(np.float32)).all(axis=0)
+        uncounted[index] = noiseless | (usable(counts, air) & (counts != np.rint(counts))).any(axis=0)
+        return np.flatnonzero(uncounted)
+
+    def _per_ray(self, field: Bools) -> Bools:
+        count = self.counts.shape[1]
+        return np.tile(np.roll(field, -self.first), count // len(field) + 1)[:count]
 
     def only(self, index: Indices, factor: Floats | None = None) -> "Rays":
         """These rays as a run of their own, each with its counts and its air times `factor`."""

@@ -18,7 +18,7 @@ from ..._caching import remembered
 from ..._checks import Indices
 from ...physics import ForwardModel
 from ...simd.groups import columns, whole_groups
-from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, LEAST_FLUX, SURELY_LIT, Rays
+from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
 from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
 from ..status import Flags, Status, flag, flagged
@@ -92,15 +92,17 @@ class Cascade:
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""
-        self._solve(rays, method, found)
+        uncounted = rays.uncounted()
+        if uncounted.size < rays.counts.shape[1]:
+            self._solve(rays, method, found)
+        if uncounted.size:
+            self._solve_uncounted(rays, method, found, uncounted)
         _flag_left_out(rays, found.status)
 
     def _solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         stages = self._stages(method)
         first = next(stages, None)
         remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
-        if remaining.size and rays.beam.faint:
-            remaining = self._solve_uncounted(rays, method, found, remaining)
         anchored = []
         while True:
             marked = found.status[remaining] & np.uint16(ANCHORED) != 0
@@ -129,18 +131,14 @@ class Cascade:
             if (thick := whole_groups(np.flatnonzero(batch.depth >= self.folding.thinnest))).size:
                 status[index[thick]] |= flag(folds.at_fold(batch.take(thick)), Status.FOLD)
 
-    def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> Indices:
-        """Solve exactly the rays whose signals are no counts: they have no known σ or bias. Returns the others."""
-        flux = rays.beam.air.take(rays.entries(index), axis=1).sum(axis=0, dtype=np.float64)
-        uncounted = (flux > 0) & (flux < LEAST_FLUX)
-        if uncounted.any():
-            factor = _STAND_IN_FLUX / flux[uncounted]
-            own = blank_estimate(np.empty((len(found.sino), len(factor)), np.float32), len(factor))
-            exactly = dataclasses.replace(method, solver="safeguarded", bias_correction=False)
-            self._solve(rays.only(index[uncounted], factor), exactly, own)
-            own.deviance[:] /= factor
-            put(own, found, index[uncounted])
-        return index[~uncounted]
+    def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
+        """Signals that are no counts have no known σ or bias, so they are solved exactly."""
+        factor = _STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
+        own = blank_estimate(np.empty((len(found.sino), len(index)), np.float32), len(index))
+        exactly = dataclasses.replace(method, solver="safeguarded", bias_correction=False)
+        self._solve(rays.only(index, factor), exactly, own)
+        own.deviance[:] /= factor
+        put(own, found, index)
 
     def _solve_safeguarded(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
         chosen = rays.only(index)

@@ -15,7 +15,6 @@ from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_least, at_most, reciprocal, rough_log2
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
-from ..counts.beam import LEAST_FLUX
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, below, place
@@ -88,8 +87,7 @@ def _take_in(
     n = len(bases)
     start, centre, tightness = room
     u = vector(bases, start[0])
-    total, flux, lit_flux, lit, bins = read(n, search.linear, run, details.lit_air, r, pixel, work, u)
-    sound = (flux >= LEAST_FLUX) | (flux <= 0.0)
+    total, lit_flux, lit, bins = read(n, search.linear, run, details.lit_air, r, pixel, work, u)
     starved = at_most(at_least(n - lit, 0.0), 1.0)
     if some(starved > 0.0):
         add_counts(work, starved * (HALF_COUNT * n / len(work)))
@@ -97,8 +95,9 @@ def _take_in(
     narrow, wide = place(n, tuning, prior, depth, thickness, centre, tightness)
     bound = wide * REACH**-2
     lever = shrink(n, search, total, narrow, u) * (1.0 - starved)
+    sound = starved >= 0.0  # all
     if not mode.debiased:
-        sound &= starved <= 0.0
+        sound = starved <= 0.0
         if mode.guessed and search.valleys.unflagged_twins:
             sound = starved < 0.0  # none: only the way through the anchor tells twins apart
         bound, lever = full(bound, 0.0), at_most(lever, 1.0)

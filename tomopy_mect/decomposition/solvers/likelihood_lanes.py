@@ -64,9 +64,9 @@ def kept_moments(n: int, work: Singles, m: int) -> tuple[Vector, Vector]:
 def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int, work: Singles, u: Vector) -> Any:
     """Keep each bin's counts and air, which are zero if it is left out, and sum up the guess's variables.
 
-    Returns five sums: the counts, all air, the air in use behind the filter, the lit bins and those in use.
+    Returns four sums: the counts, the air in use behind the filter, the lit bins and those in use.
     """
-    total = flux = lit_flux = lit = bins = zero = full(load(run.counts, 0, r), 0.0)
+    total = lit_flux = lit = bins = zero = full(load(run.counts, 0, r), 0.0)
     fill(n, u, zero)
     for m in range(len(work)):
         fetch_ahead(run, m, r, pixel)
@@ -80,11 +80,10 @@ def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int
         own = kept(work, m)
         own[COUNTS], own[AIR] = counts, where(used, air, 0.0)
         total += counts
-        flux += air
         lit_flux += where(used, load(lit_air, m, pixel), 0.0)
         lit += at_most(counts, 1.0)
         bins = where(used, bins + 1.0, bins)
-    return total, flux, lit_flux, lit, bins
+    return total, lit_flux, lit, bins
 
 
 @inlined

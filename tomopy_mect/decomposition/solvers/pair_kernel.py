@@ -13,7 +13,7 @@ from ..._checks import Singles
 from ...simd.arithmetic import LN2, dot, multiply, quadratic, reciprocal, rough_log2
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, vector, where
-from ..counts.beam import ABSURD_TRANSMISSION, LEAST_FLUX
+from ..counts.beam import ABSURD_TRANSMISSION
 from .anchor import FAR, HALF_COUNT, SPREAD_WEIGHT
 from .anchor_lanes import Prior, force_at, place
 from .doubt_lanes import within_rounding
@@ -210,7 +210,7 @@ def solve_pair(
         narrow, _ = place(2, tuning, prior, depth, rays.thickness, centre, tightness)
         shrink(2, search, total, narrow, u)
         first_guess(2, tuning, u, sino)
-        sound &= (air[0] + air[1] >= LEAST_FLUX) & within_limits(2, tuning, sino)
+        sound &= within_limits(2, tuning, sino)
         if some(sound):
             _evaluate(bases, tuning, prior, ROUGH, sino, rays, point, shares)
             _to_anchor(bases, tuning, prior, rays, point, sino, expected)

@@ -8,7 +8,6 @@ from ..._checks import Singles
 from ...simd.arithmetic import at_most, fill, rough_log2, solve
 from ...simd.compiling import kernel
 from ...simd.lanes import full, load, matrix, rough_reciprocal, rows, some, vector, where
-from ..counts.beam import LEAST_FLUX
 from .lanewise import (
     Run,
     Tuning,
@@ -61,7 +60,7 @@ def solve_square(
             curvature += counts * bends[m]
         first_guess(n, tuning, u, sino)
         # A count that is NaN or infinite needs no test: it makes the error NaN.
-        live = (least > _DARKEST) & (flux >= LEAST_FLUX) & (flux <= most_flux)
+        live = (least > _DARKEST) & (flux <= most_flux)
         converged = zero > 0.0
         for attempt in range(1, _MOST_STEPS + 1):
             transmit(n, tuning, 0, False, sino, thickness, shares)

@@ -1,0 +1,74 @@
+"""Under 30 in air: true counts of a dim beam, or signals in a unit of their own."""
+
+import dask.array
+import numpy as np
+import pytest
+
+import tomopy_mect as mect
+
+import jobs
+from support import behind, distance_from_float64, noisy, quietly
+
+
+def counter(air, edges=(20, 65, 120), basis=("water", "bone")):
+    return jobs.with_photons(mect.System.binned(jobs.kramers(120, 1), edges, basis, resolution=8), air)
+
+
+@pytest.mark.parametrize("air", [15, 29, 31])
+@pytest.mark.parametrize("kind", [np.uint8, np.float32])
+def test_true_counts_of_a_dim_beam_are_unbiased(air, kind):
+    system = counter(air, (20, 120), ["water"])
+    counts = noisy(system.forward([5]), 50_000).astype(kind)
+    assert quietly(mect.decompose, counts, system).mean(dtype=float) == pytest.approx(5, abs=0.05)
+
+
+def test_no_step_lies_between_a_dim_beam_and_a_brighter_one():
+    system = counter(30)
+    counts = noisy(system.forward([4, 1]), 500)
+    below, above = (quietly(mect.estimate, counts, system, share * system.air) for share in (0.9999, 1.0001))
+    np.testing.assert_allclose(below.sino, above.sino, atol=0.02)
+    np.testing.assert_array_equal(below.status, above.status)
+
+
+def test_a_bin_that_is_left_out_does_not_hide_that_the_others_are_counts():
+    system = counter(20, (20, 65, 120), ["water"])
+    counts = noisy(system.forward([3]), 50_000).astype(float)
+    counts[1] = np.nan
+    assert quietly(mect.decompose, counts, system).mean(dtype=float) == pytest.approx(3, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dim_counts_are_as_in_float64(seed):
+    rng = np.random.default_rng(seed)
+    system = jobs.with_photons((jobs.random_system if seed % 2 else jobs.random_pair)(rng)[0], 20)
+    layers = {name: cm / 3 for name, cm in jobs.random_object(rng, system, 4)[0].items()}
+    assert distance_from_float64(system, noisy(behind(system, layers)).reshape(len(system.air), -1)).max() < 0.02
+
+
+@pytest.mark.parametrize("air", [1e-12, 1, 10])
+@pytest.mark.parametrize("edges", [(20, 65, 120), (20, 50, 75, 120)])
+def test_signals_in_any_small_unit_are_solved_exactly_even_in_air(air, edges):
+    system = counter(1e5, edges)
+    truth = np.array([[0, 0, 3, 30], [0, 0.5, 2, 4]])
+    flat = np.full(len(system.air), float(air) / 2)
+    found = mect.estimate(system.forward(truth) * (flat / system.air)[:, None], system, flat)
+    np.testing.assert_allclose(found.sino, truth, atol=2e-3)
+    assert not found.status.any()
+
+
+def test_transmission_that_happens_to_be_whole_is_no_count():
+    system = mect.System([60], [[1.0]], ["water"])
+    sino = quietly(mect.decompose, np.array([[2.0]]), system)
+    assert sino.item() == pytest.approx(-np.log(2) / mect.attenuation("water", 60), rel=1e-4)
+
+
+def test_each_ray_is_judged_alone():
+    system = counter(1)
+    flat = system.air[:, None, None] * np.random.default_rng(0).choice([1, 20, 300], (6, 37))
+    counts = noisy(flat[:, None] * np.full((9, 1, 1), 0.6)) + 0.25 * (np.arange(9) % 3 == 0)[:, None, None]
+    whole = quietly(mect.decompose, counts, system, flat, ncore=1)
+    lazy = mect.decompose(dask.array.from_array(counts, (2, 2, 4, 37)), system, flat)
+    np.testing.assert_array_equal(quietly(lazy.compute, scheduler="synchronous"), whole)
+    for pixel in range(12):
+        alone = quietly(mect.decompose, counts[:, :, 3, pixel], system, flat[:, 3, pixel])
+        np.testing.assert_array_equal(alone, whole[:, :, 3, pixel])
