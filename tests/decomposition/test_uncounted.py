@@ -72,3 +72,13 @@ def test_each_ray_is_judged_alone():
     for pixel in range(12):
         alone = quietly(mect.decompose, counts[:, :, 3, pixel], system, flat[:, 3, pixel])
         np.testing.assert_array_equal(alone, whole[:, :, 3, pixel])
+
+
+@pytest.mark.parametrize("seed", [1, 32, 274, 471, 476])
+def test_noisy_signals_end_in_the_same_valley_in_either_precision(data, seed):
+    rng = np.random.default_rng(seed)
+    system, _ = jobs.random_system(rng, data) if seed % 3 else jobs.random_pair(rng)
+    counts = noisy(behind(system, jobs.random_object(rng, system, 4, heavy=rng.random() < 0.3)[0]))
+    signals, flat = counts / system.air.sum(), system.air / system.air.sum()
+    tuned, exact = (quietly(mect.decompose, signals, system, flat, solver=name) for name in ("tuned", "safeguarded"))
+    np.testing.assert_allclose(tuned, exact, atol=0.01)

@@ -135,7 +135,9 @@ class Cascade:
         """Signals that are no counts have no known σ or bias, so they are solved exactly."""
         factor = _STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
         own = blank_estimate(np.empty((len(found.sino), len(index)), np.float32), len(index))
-        exactly = dataclasses.replace(method, solver="safeguarded", bias_correction=False)
+        # Their true counts may be few. If that can make a second valley, the safeguarded solver has to choose.
+        solver = method.solver if self.valleys.each_bin == 0 else "safeguarded"
+        exactly = dataclasses.replace(method, solver=solver, bias_correction=False)
         self._solve(rays.only(index, factor), exactly, own)
         own.deviance[:] /= factor
         put(own, found, index)
