@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Bools, Floats, Indices
+from .._checks import Floats
 from .._findings import Finding
-from .._sampling import spread
 from ..physics import Basis
-from ..simd.groups import columns
 from .counts.beam import LEAST_FLUX, Beam, Rays
-from .estimates import Estimate, blank_estimate
+from .estimates import blank_estimate
 from .method import Method
 from .solvers.cascade import Cascade
 from .solvers.normalized import NormalizedSystem
-from .status import Status
+from .typical import variance_share
 
-# So many rays of each run are averaged, and so many counts are drawn for each object.
-_SAMPLED, _DRAWS = 1024, 1024
+# So many counts are drawn for each object.
+_DRAWS = 1024
 # Where those leave it open, up to so many more are drawn, and no more than this share of the scan's rays.
 _MOST_DRAWS, _DRAWN_SHARE = 16384, 1 / 8
 # An insert has this share of the typical ray's attenuation. A bias matters from the second share of that on.
@@ -33,38 +30,10 @@ _SIGMAS = 4, 2
 _QUIET = 2
 # Under this attenuation there is no object.
 _AIR = 0.05
-# A ray is calm if its second difference, with neighbours so far apart that little blur joins them, is under this share
-# of Poisson's variance. With fewer counts, that would happen too often by chance.
-_APART, _CALM, _FEWEST = 2, 0.1, 8
 # Counts are too calm with under this share of that variance, by so many standard errors.
 _TOO_CALM, _CALM_SIGMAS = 0.6, 5
 # The mean ray of such counts is off itself. So many rounds find the true one.
 _ROUNDS = 3
-
-
-def typical_ray(rays: Rays, found: Estimate) -> Floats:
-    """Sums over a run that add up to those of a scan: a weight, and by that weight itself, whether a ray is `_calm`,
-    the coefficients and the air counts.
-
-    The weight is the squared attenuation, since thick rays have the most bias. Flagged rays have their own warning.
-    """
-    index = spread(rays.counts.shape[1], _SAMPLED, evenly=False)
-    index = index[found.status[index] <= Status.ZERO_COUNT]
-    counts = columns(rays.counts, index).sum(axis=0, dtype=np.float64)
-    air = columns(rays.beam.lit_air, rays.entries(index))
-    weights = np.log((air.sum(axis=0) + 1) / (np.maximum(counts, 0) + 1)) ** 2 * (
-        rays.counts.shape[1] / max(len(index), 1)
-    )
-    return (
-        np.vstack([np.ones(len(index)), weights, _calm(rays, index, counts), columns(found.sino, index), air]) @ weights
-    )
-
-
-def _calm(rays: Rays, index: Indices, counts: Floats) -> Bools:
-    """Whether these rays' `counts` lie far closer to their neighbours' than noise would mostly leave them."""
-    sides = np.clip(index + np.array([[-_APART], [_APART]]), 0, rays.counts.shape[1] - 1)
-    around = sum(columns(rays.counts, side).sum(axis=0, dtype=np.float64) for side in sides)
-    return ((around - 2 * counts) ** 2 < _CALM * (around + 4 * counts)) & (counts >= _FEWEST)
 
 
 def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: int) -> Iterator[Finding]:
@@ -77,8 +46,8 @@ def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: in
     if air.sum() < LEAST_FLUX or not depth > _AIR:
         return
     least = _MATTERS * _INSERT * depth / system.sizes
-    if _variance_share(calm - _CALM_SIGMAS * np.sqrt(weight / typical[0]) / 2) < _TOO_CALM:
-        yield from _overshoot(cascade, basis, mean, air, least, _variance_share(calm))
+    if variance_share(calm - _CALM_SIGMAS * np.sqrt(weight / typical[0]) / 2) < _TOO_CALM:
+        yield from _overshoot(cascade, basis, mean, air, least, variance_share(calm))
     else:
         yield from _remainder(cascade, basis, _real(system, mean), air, least, rays)
 
@@ -88,11 +57,6 @@ def _real(system: NormalizedSystem, mean: Floats) -> Floats:
     depth = system.sizes @ mean
     real = np.maximum(mean, depth * system.floor)
     return real * depth / (system.sizes @ real)
-
-
-def _variance_share(calm: float) -> float:
-    """Of Poisson's, for normal noise that leaves this share of the rays `_calm`."""
-    return _CALM / NormalDist().inv_cdf(np.clip((1 + calm) / 2, 0.51, 1 - 1e-9)) ** 2
 
 
 def _overshoot(

@@ -16,7 +16,7 @@ from .._checks import Singles, as_ncore
 from .._findings import Finding, warn
 from ..physics import Basis
 from ..physics.model import Corrector, ForwardModel, as_model
-from .bias import check_bias, typical_ray
+from .bias import check_bias
 from .counts import layout, shifts
 from .counts.acquisition import Acquisition
 from .counts.band import Band
@@ -26,6 +26,7 @@ from .estimates import Estimate, blank_estimate, fill_rows, part_of
 from .method import Method
 from .solvers.cascade import Cascade, cascade_for
 from .status import Status, Tally, flag
+from .typical import typical_ray
 
 _ESTIMATING = frozenset(field.name for field in dataclasses.fields(Method))
 OPTIONS = _ESTIMATING | {field.name for field in dataclasses.fields(Acquisition)} - {"implied"}
