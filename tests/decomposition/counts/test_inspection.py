@@ -171,3 +171,10 @@ def test_noise_in_many_bins_does_not_look_like_a_shift():
     x = np.linspace(-1.1, 1.1, 256)
     mean = 600 * np.exp(-4 * np.sqrt(np.maximum(1 - x**2, 0))) * np.ones((128, 64, 1))
     assert not any(shifts.look_shifted(-np.log(support.noisy(mean, seed=seed).clip(0.5) / 600)) for seed in range(20))
+
+
+def test_a_weak_beam_with_no_object_in_it_is_told_once():
+    system = scenes.counter()
+    text = one_warning(0.9 * system.air[:, None, None, None] * np.ones((4, 2, 100)), system)
+    assert "reads 0.900" in text
+    assert "thickest" not in text

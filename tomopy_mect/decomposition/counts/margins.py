@@ -111,12 +111,12 @@ def tell_of_air(recording: Recording, sample: Sample, offset: Floats) -> Finding
     worst = int(np.argmax(np.abs(added * spectra.slopes).max(axis=0)))
     unit = "" if basis.units[worst] == "1" else f" {basis.units[worst]}"
     reading = np.exp(-offset[np.abs(offset).argmax()])
-    share = np.abs(offset).max() / np.nanmax(sample.depth - offset[:, None, None, None])
+    error, thickest = np.abs(offset).max(), np.nanmax(sample.depth - offset[:, None, None, None])
     size = (
         f"The air beside the object reads {reading:.3f} and not 1, which adds {added[worst]:.2g}{unit} of "
         f"{basis.names[worst]} to every ray"
     )
-    size += f": {share:.0%} of the thickest ray's attenuation." if 0 < share < 1 else "."
+    size += f": {error / thickest:.0%} of the thickest ray's attenuation." if error < thickest else "."
     if recording.margins is not None:
         return Finding("air", size, "The object reaches into the margins.", "Give air_margin fewer columns.")
     cause = f"The beam was {'weaker' if reading < 1 else 'stronger'} than "
