@@ -111,3 +111,71 @@ def test_true_counts_are_not_taken_for_averaged_ones(photons, rays):
     for seed in range(10):
         _, told = scenes.told(mect.decompose, support.noisy(system.forward([20, 2]), rays, seed), system)
         assert not any("overshoots" in text for text in told)
+
+
+def scaled(unit, edges=(20, 65, 120), photons=5e3, rays=40_000):
+    """A counter, and signals of `unit` for each photon behind 20 g/cm² of water and 2 of bone, with their flat."""
+    system = mect.System.binned(jobs.kramers(120, photons), edges, ["water", "bone"], resolution=8)
+    pixels = unit * np.random.default_rng(1).uniform(0.4, 1, (len(system.air), 1, 100))
+    counts = np.random.default_rng(0).poisson(system.forward([20, 2])[:, None, None] * np.ones((rays // 100, 100)))
+    return system, counts * pixels, system.air[:, None] * pixels[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("unit", "edges"), [(40, (20, 65, 120)), (2e-4, (20, 65, 120)), (1e-20, (20, 65, 120)), (2e-4, (20, 55, 75, 120))]
+)
+def test_signals_in_another_unit_are_told_with_their_bias_and_their_photons(unit, edges):
+    system, signals, flat = scaled(unit, edges)
+    sino, told = scenes.told(mect.decompose, signals, system, flat)
+    (text,) = [text for text in told if "A bias remains" in text]
+    held, reads, photons = map(float, re.search(r"with (\S+) g.* reads (\S+) on .* of (\S+) photons", text).groups())
+    i = int("of bone" in text)
+    true_bias = sino[i].mean(dtype=float) - [20, 2][i]
+    assert abs(true_bias) > 0.2
+    assert 0.5 < (reads - held) / true_bias < 2
+    assert photons == pytest.approx(system.air.sum(), rel=0.25)
+
+
+def test_each_remedy_for_signals_in_another_unit_gives_the_truth():
+    system, counts = averaged(1, rays=100_000)
+    with_gain = mect.System(system.energies, 40 * system.weights, system.basis, gain=40)
+    for sino, told in (
+        scenes.told(mect.decompose, 40 * counts, with_gain),
+        scenes.told(mect.decompose, counts / system.air[:, None], system, air_counts=system.air),
+    ):
+        assert not any("Poisson" in text for text in told)
+        assert sino.mean(axis=1, dtype=float) == pytest.approx([20, 2], abs=0.06)
+
+
+@pytest.mark.parametrize("unit", [40, 1e-8])
+def test_signals_of_many_photons_need_no_warning_in_any_unit(unit):
+    system, signals, flat = scaled(unit, photons=1e7)
+    assert mect.decompose(signals, system, flat).mean(axis=(1, 2), dtype=float) == pytest.approx([20, 2], abs=0.02)
+
+
+@pytest.mark.parametrize("noise", [False, True])
+@pytest.mark.parametrize("rough", [{"water": 20}, {"water": 20, "bone": 3}, {"water": 2}, {"bone": 1}, {"I@1": 0.05}])
+def test_a_rough_object_is_not_taken_for_noise(rough, noise):
+    system, _ = averaged(1, photons=1e7)
+    rng = np.random.default_rng(0)
+    layers = {name: most * rng.random(20_000) for name, most in rough.items()}
+    mean = support.behind(system, layers | {"water": 5 + layers.get("water", 0)})
+    unit = 1 if noise else 1e-7
+    _, told = scenes.told(mect.decompose, support.noisy(mean) if noise else unit * mean, system, unit * system.air)
+    assert not any("Poisson" in text for text in told)
+
+
+def test_the_rim_of_an_object_that_is_flagged_throughout_is_not_taken_for_noise(data):
+    rng = np.random.default_rng(239)
+    system, _ = jobs.random_system(rng, data)
+    mean = support.behind(system, jobs.random_object(rng, system, 64, heavy=rng.random() < 0.2)[0])
+    told = " ".join(scenes.told(mect.decompose, support.noisy(mean), system)[1])
+    assert "lie at a fold" in told
+    assert "Poisson" not in told
+
+
+def test_with_spare_bins_a_wrong_gain_is_told_as_a_misfit_alone():
+    system, signals, flat = scaled(40, (20, 55, 75, 120))
+    told = " ".join(scenes.told(mect.decompose, signals, system, flat)[1])
+    assert "does not fit" in told
+    assert "Poisson" not in told

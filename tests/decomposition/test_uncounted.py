@@ -51,7 +51,7 @@ def test_signals_in_any_small_unit_are_solved_exactly_even_in_air(air, edges):
     system = counter(1e5, edges)
     truth = np.array([[0, 0, 3, 30], [0, 0.5, 2, 4]])
     flat = np.full(len(system.air), float(air) / 2)
-    found = mect.estimate(system.forward(truth) * (flat / system.air)[:, None], system, flat)
+    found = mect.estimate(np.float32(system.forward(truth) * (flat / system.air)[:, None]), system, flat)
     np.testing.assert_allclose(found.sino, truth, atol=2e-3)
     assert not found.status.any()
 
@@ -82,3 +82,11 @@ def test_noisy_signals_end_in_the_same_valley_in_either_precision(data, seed):
     signals, flat = counts / system.air.sum(), system.air / system.air.sum()
     tuned, exact = (quietly(mect.decompose, signals, system, flat, solver=name) for name in ("tuned", "safeguarded"))
     np.testing.assert_allclose(tuned, exact, atol=0.01)
+
+
+def test_faint_pixels_are_found_in_any_part_of_a_frame():
+    system = counter(1)
+    flat = system.air[:, None, None] * np.random.default_rng(0).choice([1, 1e3], (100, 200))
+    signals = 0.61 * flat[:, None]
+    one, many = (quietly(mect.decompose, signals, system, flat, ncore=ncore) for ncore in (1, 4))
+    np.testing.assert_array_equal(one, many)

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from .._checks import Floats
 from .._findings import Finding
 from ..physics import Basis
-from .counts.beam import LEAST_FLUX, Beam, Rays
+from .counts.beam import Beam, Rays
 from .estimates import blank_estimate
 from .method import Method
 from .solvers.cascade import Cascade
 from .solvers.normalized import NormalizedSystem
-from .typical import variance_share
+from .status import Tally
+from .typical import Typical
 
 # So many counts are drawn for each object.
 _DRAWS = 1024
@@ -30,26 +31,34 @@ _SIGMAS = 4, 2
 _QUIET = 2
 # Under this attenuation there is no object.
 _AIR = 0.05
-# Counts are too calm with under this share of that variance, by so many standard errors.
-_TOO_CALM, _CALM_SIGMAS = 0.6, 5
+# Counts are too calm with under this share of Poisson's variance, and too rough over the second, by so many σ.
+_TOO_CALM, _TOO_ROUGH, _NOISE_SIGMAS = 0.6, 2.0, 5
 # The mean ray of such counts is off itself. So many rounds find the true one.
 _ROUNDS = 3
 
 
-def check_bias(cascade: Cascade, basis: Basis, typical: Floats | float, rays: int) -> Iterator[Finding]:
+def check_bias(cascade: Cascade, basis: Basis, tally: Tally) -> Iterator[Finding]:
     """Whether the typical ray would read wrong on average."""
     system = cascade.system
-    if not isinstance(typical, np.ndarray) or not typical[0] > 0:
+    if not isinstance(tally.typical, np.ndarray) or not tally.typical[0] > 0:
         return
-    (weight, calm), mean, air = np.split(typical[1:] / typical[0], [2, 2 + system.bases])
-    depth = system.sizes @ mean
-    if air.sum() < LEAST_FLUX or not depth > _AIR:
+    typical = Typical.of(tally.typical, system.bases)
+    depth = system.sizes @ typical.sino
+    if not depth > _AIR:
         return
     least = _MATTERS * _INSERT * depth / system.sizes
-    if variance_share(calm - _CALM_SIGMAS * np.sqrt(weight / typical[0]) / 2) < _TOO_CALM:
-        yield from _overshoot(cascade, basis, mean, air, least, variance_share(calm))
-    else:
-        yield from _remainder(cascade, basis, _real(system, mean), air, least, rays)
+    if typical.counted and typical.variance_share(_NOISE_SIGMAS) < _TOO_CALM:
+        yield from _overshoot(cascade, basis, typical.sino, typical.air, least, typical.variance_share())
+    elif (gain := _gain(typical, tally)) or typical.counted:
+        source = _Source(typical.air, gain)
+        yield from _remainder(cascade, basis, _real(system, typical.sino), source, least, tally.rays)
+
+
+def _gain(typical: Typical, tally: Tally) -> float | None:
+    """What a photon adds to the signals, if their noise shows that they are no counts. A deviance is a surer test."""
+    if typical.counted and (tally.freedom or typical.gain(_NOISE_SIGMAS) < _TOO_ROUGH):
+        return None
+    return typical.gain() or None
 
 
 def _real(system: NormalizedSystem, mean: Floats) -> Floats:
@@ -76,24 +85,31 @@ def _overshoot(
 
 
 def _remainder(
-    cascade: Cascade, basis: Basis, mean: Floats, air: Floats, least: Floats, rays: int
+    cascade: Cascade, basis: Basis, mean: Floats, source: _Source, least: Floats, rays: int
 ) -> Iterator[Finding]:
     """Of the `mean` ray, as it is or with an insert of any basis."""
     system = cascade.system
     others = np.arange(system.bases) != system.softest_basis
     objects = [mean, *((1 - _INSERT) * mean + np.diag(least / _MATTERS)[others])]
-    weak = [truth for truth in objects if (_bound(system, truth, air) >= _QUIET * least).any()]
-    trials = [_Trial.of(cascade, truth, air, _DRAWS) for truth in weak]
+    weak = [truth for truth in objects if (_bound(system, truth, source.photons) >= _QUIET * least).any()]
+    trials = [_Trial.of(cascade, truth, source, _DRAWS) for truth in weak]
     more = min(_MOST_DRAWS, int(_DRAWN_SHARE * rays))
     # The weaker the basis, the more draws its bias needs to stand out.
     if more > _DRAWS and not any((trial.excess(least, rays) > 1).any() for trial in trials):
-        trials = [_Trial.of(cascade, trial.truth, air, more) for trial in trials if trial.is_open(least, rays)]
+        trials = [_Trial.of(cascade, trial.truth, source, more) for trial in trials if trial.is_open(least, rays)]
     worst = max(trials, key=lambda trial: trial.excess(least, rays).max(), default=None)
-    if worst is not None and (excess := worst.excess(least, rays)).max() > 1:
-        i = int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
-        size = f"A bias remains: {_reading(basis, i, worst.truth, worst.read)} on average."
+    if worst is None or not (excess := worst.excess(least, rays)).max() > 1:
+        return
+    i = int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
+    size = f"A bias remains: {_reading(basis, i, worst.truth, worst.read)} on average."
+    if source.gain is None:
         cause = f"The basis is too weak for the counts: σ is {worst.spread[i]:.3g}{_unit(basis, i)} in each ray."
         yield Finding("bias", size, cause, "Use fewer bases, binned pixels or more photons.")
+    else:
+        air, photons = source.air.sum(), source.photons.sum()
+        cause = f"The signals are no Poisson counts: air reads {air:.3g}, but has the noise of {photons:.2g} photons."
+        remedy = "Pass raw counts, or state the gain, or air_counts= for transmission. If the pixels differ, calibrate."
+        yield Finding("noise", size, cause, remedy)
 
 
 def _unit(basis: Basis, i: int) -> str:
@@ -117,6 +133,15 @@ def _bound(system: NormalizedSystem, truth: Floats, air: Floats) -> Floats:
     return np.linalg.norm(np.linalg.pinv(whitened), axis=1) / system.sizes
 
 
+class _Source(NamedTuple):
+    air: Floats  # (M,)
+    gain: float | None  # what a photon adds, if the signals are no counts
+
+    @property
+    def photons(self) -> Floats:
+        return self.air / (self.gain or 1.0)
+
+
 class _Trial(NamedTuple):
     """What the estimates of one object's drawn counts come to. Each is `(N,)`."""
 
@@ -126,11 +151,11 @@ class _Trial(NamedTuple):
     spread: Floats  # the σ of one
 
     @classmethod
-    def of(cls, cascade: Cascade, truth: Floats, air: Floats, draws: int) -> _Trial:
+    def of(cls, cascade: Cascade, truth: Floats, source: _Source, draws: int) -> _Trial:
         total, slopes = cascade.system.transmission(truth[:, None])
-        mean = air * total[:, 0]
+        mean = source.photons * total[:, 0]
         counts = np.random.default_rng(0).poisson(mean[:, None], (len(mean), draws))
-        sino = _estimates(cascade, counts, air).T
+        sino = _estimates(cascade, counts * (source.gain or 1), source.air).T
         # The score has a mean of zero and explains most of the noise, so a fit to it has a far more exact intercept.
         scores = ((counts.T - mean) / np.sqrt(mean)) @ np.linalg.qr(slopes[0] * np.sqrt(mean)[:, None])[0]
         design = np.c_[np.ones(draws), scores]

@@ -26,7 +26,7 @@ from .estimates import Estimate, blank_estimate, fill_rows, part_of
 from .method import Method
 from .solvers.cascade import Cascade, cascade_for
 from .status import Status, Tally, flag
-from .typical import typical_ray
+from .typical import typical_sums
 
 _ESTIMATING = frozenset(field.name for field in dataclasses.fields(Method))
 OPTIONS = _ESTIMATING | {field.name for field in dataclasses.fields(Acquisition)} - {"implied"}
@@ -71,7 +71,7 @@ class Decomposer:
         return result
 
     def findings(self, tally: Tally) -> list[Finding]:
-        return [*tally.findings(), *check_bias(self.cascade, self.basis, tally.typical, tally.rays)]
+        return [*tally.findings(), *check_bias(self.cascade, self.basis, tally)]
 
     def run(
         self, band: Band, data: NDArray[Any], view: int, ncore: int | None, out: Singles | None = None, *, details: bool
@@ -120,5 +120,5 @@ class Decomposer:
         self.cascade.solve(rays, self.method, found)
         if corrector is not None and (outside := corrector.outside(rays.counts, found.sino)).any():
             found.status[:] |= flag(outside, Status.EXTRAPOLATED)
-        typical = typical_ray(rays, found) if self.method.debiased else 0.0
+        typical = typical_sums(rays, found) if self.method.debiased else 0.0
         return Tally.of(found.status, found.deviance, freedom, typical)

@@ -93,7 +93,7 @@ class Tally:
     freedom: int = 0
     """The degrees of freedom in `deviance`, which is then also its expected value."""
     typical: Floats | float = 0.0
-    """The sums of `typical_ray`, for the default estimate."""
+    """The `typical_sums`, for the default estimate."""
 
     @classmethod
     def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int, typical: Floats | float = 0.0) -> Tally:
