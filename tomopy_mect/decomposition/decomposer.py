@@ -112,6 +112,8 @@ class Decomposer:
         first_view = view + block.frames.start
         with np.errstate(all="ignore"):
             rays = counted(band, stored, slice(first_view, first_view + stored.shape[1]), block.pixels, corrector)
+            if self.method.debiased and band.recording.shifts is not None:
+                rays = shifts.as_poisson(rays, band.recording.shifts)
             found = part_of(whole, block.first, rays.counts.shape[1])
             return self.solve(rays, band.recording.spectra.freedom, corrector, found)
 

@@ -5,6 +5,7 @@ import pytest
 
 import tomopy_mect as mect
 
+import jobs
 import scenes
 import support
 
@@ -223,3 +224,26 @@ def test_one_number_stands_for_all_air_counts():
 def test_bad_corrections_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         mect.decompose(scenes.cylinder(scenes.counter()), scenes.counter(), **options)
+
+
+@pytest.mark.parametrize("shift", [(0.5, 0.5), (0, -1.3), (2, 0)])
+def test_the_noise_that_a_shift_averages_away_is_not_corrected_for(shift):
+    system, truth = jobs.dim_ray(2, 15)
+    proj = support.noisy(system.forward(truth), 60 * 40 * 50).reshape(2, 60, 40, 50)
+    sino = support.quietly(mect.decompose, proj, system, shifts=[shift, (0, 0)])
+    assert sino.mean(axis=(1, 2, 3), dtype=float) == pytest.approx(truth, abs=0.04)
+
+
+def test_shifted_bins_have_the_deviance_of_noise():
+    system, truth = jobs.dim_ray(3, 1000)
+    proj = support.noisy(system.forward(truth), 10 * 40 * 50).reshape(3, 10, 40, 50)
+    found = mect.estimate(proj, system, shifts=[(0, 0), (0.5, 0.5), (0.5, 0.4)])
+    assert found.deviance[:, 3:-3, 3:-3].mean() == pytest.approx(1, abs=0.06)
+
+
+def test_shifted_signals_in_a_unit_of_their_own_stay_exact():
+    system, truth = jobs.dim_ray(2, 1000)
+    flat = 25 * system.air / system.air.sum()
+    proj = (system.forward(truth) * flat / system.air)[:, None, None, None] * np.ones((2, 20, 20))
+    sino = mect.decompose(proj, system, flat, shifts=[(0.5, 0.5), (0, 0)])
+    assert sino.mean(axis=(1, 2, 3)) == pytest.approx(truth, abs=0.01)

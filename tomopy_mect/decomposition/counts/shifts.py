@@ -15,7 +15,7 @@ from ..._findings import Finding
 from ..._sampling import spread
 from ..status import Status, flag
 from .band import Band
-from .beam import Rays
+from .beam import Beam, Rays
 from .recording import Recording
 from .sample import take
 
@@ -88,6 +88,22 @@ def undo(rays: Rays, shifts: Floats, detector: tuple[int, int]) -> Rays:
     return rays._replace(counts=counts, flags=np.where(own != 0, own * lacking, flag(lacking, Status.MASKED)))
 
 
+def as_poisson(rays: Rays, shifts: Floats) -> Rays:
+    """`undo` averages some noise away. This scales each bin and its air to the counts that would have as little."""
+    variances = np.square(np.array(_weights(shifts % 1))).sum(axis=0).prod(axis=1)
+    beam = rays.beam
+    # Scaled, signals in a unit of their own might pass for counts.
+    factor = np.where(beam.faint, 1, 1 / variances[:, None]).astype(np.float32)
+    counts = rays.counts.reshape(len(shifts), -1, factor.shape[1]) * factor[:, None]
+    scaled = Beam(beam.air * factor, beam.lit_air * factor, beam.filter_cm)
+    return rays._replace(counts=counts.reshape(rays.counts.shape), beam=scaled)
+
+
+def _weights(t: Any) -> tuple[Any, ...]:
+    """Of four neighbours, for a place this far from the second to the third: Keys's cubic."""
+    return -t * (1 - t) ** 2 / 2, 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t)), -t * t * (1 - t) / 2
+
+
 def _moved_back(frames: NDArray[Any], shift: Floats) -> NDArray[Any]:
     """Cubic interpolation. Beside a NaN it takes the nearest value, so that a bad pixel stays one pixel."""
     for axis in (-2, -1):
@@ -96,15 +112,8 @@ def _moved_back(frames: NDArray[Any], shift: Floats) -> NDArray[Any]:
         whole, t = divmod(float(shift[axis]), 1)
         places = np.arange(frames.shape[axis]) + int(whole)
         taps = [frames.take(places + i, axis=axis, mode="clip") for i in (-1, 0, 1, 2)]
-        # Keys's kernel.
-        weights = (
-            -t * (1 - t) ** 2 / 2,
-            1 + t * t * (1.5 * t - 2.5),
-            t * (0.5 + t * (2 - 1.5 * t)),
-            -t * t * (1 - t) / 2,
-        )
         nearest = taps[1 + round(t)]
-        terms = (w * np.where(np.isfinite(tap), tap, nearest) for w, tap in zip(weights, taps, strict=True))
+        terms = (w * np.where(np.isfinite(tap), tap, nearest) for w, tap in zip(_weights(t), taps, strict=True))
         frames = sum(terms, np.zeros_like(nearest))
     return frames
 
