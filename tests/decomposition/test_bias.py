@@ -179,3 +179,26 @@ def test_with_spare_bins_a_wrong_gain_is_told_as_a_misfit_alone():
     told = " ".join(scenes.told(mect.decompose, signals, system, flat)[1])
     assert "does not fit" in told
     assert "Poisson" not in told
+
+
+@pytest.mark.parametrize(
+    "detector",
+    [
+        lambda tube, basis: mect.System.windows(tube, [(20, 120), (65, 120)], basis),
+        lambda tube, basis: mect.System.windows(tube, [(20, 75), (55, 120)], basis),
+        lambda tube, basis: mect.System.windows(tube, [(20, 120), (50, 120), (75, 120)], basis),
+        mect.System.cix,
+    ],
+    ids=["nested", "overlapping", "three nested", "cix"],
+)
+def test_channels_that_share_photons_lose_most_of_their_bias(detector):
+    system, truth = detector(jobs.kramers(120, 2e4), ["water", "bone"]), np.array([20, 2])
+    spectra = system.spectra
+    photons = (spectra.weights / np.maximum(spectra.gain, 1e-9)).max(axis=0) * np.exp(-truth @ spectra.values)
+    signals = spectra.gain @ support.noisy(photons, 100_000)
+    default, exact = (
+        support.quietly(mect.decompose, signals, system, bias_correction=own)[1].mean(dtype=float) - 2
+        for own in (None, False)
+    )
+    assert exact > 0.1
+    assert abs(default) < 0.2 * exact

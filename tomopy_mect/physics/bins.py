@@ -7,9 +7,6 @@ import numpy as np
 
 from .._checks import Floats, Indices
 
-# Channels that are nearly copies of each other would otherwise count as infinitely precise.
-_LEAST_INDEPENDENCE = 1e-6
-
 
 @dataclass(frozen=True, eq=False)
 class BinSpectra:
@@ -30,7 +27,7 @@ class BinSpectra:
     air: Floats
     """`(M,)`: the air signals before the per-pixel filter."""
     counts_per_signal: Floats
-    """`(M,)`: turns signals into counts with the same relative noise."""
+    """`(M,)`: turns signals into counts with the same relative noise, or if `shared`, with the same bias."""
     filter: Floats
     """`(K,)`: µ of the per-pixel filter in 1/cm, or zeros."""
     filter_range: Floats
@@ -86,15 +83,10 @@ class BinSpectra:
         return 0 if self.shared else len(self.weights) - len(self.values)
 
 
-def counts_per_signal(weights: Floats, gain: Floats, shared: bool) -> Floats:
-    variance = (weights * gain).sum(axis=1)
-    scale = weights.sum(axis=1) / variance
-    if not shared:
-        # A counter's signals are counts already, and rounding must not make them need a multiplication.
-        return scale.round(12) if np.allclose(scale, 1, rtol=1e-12) else scale
-    # Noise cancels in the differences of correlated channels, so σ is smaller there: solve more finely.
-    correlation = weights @ gain.T / np.sqrt(np.outer(variance, variance))
-    return scale / max(np.linalg.eigvalsh(correlation)[0], _LEAST_INDEPENDENCE)
+def counts_per_signal(weights: Floats, gain: Floats) -> Floats:
+    scale = weights.sum(axis=1) / (weights * gain).sum(axis=1)
+    # A counter's signals are counts already, and rounding must not make them need a multiplication.
+    return scale.round(12) if np.allclose(scale, 1, rtol=1e-12) else scale
 
 
 class HasSpectra(Protocol):

@@ -363,3 +363,9 @@ def _xraydb() -> Any:
         import xraydb
 
     return xraydb
+
+
+def light_matter(energies: Floats) -> tuple[Floats, Floats]:
+    """µ/ρ of water and of polyethylene from 6 to 500 keV, to a few percent. The tables would take a second to load."""
+    scattering, absorption = 0.231 / np.sqrt(1 + energies / 110), 5.09 * (10 / energies) ** 3.09
+    return scattering + absorption, scattering + 0.35 * absorption

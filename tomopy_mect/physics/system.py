@@ -27,6 +27,7 @@ from .bins import BinSpectra, counts_per_signal
 from .instrument import Counter, Exposure, Panel, Response
 from .materials import Material, attenuation
 from .model import ForwardModel, PixelFilter
+from .sharing import worth_of_shared
 from .spectrum import Samples, Spectrum
 from .weights import (
     Part,
@@ -122,15 +123,18 @@ class System(ForwardModel):
     def _spectra_in_use(self) -> BinSpectra:
         used = self.weights.any(axis=0)
         mu, cm = self.pixel_filter or (np.zeros_like(self.energies), np.zeros(1))
+        energies, weights, gain = self.energies[used], self.weights[:, used], self.gain[:, used]
+        values = self.basis(energies)
+        worth = worth_of_shared(energies, weights, gain, values) if self.shared else 1
         return BinSpectra(
-            energies=self.energies[used],
-            weights=self.weights[:, used],
-            values=self.basis(self.energies[used]),
-            gain=self.gain[:, used],
+            energies=energies,
+            weights=weights,
+            values=values,
+            gain=gain,
             shared=self.shared,
             exposures=self.exposures,
             air=self.weights.sum(axis=1),
-            counts_per_signal=counts_per_signal(self.weights, self.gain, self.shared),
+            counts_per_signal=counts_per_signal(self.weights, self.gain) * worth,
             filter=mu[used],
             filter_range=np.unique([cm.min(), cm.max()]),
         )

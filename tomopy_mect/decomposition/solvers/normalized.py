@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ...physics import ForwardModel
+from ...physics.materials import light_matter
 from .anchor import WIDTH
 from .nodes import NEGLIGIBLE, fixed_nodes, joined, summed
 from .safeguarded_kernel import Grid
@@ -135,9 +136,7 @@ def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int
 
     Both have as little as will do of the other functions.
     """
-    # Their µ/ρ from 6 to 500 keV, to a few percent. The tables would take a second to load.
-    scattering, absorption = 0.231 / np.sqrt(1 + energies / 110), 5.09 * (10 / energies) ** 3.09
-    relative = [shapes / mu * (spectrum @ mu) for mu in (scattering + absorption, scattering + 0.35 * absorption)]
+    relative = [shapes / mu * (spectrum @ mu) for mu in light_matter(energies)]
     softest = int(np.argmax(relative[0] @ spectrum / np.sqrt(relative[0] ** 2 @ spectrum)))
     others = np.arange(len(shapes)) != softest
     ridge = np.diag(others * _RELUCTANCE)
