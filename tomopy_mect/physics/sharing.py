@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._checks import Floats
+from .basis import thickness_for
 from .bins import counts_per_signal
 from .materials import light_matter
 
-# The −ln transmission of an ordinary object, and Newton's steps to that much water.
-_ORDINARY_DEPTH, _ROUNDS = 4.5, 5
+# The −ln transmission of an ordinary object.
+_ORDINARY_DEPTH = 4.5
 # The counts also set the solvers' tolerance, so their variance stays within this factor of the true one.
 _LEEWAY = 4
 # Channels that are nearly copies of each other would otherwise count as infinitely precise.
@@ -19,22 +20,14 @@ _FLOOR = 1e-150
 def worth_of_shared(energies: Floats, weights: Floats, gain: Floats, values: Floats) -> float:
     """How many times as many counts independent channels would need, for as little bias behind an ordinary object."""
     scale = counts_per_signal(weights, gain)[:, None]
-    passed = scale * weights * _ordinary_transmission(energies, weights.sum(axis=0))
+    water, _ = light_matter(energies)
+    passed = scale * weights * np.exp(-thickness_for(weights.sum(axis=0), water, _ORDINARY_DEPTH) * water)
     shapes = values / (np.abs(values) @ passed.sum(axis=0) / passed.sum() + _FLOOR)[:, None]
     true_bias, true_variance = _errors(passed, shapes, passed @ (scale * gain).T)
     bias, variance = _errors(passed, shapes, np.diag(passed.sum(axis=1)))
     by_variance = true_variance / (variance + _FLOOR)
     share = np.clip(true_bias @ bias / (bias @ bias + _FLOOR), by_variance / _LEEWAY, by_variance * _LEEWAY)
     return 1 / max(float(share), _LEAST_SHARE)
-
-
-def _ordinary_transmission(energies: Floats, spectrum: Floats) -> Floats:
-    water, _ = light_matter(energies)
-    thickness = 0.0
-    for _ in range(_ROUNDS):
-        passed = spectrum * np.exp(-thickness * water) / spectrum.sum()
-        thickness += (_ORDINARY_DEPTH + np.log(passed.sum())) * passed.sum() / (passed @ water)
-    return np.exp(-thickness * water)
 
 
 def _errors(passed: Floats, values: Floats, covariance: Floats) -> tuple[Floats, float]:
