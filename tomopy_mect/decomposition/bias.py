@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from .._findings import Finding
-from ..physics import Basis
+from ..physics.basis import Basis, unit_suffix
 from .counts.beam import Beam, Rays
 from .estimates import blank_estimate
 from .method import Method
@@ -103,7 +103,7 @@ def _remainder(
     i = int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
     size = f"A bias remains: {_reading(basis, i, worst.truth, worst.read)} on average."
     if source.gain is None:
-        cause = f"The basis is too weak for the counts: σ is {worst.spread[i]:.3g}{_unit(basis, i)} in each ray."
+        cause = f"The basis is too weak for the counts: σ is {worst.spread[i]:.3g}{unit_suffix(basis, i)} in each ray."
         yield Finding("bias", size, cause, "Use fewer bases, binned pixels or more photons.")
     else:
         air, photons = source.air.sum(), source.photons.sum()
@@ -112,12 +112,8 @@ def _remainder(
         yield Finding("noise", size, cause, remedy)
 
 
-def _unit(basis: Basis, i: int) -> str:
-    return "" if basis.units[i] == "1" else f" {basis.units[i]}"
-
-
 def _reading(basis: Basis, i: int, truth: Floats, read: Floats) -> str:
-    return f"a typical ray with {truth[i]:.3g}{_unit(basis, i)} of {basis.names[i]} reads {read[i]:.3g}"
+    return f"a typical ray with {truth[i]:.3g}{unit_suffix(basis, i)} of {basis.names[i]} reads {read[i]:.3g}"
 
 
 def _estimates(cascade: Cascade, counts: NDArray[Any], air: Floats) -> Floats:

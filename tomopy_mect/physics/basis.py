@@ -217,6 +217,11 @@ def tables_of(basis: Basis) -> tuple[Table | None, ...]:
     return basis._tables
 
 
+def unit_suffix(basis: Basis, i: int) -> str:
+    """What follows an amount of function i in a sentence: a space and its unit, if it has one."""
+    return "" if basis.units[i] == "1" else f" {basis.units[i]}"
+
+
 def materials_of(basis: Basis) -> list[str]:
     """The functions that are a named material's attenuation."""
     named = [name for name, table in zip(basis.names, basis._tables, strict=True) if table is None]

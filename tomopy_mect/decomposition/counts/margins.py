@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._checks import Floats
 from ..._findings import Finding
+from ...physics.basis import unit_suffix
 from ...physics.bins import BinSpectra
 from .band import Band
 from .recording import Recording
@@ -109,7 +110,7 @@ def tell_of_air(recording: Recording, sample: Sample, offset: Floats) -> Finding
     spectra, basis = recording.spectra, recording.basis
     added = spectra.misread(offset)
     worst = int(np.argmax(np.abs(added * spectra.slopes).max(axis=0)))
-    unit = "" if basis.units[worst] == "1" else f" {basis.units[worst]}"
+    unit = unit_suffix(basis, worst)
     reading = np.exp(-offset[np.abs(offset).argmax()])
     error, thickest = np.abs(offset).max(), np.nanmax(sample.depth - offset[:, None, None, None])
     size = (

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..._checks import Floats, as_finite, brief
 from ..._findings import Finding
 from ..._sampling import spread
+from ...physics.basis import unit_suffix
 from ..status import Status, flag
 from .band import Band
 from .beam import Beam, Rays
@@ -257,7 +258,7 @@ def check_shifts(recording: Recording, found: Shifts) -> Iterator[Finding]:
     added = spectra.misread(left[:, axis] * found.steepest[axis])
     # The basis that is hardest to see is the one that shows it.
     worst = int(np.argmax(np.abs(spectra.slopes).max(axis=0)))
-    unit = "" if basis.units[worst] == "1" else f" {basis.units[worst]}"
+    unit = unit_suffix(basis, worst)
     yield Finding(
         "shifts",
         f"Bin {m} is shifted by {left[m, axis]:.2f} {('rows', 'columns')[axis]} against bin 0, which puts about "
