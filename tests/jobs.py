@@ -101,6 +101,17 @@ def random_pair_job(seed, views):
     return system, noisy(behind(system, random_object(rng, system, views, heavy=rng.random() < 0.3)[0])).reshape(2, -1)
 
 
+def bright_pair_job(seed, views):
+    """Mostly water and iodine, which fold on two bins, with 1e7 to 3e8 photons: the hardest for float32."""
+    rng = np.random.default_rng(seed)
+    while True:
+        system, _ = random_pair(rng)
+        if "I" in system.basis.names or rng.random() < 0.1:
+            break
+    system = with_photons(system, 10 ** rng.uniform(7, 8.5))
+    return system, noisy(behind(system, random_object(rng, system, views, heavy=rng.random() < 0.3)[0])).reshape(2, -1)
+
+
 def random_ray(seed, counts, data=None):
     return random_system(np.random.default_rng(seed), data)[0], np.array(counts, float)[:, None]
 

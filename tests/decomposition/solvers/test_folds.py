@@ -174,3 +174,13 @@ def test_a_ray_that_is_stranded_at_a_fold_beyond_real_objects_is_flagged(correct
     result = support.quietly(mect.estimate, counts, system, solver="safeguarded", bias_correction=corrected)
     assert support.deviance(system, result.sino.astype(float), counts) > 1000
     assert result.status == mect.Status.FOLD
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+@pytest.mark.parametrize("seed", [1, 221, 321, 594, 622, 672])
+def test_neither_the_step_nor_its_correction_runs_away_right_at_a_fold(seed, solver):
+    system, counts = jobs.bright_pair_job(seed, 4)
+    sino = support.quietly(mect.decompose, counts, system, solver=solver)
+    # The discs, and their twins, are under 25 g/cm² of water and 1 of iodine.
+    assert np.abs(sino[0]).max() < 25
+    assert np.abs(sino[1]).max() < 1

@@ -23,6 +23,9 @@ from .search_lanes import SEARCH
 _POLISH = Patience(1e-4)
 # An optimum has run away, however well it fits, if its parts attenuate by over so many times 1 more than the ray does.
 _MOST_CANCELLED = 5.0
+# At a fold the bias correction can run away: it is over this in σ², and attenuates by over 1 more than the ray does.
+# Float32 vouches for none that is so large.
+_MOST_CORRECTION = 100.0
 
 
 class _Anchoring(NamedTuple):
@@ -58,11 +61,12 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     prior, bound, starved, extra = _Anchoring.of(batch)
     anchor = batch.fit(system.grid, start, extra, prior, -np.inf, _POLISH)
     anchors = Anchors(anchor.sino, _curvature(prior, anchor.sino), bound)
-    step, (gain,), (bend,), means = _steps(batch, batch.signals.counts + extra, anchors)
+    step, (gain,), (bend,), (change, reach), means = _steps(batch, batch.signals.counts + extra, anchors)
     status = np.zeros(len(gain), np.uint16)
     stays = starved
     if folding.possible:
-        unmatched = (starved == 0) & folds.unmatched(anchor.deviance[0], gain, bend)
+        overdone = (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
+        unmatched = (starved == 0) & (folds.unmatched(anchor.deviance[0], gain, bend) | overdone)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
         if new.size:
             status[new] = folds.screen(batch.take(new), folding, anchor.sino[:, new], gain[new])
@@ -118,7 +122,7 @@ def _curvature(prior: Penalty, sino: Floats) -> Floats:
 def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:
     bases, rays = anchors.sino.shape
     grid = batch.system.grid
-    steps = Steps(*(np.empty((rows, rays)) for rows in (bases, 1, 1, len(counts))))
+    steps = Steps(*(np.empty((rows, rays)) for rows in (bases, 1, 1, 2, len(counts))))
     scratch = grid.scratch(), aligned((len(counts), bases + bases**2), DOUBLES, np.float64)
     step_from_anchors(size(bases), grid, batch.signals._replace(counts=counts), anchors, steps, *scratch)
     return steps

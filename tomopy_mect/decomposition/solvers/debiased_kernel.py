@@ -26,6 +26,7 @@ class Steps(NamedTuple):
     step: Floats  # (N, R)
     gain: Floats  # (1, R): the deviance that the plain step would gain, without the correction
     bend: Floats  # (1, R): what the Hessian adds to that along the plain step
+    correction: Floats  # (2, R): what the bias adds to the step, in σ², and in those of the bound alone
     means: Floats  # (M, R), at the anchor
 
 
@@ -61,7 +62,8 @@ def step_from_anchors(
     """`passed` is the grid's scratch, and `kept` (M, N + N², DOUBLES): each bin's moments."""
     n = len(bases)
     zero = full(load(passed, 0, 0), 0.0)
-    slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    slopes, score = vector(bases, zero), vector(bases, zero)
+    step, corrected = vector(bases, zero), vector(bases, zero)
     covariance, fisher = matrix(bases, zero), matrix(bases, zero)
     spread, bounded = matrix(bases, zero), matrix(bases, zero)
     for r in range(0, out.step.shape[1], DOUBLES):
@@ -96,6 +98,11 @@ def step_from_anchors(
             accumulate(n, slopes, -more, 0.5 * more, score, fisher)
         store(out.bend, 0, r, bend)
         _with_diagonal(n, fisher, anchors, r, False, bounded)
-        solve_symmetric(bases, bounded, score, step)
+        solve_symmetric(bases, bounded, score, corrected)
+        reach = zero
         for i in range(n):
-            store(out.step, i, r, step[i])
+            store(out.step, i, r, corrected[i])
+            corrected[i] -= step[i]
+            reach += load(anchors.bound, i, r) * corrected[i] * corrected[i]
+        store(out.correction, 0, r, quadratic(n, bounded, corrected))
+        store(out.correction, 1, r, reach)

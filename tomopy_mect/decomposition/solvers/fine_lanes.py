@@ -7,7 +7,7 @@ from ...simd.arithmetic import at_least, quadratic
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, some, vector, where
 from .anchor_lanes import Prior, beyond_anchor, debiasing_step, plain_step, pull
-from .fold_lanes import MARGIN, could_be_unmatched, shortfall
+from .fold_lanes import MARGIN, shortfall
 from .lanewise import Tuning, advance, squared_length
 from .likelihood_lanes import FINE, Equations, Scratch, deviance, evaluate, newton_step
 from .search_lanes import AGREEMENT, Group, Mode, Search, effect_of
@@ -72,9 +72,8 @@ def refine(
         rest, steep = newton_step(bases, work, curvature, equations)
         gain = plain_step(bases, prior, group.bound, to_estimate)
         unmatched = zero > 0.0
-        far = could_be_unmatched(work, gain) & (starved <= 0.0) if mode.debiased and mode.can_fold else unmatched
-        if some(far):
-            short = where(far, shortfall(bases, work, last, gain), 0.0)
+        if mode.debiased and mode.can_fold:
+            short = where(starved <= 0.0, shortfall(bases, work, last, gain), 0.0)
             borderline |= ~((short > MARGIN) | (short * MARGIN < 1.0))
             unmatched = short > 1.0
             for i in range(n):

@@ -8,7 +8,7 @@ from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior, least_part
-from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL
+from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL, WILD
 from .lanewise import Tuning, times_row, transmit
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments
 from .search_lanes import Group, Search
@@ -16,6 +16,7 @@ from .search_lanes import Group, Search
 FOLD = float(Status.FOLD)
 # Within this factor of being unmatched, float64 might find otherwise.
 MARGIN = 1.03
+_TINY = 1e-20
 
 
 @inlined
@@ -65,16 +66,6 @@ def screen(
 
 
 @inlined
-def _distance(work: Singles, gain: Vector) -> Vector:
-    return at_least(gain, DEVIANCE_SHARE * deviance(work)) * (1.0 / ASTRAY)
-
-
-@inlined
-def could_be_unmatched(work: Singles, gain: Vector) -> Vector:
-    return _distance(work, gain) * MARGIN > 1.0
-
-
-@inlined
 def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector:
     """Over 1 where the counts are unmatched."""
     n = len(bases)
@@ -83,4 +74,5 @@ def shortfall(bases: tuple, work: Singles, step: Vector, gain: Vector) -> Vector
         own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
         along = dot(n, slopes, step)
         bend += (own[MEAN] - own[COUNTS]) * (quadratic(n, second, step) - along * along)
-    return at_most(2.0 * bend / gain, _distance(work, gain))
+    far = at_least(gain, DEVIANCE_SHARE * deviance(work)) * (1.0 / ASTRAY)
+    return at_most(2.0 * bend / at_least(gain, _TINY), at_least(far, bend * (1.0 / WILD)))

@@ -26,6 +26,8 @@ CERTAIN = 0.01
 NEAR, ASTRAY = 0.1, 16.0
 # The anchor's deviance holds the noise of every bin, so only this share of it counts as such a distance.
 DEVIANCE_SHARE = 0.5
+# However near the counts are, a step that the model's bend costs this deviance ends nowhere near them.
+WILD = 1000.0
 # A twin is suspected where a part is below so many times polyethylene's, by this share of the attenuation, and so much.
 UNREAL = 1.5, 0.1, 0.1
 # The mark of a ray that is in doubt. The cascade has it judged.
@@ -81,9 +83,10 @@ def _folded_objects(system: NormalizedSystem) -> Floats:
 def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
     """Whether the counts are far, and the model turns back before the plain step reaches them (Kantorovich).
 
-    Right at a fold the step is cut short by its bound, and only the anchor's deviance shows how far they are.
+    Right at a fold only its bound cuts the step short, at many times the ray's own attenuation. The anchor's deviance
+    then shows how far the counts are, and the bend how wild the step is.
     """
-    return (np.maximum(gain, DEVIANCE_SHARE * deviance) > ASTRAY) & (2 * bend > gain)
+    return ((np.maximum(gain, DEVIANCE_SHARE * deviance) > ASTRAY) | (bend > WILD)) & (2 * bend > gain)
 
 
 def screen(batch: RayBatch, folding: Folding, anchor: Floats, gain: Floats) -> Flags:
