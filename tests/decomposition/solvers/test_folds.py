@@ -184,3 +184,8 @@ def test_neither_the_step_nor_its_correction_runs_away_right_at_a_fold(seed, sol
     # The discs, and their twins, are under 25 g/cm² of water and 1 of iodine.
     assert np.abs(sino[0]).max() < 25
     assert np.abs(sino[1]).max() < 1
+
+
+@pytest.mark.parametrize("seed", [107, 279, 469, 499])
+def test_where_light_matter_is_at_a_fold_both_precisions_take_the_same_twin(seed):
+    assert support.distance_from_float64(*jobs.bright_pair_job(seed, 4)).max() < 0.02

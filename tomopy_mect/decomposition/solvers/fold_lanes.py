@@ -50,7 +50,8 @@ def screen(
     anchor: Vector,
     gain: Vector,
     shares: Singles,
-) -> Vector:
+) -> tuple[Vector, Vector]:
+    """The status, and whether both the anchor and light matter are well short of any fold."""
     n = len(bases)
     real, light, above = vector(bases, gain), vector(bases, gain), vector(bases, gain)
     for i in range(n):
@@ -62,7 +63,8 @@ def screen(
     clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY)
     if search.negative_twins:
         clear &= least_part(n, prior, above) >= -UNREAL[1] * abs(group.depth) - UNREAL[2]
-    return where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
+    status = where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
+    return status, (own > 0.0) & (usual > 0.0)
 
 
 @inlined

@@ -183,8 +183,9 @@ def _conclude(
         lack = below(n, prior, group.tightness, sino, group.centre)
         sound &= ~group.single | (lack < where(fine.steep, full(lack, _LEANEST), _LEANEST_IF_FLAT))
 
+    unfolded = zero <= 0.0
     if mode.can_fold:
-        fold = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
+        fold, unfolded = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
     status = where(fine.unmatched, FOLD, fold)
     settled = is_settled(mode, group, fine, fold, taken)
     clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)
@@ -192,7 +193,7 @@ def _conclude(
     if mode.debiased:
         clear &= abs(last[0]) < np.inf
         if mode.guessed:
-            alone = surely_alone(n, mode, search.valleys, group, sino, fine)
+            alone = unfolded & surely_alone(n, mode, search.valleys, group, sino, fine)
             offer(n, group, sino, queue)
         known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
         if mode.guessed:
