@@ -333,3 +333,9 @@ def test_nor_does_one_that_fits_far_better_than_any_real_object(data):
     result = support.quietly(mect.estimate, counts, system)
     assert result.status & mect.Status.RUNAWAY
     assert 10 < result.sino[0] < 30
+
+
+def test_bright_rays_far_from_light_matter_are_not_left_to_rounding():
+    system = jobs.with_photons(jobs.random_system(np.random.default_rng(99))[0], 3.86e7)
+    counts = support.noisy(np.array([35143, 416393, 1372127, 2776140, 3250315, 1769468]), 3000)
+    assert support.distance_from_float64(system, counts).max() < 0.02

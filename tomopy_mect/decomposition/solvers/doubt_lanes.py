@@ -45,6 +45,11 @@ _CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 5e4, 3e3, 3.0
 # Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its deviance
 # is over the second.
 _SINGULAR, _OUT_OF_REACH = 6e5, 400.0
+# Rounding moves an estimate along its weakest direction, which far from light matter is not that of the objects around.
+# Its σ² times the variance times the counts must then be under the first, or in a system that folds the second.
+_TURNED_ROUNDING = 0.1, 0.012
+# The anchor of an unmatched ray rests on the slopes alone, whose rounding allows for so many counts.
+_BRIGHTEST_UNMATCHED = 4e5
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
 # below the second, with more bins than bases, or the third share, for heavy matter. The float64 solver judges it.
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
@@ -86,7 +91,7 @@ def is_clear(
     overruled = (fine.trust < 1.0) & ~fine.unmatched & (group.starved <= 0.0)
     clear = ~fine.borderline & ~overruled & within_rounding(len(bases), prior, anchor, group.total)
     if mode.debiased:
-        clear &= _well_conditioned(bases, prior, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
+        clear &= _well_conditioned(bases, prior, mode, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
         longest = _LONGEST_WAY[0 if mode.guessed else 1] * group.leeway
         clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < longest
         clear &= fine.way * group.total * (1.0 + fine.correction) < _LONGEST_BRIGHT_WAY * group.leeway
@@ -96,24 +101,35 @@ def is_clear(
 
 @inlined
 def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
+    return _rounding(n, prior, sino, total) < _ROUNDING_ERROR**2
+
+
+@inlined
+def _rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
+    """In the ray's own σ²."""
     size = full(total, 0.0)
     for i in range(n):
         size += abs(sino[i]) * prior.sizes[i]
-    rounding = _ROUNDING[0] + _ROUNDING[1] * size
-    return rounding * rounding * total < _ROUNDING_ERROR**2
+    relative = _ROUNDING[0] + _ROUNDING[1] * size
+    return relative * relative * total
 
 
 @inlined
 def _well_conditioned(
-    bases: tuple, prior: Prior, group: Group, anchor: Vector, fisher: Vector, fine: Fine, fold: Vector
+    bases: tuple, prior: Prior, mode: Mode, group: Group, anchor: Vector, fisher: Vector, fine: Fine, fold: Vector
 ) -> Vector:
     """Whether float32 is enough for the step from the anchor."""
-    variance = _variance(bases, prior, fisher) * group.wide
-    light = (apart(len(bases), group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0)
+    n = len(bases)
+    variance = _variance(bases, prior, fisher)
+    turned = _rounding(n, prior, anchor, group.total) * variance * group.total
+    exact = turned < _TURNED_ROUNDING[1 if mode.can_fold else 0]
+    variance *= group.wide
+    light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0)
     length = variance * (1.0 + fine.gain + fine.correction)
     most = where(group.leeway < 1.0, full(length, _CONDITION_WITH_EMPTY_BIN), _CONDITION)
     enough = (length * group.total < most) | (light & (length < _SHORT_STEP))
-    return enough | (fine.unmatched & ((variance * group.total < _SINGULAR) | (fine.misfit > _OUT_OF_REACH)))
+    sure = (variance * group.total < _SINGULAR) | (fine.misfit > _OUT_OF_REACH)
+    return (enough & (exact | light)) | (fine.unmatched & sure & (group.total < _BRIGHTEST_UNMATCHED))
 
 
 @inlined
