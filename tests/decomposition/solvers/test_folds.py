@@ -186,6 +186,13 @@ def test_neither_the_step_nor_its_correction_runs_away_right_at_a_fold(seed, sol
     assert np.abs(sino[1]).max() < 1
 
 
+@pytest.mark.parametrize("seed", [290, 535])
+def test_nor_does_the_step_run_away_at_a_fold_with_few_counts(seed):
+    system, counts = jobs.random_pair_job(seed, 4)
+    assert np.abs(support.quietly(mect.decompose, counts, system)[0]).max() < 60
+    assert support.distance_from_float64(system, counts).max() < 0.02
+
+
 @pytest.mark.parametrize("seed", [107, 279, 469, 499])
 def test_where_light_matter_is_at_a_fold_both_precisions_take_the_same_twin(seed):
     assert support.distance_from_float64(*jobs.bright_pair_job(seed, 4)).max() < 0.02
@@ -198,8 +205,6 @@ def test_bright_rays_near_a_fold_are_not_left_to_rounding(seed):
     assert support.distance_from_float64(*jobs.bright_pair_job(seed, 4)).max() < 0.02
 
 
-@pytest.mark.parametrize("seed", [290, 535])
-def test_nor_does_the_step_run_away_at_a_fold_with_few_counts(seed):
-    system, counts = jobs.random_pair_job(seed, 4)
-    assert np.abs(support.quietly(mect.decompose, counts, system)[0]).max() < 60
-    assert support.distance_from_float64(system, counts).max() < 0.02
+def test_nor_is_a_ray_in_air_if_the_fold_passes_through_there():
+    system, _ = jobs.bright_pair_job(4141, 1)
+    assert support.distance_from_float64(system, support.noisy(system.air, 3000)).max() < 0.02

@@ -124,7 +124,7 @@ def _well_conditioned(
     turned = _rounding(n, prior, anchor, group.total) * variance * group.total
     exact = turned < _TURNED_ROUNDING[1 if mode.can_fold else 0]
     variance *= group.wide
-    light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0)
+    light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0) & ~fine.unmatched
     length = variance * (1.0 + fine.gain + fine.correction)
     most = where(group.leeway < 1.0, full(length, _CONDITION_WITH_EMPTY_BIN), _CONDITION)
     enough = (length * group.total < most) | (light & (length < _SHORT_STEP))
