@@ -208,3 +208,8 @@ def test_bright_rays_near_a_fold_are_not_left_to_rounding(seed):
 def test_nor_is_a_ray_in_air_if_the_fold_passes_through_there():
     system, _ = jobs.bright_pair_job(4141, 1)
     assert support.distance_from_float64(system, support.noisy(system.air, 3000)).max() < 0.02
+
+
+def test_nor_one_whose_step_is_barely_wild(data):
+    system, _ = jobs.random_ray(91167, [0], data)
+    assert support.distance_from_float64(system, support.noisy(np.array([14694, 26900, 48267]), 2000)).max() < 0.02

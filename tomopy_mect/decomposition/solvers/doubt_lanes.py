@@ -13,6 +13,8 @@ from ...simd.lanes import Vector, full, matrix, where
 from .anchor import FAR
 from .anchor_lanes import Prior, apart, least_part
 from .fine_lanes import Fine
+from .fold_lanes import MARGIN
+from .folds import ASTRAY, DEVIANCE_SHARE
 from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
 from .search_lanes import ROUGH_STEPS, Group, Mode
@@ -43,8 +45,8 @@ _ROUNDING = 1.5e-7, 0.6e-7
 # or with an empty bin the second. Around light matter, all objects within the third have much the same σ anyway.
 _CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 5e4, 3e3, 3.0
 # Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its deviance
-# is over the second.
-_SINGULAR, _OUT_OF_REACH = 6e5, 400.0
+# is over the second. If the deviance alone does not make it so, they must be under the third.
+_SINGULAR, _OUT_OF_REACH, _SINGULAR_IF_NEAR = 6e5, 400.0, 2e4
 # Rounding moves an estimate along its weakest direction, which far from light matter is not that of the objects around.
 # Its σ² times the variance times the counts must then be under the first, or in a system that folds the second.
 _TURNED_ROUNDING = 0.1, 0.012
@@ -128,7 +130,8 @@ def _well_conditioned(
     length = variance * (1.0 + fine.gain + fine.correction)
     most = where(group.leeway < 1.0, full(length, _CONDITION_WITH_EMPTY_BIN), _CONDITION)
     enough = (length * group.total < most) | (light & (length < _SHORT_STEP))
-    sure = (variance * group.total < _SINGULAR) | (fine.misfit > _OUT_OF_REACH)
+    singular = where(fine.misfit > MARGIN * ASTRAY / DEVIANCE_SHARE, full(length, _SINGULAR), _SINGULAR_IF_NEAR)
+    sure = (variance * group.total < singular) | (fine.misfit > _OUT_OF_REACH)
     return (enough & (exact | light)) | (fine.unmatched & sure & (group.total < _BRIGHTEST_UNMATCHED))
 
 
