@@ -158,3 +158,18 @@ def test_a_panel_is_not_told_to_move_a_threshold(tube):
     panel = mect.System.integrating([tube, tube.filtered("Al", 0.5)], mect.Basis(["water", "Gd"]))
     advice = " ".join(mect.check_invertibility(panel).advice)
     assert "Gd edge" in advice and "threshold" not in advice
+
+
+def test_rows_of_a_stacked_system_keep_their_exposures_apart():
+    energies = np.arange(20.5, 120)
+    tubes = {kvp: mect.Spectrum(energies, 60 * np.maximum(kvp - energies, 0)) for kvp in (50, 120)}
+    scans = [mect.System.binned(tube, [20, kvp], ["water", "Al"]) for kvp, tube in tubes.items()]
+    whole = mect.System.stacked(scans).filtered("Al", np.linspace(0.1, 0.2, 32).reshape(4, 8))
+    truth = np.multiply.outer([5.0, 1.0], np.ones((1, 4, 8)))
+    arrived = whole.forward(truth)[:, :, 1:3]
+    counted = arrived / (1 + 1e-6 * arrived)
+
+    part = whole.for_rows(slice(1, 3))
+    found = mect.decompose(counted, part, dead_time=1e-6, bias_correction=False)
+    np.testing.assert_allclose(found, truth[:, :, 1:3], rtol=2e-3)
+    assert len(part.instrument) == 2

@@ -344,6 +344,9 @@ class System(ForwardModel):
             own if cm.ndim else own._replace(spectrum=own.spectrum.filtered(material, float(cm), density=density))
             for own in self.instrument
         ]
+        return self._with(weights, pixel_filter, instrument)
+
+    def _with(self, weights: Floats, pixel_filter: PixelFilter | None, instrument: Sequence[Exposure]) -> System:
         return System(
             self.energies,
             weights,
@@ -418,7 +421,7 @@ class System(ForwardModel):
         if self.pixel_filter is None:
             return self
         own = self.pixel_filter._replace(thickness=self.rows(rows).filter_cm)  # type: ignore[arg-type]
-        return System(self.energies, self.weights, self.basis, gain=self.gain, shared=self.shared, pixel_filter=own)
+        return self._with(self.weights, own, self.instrument)
 
     def _transmit(self, terms: Floats, sino: ArrayLike) -> Floats:
         """Σ_k terms[..., k] exp(−τ_k) for each ray, in bounded memory."""
