@@ -26,7 +26,7 @@ from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
 from ..reconstruction.backprojection import as_centers, full_turn_width
 from ..reconstruction.cone import Fdk
 from ..reconstruction.covariance import Spreading
-from ..reconstruction.fan import parallel_width, rebin
+from ..reconstruction.fan import as_parallel, parallel_width
 from ..reconstruction.geometry import as_cone, as_tilt, in_plane, plane_row, rows_around
 from ..reconstruction.images import as_shape, reconstruct
 from ..reconstruction.inspection import check_cone_angle
@@ -273,11 +273,8 @@ class _Reconstruct:
 
     def _row_by_row(self, planes: slice) -> Singles:
         stack = self.scan.read_rows(planes)
-        theta, center = self.sino.theta, self.center
-        assert theta is not None
-        if self.geometry is not None:
-            stack, theta, _ = rebin(stack, theta, self.geometry)
-            center = (stack.shape[3] - 1) / 2
+        assert self.sino.theta is not None
+        stack, theta, center = as_parallel(stack, self.sino.theta, self.center, self.geometry)
         # gridrec pairs its slices, and would tie a row's last bits to its chunk.
         groups = np.split(stack, stack.shape[2], axis=2) if self.options.get("algorithm") else [stack]
         options: dict[str, Any] = self.options | {"ncore": 1, "num_gridx": self.shape[0], "num_gridy": self.shape[1]}

@@ -17,7 +17,7 @@ from .._findings import warn
 from .angles import as_theta
 from .backprojection import BackProjector, fbp
 from .cone import Fdk
-from .fan import image_grid, rebin
+from .fan import as_parallel, image_grid
 from .geometry import ConeBeam, FanBeam, fan_column, in_plane, view_taps
 from .images import as_shape, reconstruct
 from .noise import definite
@@ -187,13 +187,11 @@ class Spreading:
         return (touching * shares).sum(axis=2) * self._rings
 
     def _images(self, sinograms: NDArray[Any]) -> Singles:
-        stack, theta, center = sinograms[:, :, None].astype(np.float32), self.theta, self.center
+        stack = sinograms[:, :, None].astype(np.float32)
         if isinstance(self.geometry, ConeBeam):
             flat = dataclasses.replace(self.geometry, center_row=0.0)
-            return Fdk(Projections(InMemory(stack)), theta, flat, self.shape, **self.options).slab(range(1))[:, 0]
-        if self.geometry is not None:
-            stack, theta, _ = rebin(stack, theta, self.geometry)
-            center = (stack.shape[3] - 1) / 2
+            return Fdk(Projections(InMemory(stack)), self.theta, flat, self.shape, **self.options).slab(range(1))[:, 0]
+        stack, theta, center = as_parallel(stack, self.theta, self.center, self.geometry)
         options: dict[str, Any] = self.options | {"ncore": 1, "num_gridx": self.shape[0], "num_gridy": self.shape[1]}
         return reconstruct(stack, theta, np.array([center]), self.pixel_size, **options)[:, 0]
 

@@ -71,6 +71,16 @@ def rebin(stack: NDArray[Any], beta: Floats, geometry: FanBeam) -> tuple[NDArray
     return parallel, angles, pixel_size
 
 
+def as_parallel(
+    stack: NDArray[Any], theta: Floats, center: float, fan: FanBeam | None
+) -> tuple[NDArray[Any], Floats, float]:
+    """Parallel sinograms with their angles and centre: as they are, or rebinned about their middle column."""
+    if fan is None:
+        return stack, theta, center
+    parallel, angles, _ = rebin(stack, theta, fan)
+    return parallel, angles, (parallel.shape[3] - 1) / 2
+
+
 def inspect_rebinned(row: NDArray[Any], theta: Floats, fan: FanBeam, *, padded: bool) -> list[Finding]:
     """The quick tests of `fan_to_parallel` and then of `recon`, on `(N, theta, 1, x)`."""
     found = inspect_fan(row[:, :, 0], theta, fan)

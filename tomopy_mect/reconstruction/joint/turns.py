@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..._checks import Bools, Floats, Singles, as_finite
 from ..angles import SAME_ANGLE, as_theta
 from ..edges import Padding, Profile, guide_weights, sides_that_count
-from ..fan import rebin
+from ..fan import as_parallel
 from ..geometry import FanBeam, fan_angles
 from ..images import as_padding, reconstruct
 from .projector import ParallelProjector, Projector, RayProjector
@@ -74,10 +74,8 @@ class Turn:
         return Field(float(radius), (np.hypot(down[:, None], right) <= radius).astype(np.float32), padding)
 
     def _parallel(self, sino: NDArray[Any]) -> tuple[NDArray[Any], Floats, float]:
-        if self.fan is None:
-            return sino, self.theta, self.center
-        stack, theta, _ = rebin(sino[:, :, None], self.theta, self.fan)
-        return stack[:, :, 0], theta, (stack.shape[3] - 1) / 2
+        stack, theta, center = as_parallel(sino[:, :, None], self.theta, self.center, self.fan)
+        return stack[:, :, 0], theta, center
 
 
 @dataclass(frozen=True, eq=False)
