@@ -65,6 +65,12 @@ def gaps(theta: Floats, period: float) -> tuple[NDArray[np.intp], Floats, NDArra
     return order, after, after > max(_WIDEST_GAP, _GAP_STEPS * usual)
 
 
+def gaps_of_turn(theta: Floats) -> tuple[NDArray[np.intp], Floats, NDArray[np.bool_]]:
+    """`gaps` around the full turn. With few views, more than a quarter of it is missing whatever the spacing is."""
+    order, after, missing = gaps(theta, 2 * np.pi)
+    return order, after, missing | (after > np.pi / 2)
+
+
 def is_full_turn(theta: Floats) -> bool:
     _, after, missing = gaps(theta, 2 * np.pi)
     return not missing.any() and after.max() < 0.9 * np.pi
@@ -77,8 +83,8 @@ def is_one_sided(theta: Floats, center: float, columns: int) -> bool:
 
 def turned(theta: Floats) -> float:
     """How much of the full turn was measured, in radians."""
-    _, after, missing = gaps(theta, 2 * np.pi)
-    return float(2 * np.pi - after[missing | (after > np.pi / 2)].sum())
+    _, after, missing = gaps_of_turn(theta)
+    return float(2 * np.pi - after[missing].sum())
 
 
 def missing_wedge(theta: Floats) -> float:

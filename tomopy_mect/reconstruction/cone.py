@@ -14,7 +14,7 @@ from .._checks import Floats, Singles, as_positive
 from ..simd.groups import aligned
 from ..simd.lanes import SINGLES
 from . import cone_kernel
-from .angles import gaps, is_one_sided
+from .angles import gaps_of_turn, is_one_sided
 from .backprojection import as_centers, as_window, check_finite, ramp, squared_response
 from .edges import continuation, guide_weights, sides_that_count
 from .geometry import ConeBeam, fan_angles, plane_row, refuse_unmeasured, rows_around
@@ -171,8 +171,7 @@ class Fdk:
 
     def _weights(self) -> Singles:
         """`(views, columns)`: each ray's share of the turn, and of its line beside the opposite ray."""
-        order, after, missing = gaps(self.theta, 2 * np.pi)
-        missing |= after > np.pi / 2
+        order, after, missing = gaps_of_turn(self.theta)
         usual, columns = np.median(after[after > 1e-5]), self.scan.shape[3]
         steps, shares = np.where(missing, usual, after), np.empty(len(order))
         shares[order] = (steps + np.roll(steps, 1)) / 2

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats, as_finite, as_positive, brief
-from .angles import gaps
+from .angles import gaps_of_turn
 from .backprojection import as_centers
 
 # Where a line is measured twice, each measurement fades out over this many columns and views from its edge.
@@ -156,9 +156,7 @@ def fan_column(geometry: FanBeam, gamma: Floats, columns: int) -> Floats:
 
 def view_taps(theta: Floats, wanted: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
     """Linear interpolation between views: two indices and weights `(2, ...)`, and a confidence from 0 to 1."""
-    order, after, missing = gaps(theta, 2 * np.pi)
-    # With few views, half a turn and more is a gap whatever the spacing is.
-    missing |= after > 0.5 * np.pi
+    order, after, missing = gaps_of_turn(theta)
     ordered = theta[order] % (2 * np.pi)
     wanted = wanted % (2 * np.pi)
     before = (np.searchsorted(ordered, wanted, side="right") - 1) % len(theta)
