@@ -22,7 +22,7 @@ from ..io.files import PathLike, Paths
 from ..physics import ForwardModel
 from ..reconstruction import FanBeam, find_center
 from ..reconstruction.angles import as_theta, within_a_turn
-from ..reconstruction.backprojection import as_centers
+from ..reconstruction.backprojection import as_center
 from ..reconstruction.geometry import ConeBeam, Geometry, in_plane, rows_around, stated_geometry
 from ..reconstruction.inspection import check_cone_angle
 from . import chunks
@@ -102,7 +102,7 @@ def diagnose(
     fan = beam if isinstance(beam, FanBeam) else None
     if center == "auto" and theta is not None:
         center = find_center(sino, theta, fan)
-    axis = float(as_centers(getattr(fan, "center", None) if center in (None, "auto") else center, 1, columns)[0])
+    axis = as_center(getattr(fan, "center", None) if center in (None, "auto") else center, columns)
     if beam is not None:
         beam = as_positive(beam, "geometry") if fan is None else dataclasses.replace(fan, center=axis)
     told = {finding.name for finding in found}

@@ -26,7 +26,7 @@ from ..physics import ForwardModel, System
 from ..physics.materials import Material, density_of, material_name
 from ..reconstruction import FanBeam
 from ..reconstruction.angles import as_theta, within_a_turn
-from ..reconstruction.backprojection import as_centers
+from ..reconstruction.backprojection import as_center
 from ..reconstruction.geometry import ConeBeam, Geometry, in_plane, plane_row, rows_around, slant, stated_geometry
 from . import chunks
 from .decomposing import OpenedScan, open_for_decomposing
@@ -103,7 +103,7 @@ def fit_system(
     geometry = stated_geometry(opened.scan.stated, columns) if geometry is None else in_plane(geometry)
     assert not isinstance(geometry, ConeBeam)
     center = getattr(geometry, "center", None) if center in (None, "auto") else center
-    axis = float(as_centers(center, 1, columns)[0])
+    axis = as_center(center, columns)
     if isinstance(geometry, FanBeam):
         geometry = dataclasses.replace(geometry, center=axis)
 

@@ -23,7 +23,7 @@ from ..maps.elements import Undetermined
 from ..physics.materials import Material
 from ..reconstruction import ConeBeam, FanBeam, find_center
 from ..reconstruction.angles import as_theta, is_full_turn, within_a_turn
-from ..reconstruction.backprojection import as_centers, full_turn_width
+from ..reconstruction.backprojection import as_center, full_turn_width
 from ..reconstruction.cone import Fdk
 from ..reconstruction.covariance import Spreading
 from ..reconstruction.fan import as_parallel, parallel_width
@@ -185,7 +185,7 @@ def _projections(
         center = found if center in (None, "auto") else center
     elif center == "auto":
         center = find_center(scan.read_rows(rows_around(geometry, height, 5)), theta, in_plane(geometry))
-    axis = float(as_centers(center, 1, columns)[0])
+    axis = as_center(center, columns)
     turned = Tilt(as_tilt(tilt), axis, plane_row(geometry, height))
     return dataclasses.replace(scan, tilt=turned if turned.angle else None), axis
 

@@ -72,6 +72,10 @@ def as_centers(center: ArrayLike | None, rows: int, columns: int) -> Floats:
     return np.broadcast_to(centers.ravel(), rows)
 
 
+def as_center(center: ArrayLike | None, columns: int) -> float:
+    return float(as_centers(center, 1, columns)[0])
+
+
 def field_width(radius: float, columns: int) -> int:
     """The pixels that hold a field of this radius: the detector's own, unless it is clearly offset."""
     return 2 * int(radius) + 1 if radius > _OFFSET * columns else columns

@@ -15,7 +15,7 @@ from ..simd.groups import aligned
 from ..simd.lanes import SINGLES
 from . import cone_kernel
 from .angles import gaps_of_turn, is_one_sided
-from .backprojection import as_centers, as_window, check_finite, ramp, squared_response
+from .backprojection import as_center, as_window, check_finite, ramp, squared_response
 from .edges import continuation, guide_weights, sides_that_count
 from .geometry import ConeBeam, fan_angles, plane_row, refuse_unmeasured, rows_around
 from .projections import Projections
@@ -49,7 +49,7 @@ class Fdk:
             raise ValueError("a cone beam has no algorithm but FDK: TomoPy's take each row on its own")
         _, _, rows, columns = scan.shape
         self.scan, self.theta, self.shape, self.power = scan, theta, shape, 1 + variances
-        self.center, self.center_row = float(as_centers(cone.center, 1, columns)[0]), plane_row(cone, rows)
+        self.center, self.center_row = as_center(cone.center, columns), plane_row(cone, rows)
         self.cone = dataclasses.replace(cone, center=self.center)
         self.distance = cone.source_to_axis / cone.voxel_size
         refuse_unmeasured(theta, fan_angles(self.cone.fan, columns))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats, as_finite, as_positive, brief
 from .angles import gaps_of_turn
-from .backprojection import as_centers
+from .backprojection import as_center
 
 # Where a line is measured twice, each measurement fades out over this many columns and views from its edge.
 FADE = 8.0
@@ -123,7 +123,7 @@ def in_plane(geometry: Any) -> Any:
 def cone_rays(cone: ConeBeam, rows: int, columns: int) -> tuple[Floats, Floats]:
     """`(rows, columns)`: each pixel's fan angle γ, and its ray's rise along z for each cm that it runs in the plane."""
     down = (np.arange(rows)[:, None] - plane_row(cone, rows)) * cone.pixel_size / cone.source_to_detector
-    across = (np.arange(columns) - as_centers(cone.center, 1, columns)) * cone.pixel_size / cone.source_to_detector
+    across = (np.arange(columns) - as_center(cone.center, columns)) * cone.pixel_size / cone.source_to_detector
     cos, sin = np.cos(cone.tilt), np.sin(cone.tilt)
     u, v = across * cos - down * sin, down * cos + across * sin
     return (u, v) if cone.curved else (np.arctan(u), v / np.hypot(1, u))
@@ -139,7 +139,7 @@ def slant(geometry: FanBeam | ConeBeam, pixels: tuple[int, ...]) -> Floats:
 
 def fan_angles(geometry: FanBeam, columns: int) -> Floats:
     """γ of each column."""
-    offsets = (np.arange(columns) - as_centers(geometry.center, 1, columns)[0]) * geometry.pixel_size
+    offsets = (np.arange(columns) - as_center(geometry.center, columns)) * geometry.pixel_size
     gamma = (
         offsets / geometry.source_to_detector if geometry.curved else np.arctan(offsets / geometry.source_to_detector)
     )
@@ -151,7 +151,7 @@ def fan_angles(geometry: FanBeam, columns: int) -> Floats:
 def fan_column(geometry: FanBeam, gamma: Floats, columns: int) -> Floats:
     """The fractional column at fan angle γ."""
     offsets = (gamma if geometry.curved else np.tan(gamma)) * geometry.source_to_detector
-    return offsets / geometry.pixel_size + as_centers(geometry.center, 1, columns)[0]
+    return offsets / geometry.pixel_size + as_center(geometry.center, columns)
 
 
 def view_taps(theta: Floats, wanted: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:

@@ -13,7 +13,7 @@ from .._checks import Floats, Singles, as_ncore, as_positive
 from .._findings import warn
 from . import tomopy_bridge
 from .angles import as_sinograms, as_theta
-from .backprojection import BackProjector, as_centers, check_finite, fbp
+from .backprojection import BackProjector, as_center, as_centers, check_finite, fbp
 from .cone import Fdk
 from .edges import Padding
 from .fan import fan_to_parallel, image_grid, inspect_rebinned, parallel_width
@@ -115,7 +115,7 @@ def _cone(
     options: dict[str, Any],
 ) -> Singles:
     _, _, rows, columns = source.shape
-    tilt = Tilt(cone.tilt, float(as_centers(cone.center, 1, columns)[0]), plane_row(cone, rows))
+    tilt = Tilt(cone.tilt, as_center(cone.center, columns), plane_row(cone, rows))
     scan = Projections(source, stripes, tilt if cone.tilt else None)
     shape = as_shape(options, parallel_width(cone.fan, columns)[0])
     fdk = Fdk(scan, theta, cone, shape, pad, **options)

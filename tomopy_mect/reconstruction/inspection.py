@@ -11,7 +11,7 @@ from .._checks import Floats
 from .._findings import Finding
 from .._sampling import spread
 from .angles import is_full_turn, turned
-from .backprojection import as_centers, check_wedge, full_turn_width
+from .backprojection import as_center, check_wedge, full_turn_width
 from .center import match_opposites
 from .edges import VIEWS, Profile, continuation, guide_weights, measured, sides_that_count
 from .geometry import FanBeam, fan_angles, view_taps
@@ -62,7 +62,7 @@ def inspect_fan(row: NDArray[Any], theta: Floats, geometry: FanBeam) -> list[Fin
     """An offset detector short of a turn is an error."""
     if row.shape[2] < _NARROWEST or (sinogram := _guide(row)) is None:
         return []
-    center = float(as_centers(geometry.center, 1, row.shape[2])[0])
+    center = as_center(geometry.center, row.shape[2])
     _refuse_short_offset(Profile.of(sinogram[spread(len(theta), VIEWS)]), theta, center)
     return list(check_opposites(sinogram, theta, dataclasses.replace(geometry, center=center), center))
 
