@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from ..._checks import Floats
-from ...simd.arithmetic import at_least, dot, fill, invert, multiply, quadratic, solve_symmetric
+from ...simd.arithmetic import dot, fill, invert, multiply, quadratic, solve_symmetric
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import DOUBLES, Vector, full, load, matrix, store, vector
-from .anchor import CHANCE, SPREAD_WEIGHT
-from .likelihood_lanes import accumulate
+from .anchor import SPREAD_WEIGHT
+from .likelihood_lanes import accumulate, weight_of
 from .safeguarded_kernel import Grid, Signals, attenuate, bin_moments
 
 # Keeps a matrix definite whose prior is lost in the rounding of its counts.
@@ -75,7 +75,7 @@ def step_from_anchors(
         for m in range(len(kept)):
             counts = load(signals.counts, m, r)
             mean = bin_moments(n, grid, m, passed, slopes, covariance) * load(signals.air, m, r)
-            accumulate(n, slopes, mean - counts, at_least(mean, 0.5 * counts - CHANCE), score, fisher)
+            accumulate(n, slopes, mean - counts, weight_of(counts, mean), score, fisher)
             store(out.means, m, r, mean)
             for i in range(n):
                 store(kept[m], i, 0, slopes[i])
