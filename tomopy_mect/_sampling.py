@@ -1,4 +1,6 @@
-"""Which views, rows or rays a test looks at."""
+"""Which views, rows or rays a test looks at, and how to read between samples."""
+
+from typing import Any
 
 import numpy as np
 
@@ -14,3 +16,8 @@ def spread(count: int, most: int, *, evenly: bool = True) -> Indices:
         return np.arange(count)
     places = np.linspace(0, count - 1, most).round() if evenly else np.sort(np.arange(most) * _GOLDEN_RATIO % 1) * count
     return places.astype(np.intp)
+
+
+def cubic_weights(t: Any) -> tuple[Any, ...]:
+    """Of four neighbours, for a place this far from the second to the third: Keys's cubic."""
+    return -t * (1 - t) ** 2 / 2, 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t)), -t * t * (1 - t) / 2

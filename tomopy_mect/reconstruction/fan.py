@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_positive
 from .._findings import Finding, warn
+from .._sampling import cubic_weights
 from .angles import as_sinograms, as_theta
 from .backprojection import as_centers, field_width
 from .geometry import FADE, ConeBeam, FanBeam, fan_angles, fan_column, in_plane, unmeasured, view_taps
 from .inspection import check_cone_angle, inspect_fan, inspect_parallel
-from .projections import cubic_weights
 
 
 def fan_to_parallel(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam) -> tuple[NDArray[np.float32], Floats, float]:
@@ -117,7 +117,7 @@ class _End:
         self.weights = weights.astype(np.float32)
         column = fan_column(geometry, gamma, columns)
         taps = np.floor(column) + np.arange(-1, 3)[:, None]
-        self.cubic = cubic_weights(taps - column)
+        self.cubic = np.array(cubic_weights(column % 1), np.float32)
         self.taps = np.clip(taps, 0, columns - 1).astype(np.intp)
         seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / FADE, 0, 1)
         self.confidence = (confidence[:, self.taps[1]] * seen).astype(np.float32)

@@ -11,6 +11,7 @@ import scipy
 from numpy.typing import NDArray
 
 from .._checks import Floats, Singles
+from .._sampling import cubic_weights
 from .angles import ray_weights
 from .backprojection import check_finite
 from .edges import MEDIAN_SIZE
@@ -105,13 +106,8 @@ def _upright(frames: Singles, tilt: Tilt, rows: slice, first: int) -> Singles:
 
 def _taps(places: Floats, first: int, count: int) -> list[tuple[NDArray[np.intp], Singles]]:
     taps = np.floor(places) + np.arange(-1, 3)[:, None, None]
-    return list(zip(np.clip(taps - first, 0, count - 1).astype(np.intp), cubic_weights(taps - places), strict=True))
-
-
-def cubic_weights(distance: Floats) -> Singles:
-    """Keys's."""
-    d = np.abs(distance)
-    return np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2).astype(np.float32)
+    weights = np.array(cubic_weights(places % 1), np.float32)
+    return list(zip(np.clip(taps - first, 0, count - 1).astype(np.intp), weights, strict=True))
 
 
 def mean_view(source: Source, theta: Floats) -> Floats:

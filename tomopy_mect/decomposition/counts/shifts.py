@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._checks import Floats, as_finite, brief
 from ..._findings import Finding
-from ..._sampling import spread
+from ..._sampling import cubic_weights, spread
 from ...physics.basis import unit_suffix
 from ..status import Status, flag
 from .band import Band
@@ -91,18 +91,13 @@ def undo(rays: Rays, shifts: Floats, detector: tuple[int, int]) -> Rays:
 
 def as_poisson(rays: Rays, shifts: Floats) -> Rays:
     """`undo` averages some noise away. This scales each bin and its air to the counts that would have as little."""
-    variances = np.square(np.array(_weights(shifts % 1))).sum(axis=0).prod(axis=1)
+    variances = np.square(np.array(cubic_weights(shifts % 1))).sum(axis=0).prod(axis=1)
     beam = rays.beam
     # Scaled, signals in a unit of their own might pass for counts.
     factor = np.where(beam.faint, 1, 1 / variances[:, None]).astype(np.float32)
     counts = rays.counts.reshape(len(shifts), -1, factor.shape[1]) * factor[:, None]
     scaled = Beam(beam.air * factor, beam.lit_air * factor, beam.filter_cm)
     return rays._replace(counts=counts.reshape(rays.counts.shape), beam=scaled)
-
-
-def _weights(t: Any) -> tuple[Any, ...]:
-    """Of four neighbours, for a place this far from the second to the third: Keys's cubic."""
-    return -t * (1 - t) ** 2 / 2, 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t)), -t * t * (1 - t) / 2
 
 
 def _moved_back(frames: NDArray[Any], shift: Floats) -> NDArray[Any]:
@@ -114,7 +109,7 @@ def _moved_back(frames: NDArray[Any], shift: Floats) -> NDArray[Any]:
         places = np.arange(frames.shape[axis]) + int(whole)
         taps = [frames.take(places + i, axis=axis, mode="clip") for i in (-1, 0, 1, 2)]
         nearest = taps[1 + round(t)]
-        terms = (w * np.where(np.isfinite(tap), tap, nearest) for w, tap in zip(_weights(t), taps, strict=True))
+        terms = (w * np.where(np.isfinite(tap), tap, nearest) for w, tap in zip(cubic_weights(t), taps, strict=True))
         frames = sum(terms, np.zeros_like(nearest))
     return frames
 
