@@ -61,3 +61,11 @@ def describe_machine():
     lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
     name = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
     return f"{name}, {os.cpu_count()} cores, NumPy {np.__version__}, Numba {numba.__version__}"
+
+
+def run_sections(*sections):
+    """Those that the command line names, or else all."""
+    named = {section.__name__: section for section in sections}
+    print(describe_machine())
+    for name in sys.argv[1:] or named:
+        named[name]()

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import best_times, describe_machine
+from common import best_times, run_sections
 
 import tomopy_mect as mect
 
@@ -79,7 +79,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (rtk, errors, memory)}
-    print(describe_machine())
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(rtk, errors, memory)

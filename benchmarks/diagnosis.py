@@ -3,10 +3,8 @@
 `cost` needs an idle machine.
 """
 
-import sys
-
 import numpy as np
-from common import best_times, decomposer, describe_machine, noisy_scan
+from common import best_times, decomposer, noisy_scan, run_sections
 
 import tomopy_mect as mect
 from tomopy_mect.decomposition.counts.acquisition import Acquisition
@@ -139,7 +137,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (alarms, smallest, padding, shifts, cost)}
-    print(describe_machine())
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(alarms, smallest, padding, shifts, cost)

@@ -4,12 +4,11 @@ Run it on an idle machine. `rtk` needs the `bench` extra and half an hour, and i
 """
 
 import importlib.util
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
-from common import DATA, best_times, describe_machine
+from common import DATA, best_times, run_sections
 
 import tomopy_mect as mect
 
@@ -131,7 +130,4 @@ def quail():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (rtk, phantoms, features, quail)}
-    print(describe_machine())
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(rtk, phantoms, features, quail)

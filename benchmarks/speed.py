@@ -12,7 +12,7 @@ import tempfile
 import time
 
 import numpy as np
-from common import DATA, best_times, decomposer, describe_machine, noisy_scan, yardstick
+from common import DATA, best_times, decomposer, noisy_scan, run_sections, yardstick
 
 import tomopy_mect as mect
 
@@ -203,8 +203,4 @@ def startup():
 
 
 if __name__ == "__main__":
-    every = ordinary, options, exact, cores, rtk, lookup, fbp, paper, startup
-    sections = {section.__name__: section for section in every}
-    print(describe_machine())
-    for name in sys.argv[1:] or sections:
-        sections[name]()
+    run_sections(ordinary, options, exact, cores, rtk, lookup, fbp, paper, startup)
