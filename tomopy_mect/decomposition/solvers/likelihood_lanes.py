@@ -159,11 +159,17 @@ def evaluate(
     bases: tuple, tuning: Tuning, rule: int, sino: Vector, thickness: Any, scratch: Scratch, equations: Equations
 ) -> Vector:
     """The same on either rule, and whole: it keeps each bin's mean and moments. Returns χ²."""
+    transmit(len(bases), tuning, rule, rule == ROUGH, sino, thickness, scratch.shares)
+    return sum_up(bases, tuning, rule, scratch, equations)
+
+
+@inlined
+def sum_up(bases: tuple, tuning: Tuning, rule: int, scratch: Scratch, equations: Equations) -> Vector:
+    """A whole evaluation, from what `transmit` has left."""
     n = len(bases)
     work = scratch.bins
-    misfit = full(sino[0], 0.0)
+    misfit = full(kept(work, 0)[COUNTS], 0.0)
     slopes, second = vector(bases, misfit), matrix(bases, misfit)
-    transmit(n, tuning, rule, rule == ROUGH, sino, thickness, scratch.shares)
     for m in range(len(work)):
         own, (kept_slopes, kept_second) = kept(work, m), kept_moments(n, work, m)
         own[MEAN] = moments(n, tuning, rule, True, m, scratch.shares, slopes, second) * own[AIR]
@@ -207,22 +213,30 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
 
 
 @inlined
-def scoring_step(bases: tuple, work: Singles, prior: Vector, step: Vector) -> tuple[Vector, Vector]:
-    """After a whole evaluation: turn the total score into the safeguarded solver's step.
+def scoring_step(
+    bases: tuple, tuning: Tuning, work: Singles, shares: Singles, prior: Vector, step: Vector
+) -> tuple[Vector, Vector]:
+    """After `transmit` on the rough nodes: turn the prior's score into the safeguarded solver's step.
 
     Returns its gain, and the deviance before it.
     """
     n = len(bases)
-    zero = misfit = full(step[0], 0.0)
-    total, weighted = vector(bases, zero), matrix(bases, zero)
+    misfit = full(step[0], 0.0)
+    total, weighted = vector(bases, misfit), matrix(bases, misfit)
+    slopes, unused = vector(bases, misfit), matrix(bases, misfit)
     for i in range(n):
         total[i] = step[i]
     for i in range(n * n):
         weighted[i] = prior[i]
     for m in range(len(work)):
-        own, (slopes, _) = kept(work, m), kept_moments(n, work, m)
-        part, weight = deviance_and_weight(own[COUNTS], own[MEAN])
-        accumulate(n, slopes, zero, weight, total, weighted)
+        own = kept(work, m)
+        span = tuning.starts[ROUGH, m], tuning.starts[ROUGH, m + 1]
+        passed = sum_moments(n, False, shares, None, span, tuning.nodes, 2 + n, slopes, unused)
+        inverse, mean = reciprocal(passed), passed * own[AIR]
+        for i in range(n):
+            slopes[i] *= inverse
+        part, weight = deviance_and_weight(own[COUNTS], mean)
+        accumulate(n, slopes, mean - own[COUNTS], weight, total, weighted)
         misfit += part
     return solve_symmetric(bases, weighted, total, step), misfit
 

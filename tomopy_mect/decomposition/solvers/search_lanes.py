@@ -12,7 +12,7 @@ from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
 from .anchor_lanes import Prior, pull
-from .lanewise import Tuning, advance, cubic, squared_length, within_limits
+from .lanewise import Tuning, advance, cubic, squared_length, transmit, within_limits
 from .likelihood_lanes import (
     ROUGH,
     Equations,
@@ -21,6 +21,7 @@ from .likelihood_lanes import (
     evaluate_roughly,
     newton_step,
     scoring_step,
+    sum_up,
 )
 from .safeguarded_kernel import (
     BACKTRACK,
@@ -206,27 +207,31 @@ def from_light_matter(
 ) -> tuple[Vector, Vector]:
     """As `from_guess`, by the very steps of the safeguarded solver, so that both end in the same valley."""
     n = len(bases)
-    score, _, step = equations
+    step = equations[2]
     steps = refusals = length = promised = full(group.total, 0.0)
     best, torn = steps + np.inf, steps > 0.0
     origin, direction, scoring = vector(bases, best), vector(bases, best), vector(bases, best)
     for attempt in range(SEARCH.evaluations):
-        evaluate(bases, tuning, ROUGH, sino, group.thickness, scratch, equations)
+        transmit(n, tuning, ROUGH, True, sino, group.thickness, scratch.shares)
         cost = pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
         for i in range(n):
-            scoring[i] = score[i] + step[i]
-        gain, misfit = scoring_step(bases, scratch.bins, curvature, scoring)
+            scoring[i] = step[i]
+        gain, misfit = scoring_step(bases, tuning, scratch.bins, scratch.shares, curvature, scoring)
         objective = misfit + cost
         enough = best * (1.0 + SEARCH.slack[0]) + SEARCH.slack[1] - 2.0 * SUFFICIENT_DECREASE * length * promised
         moved = objective <= enough
         refusals = where(live & ~moved, refusals + 1.0, refusals)
-        rest, _ = newton_step(bases, scratch.bins, curvature, equations)
-        # Near a saddle, or in a zigzag along a fold, rounding could choose the valley.
-        torn |= live & moved & ((gain < LEVEL) | (refusals > MOST_REFUSALS)) & ~(rest >= 0.0)
-        trusted = (rest >= 0.0) & ((gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | (refusals > 0.0))
+        trusted = (gain < NEWTON_DECREMENT) | (steps >= SCORING_STEPS) | (refusals > 0.0)
+        # Far from the anchor, no ray needs the Hessian.
+        if some(live & moved & trusted) or attempt == SEARCH.evaluations - 1:
+            sum_up(bases, tuning, ROUGH, scratch, equations)
+            rest, _ = newton_step(bases, scratch.bins, curvature, equations)
+            # Near a saddle, or in a zigzag along a fold, rounding could choose the valley.
+            torn |= live & moved & ((gain < LEVEL) | (refusals > MOST_REFUSALS)) & ~(rest >= 0.0)
+            trusted &= rest >= 0.0
+            gain = where(trusted, rest, gain)
         for i in range(n):
             step[i] = where(trusted, step[i], scoring[i])
-        gain = where(trusted, rest, gain)
         size, strides = squared_length(n, tuning, step), quadratic(n, curvature, step)
         live &= ~torn & ~(moved & trusted & _arrived(group, size, strides, misfit - gain))
         if not some(live) or attempt == SEARCH.evaluations - 1:

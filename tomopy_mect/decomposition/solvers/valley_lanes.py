@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Indices, Singles
-from ...simd.arithmetic import at_most, deviance_and_weight, quadratic, solve_symmetric
+from ...simd.arithmetic import at_most, quadratic
 from ...simd.compiling import contiguous, inlined
 from ...simd.groups import aligned
 from ...simd.lanes import Vector, full, lowest_bit, matrix, rough_inverse_root, rows, some, vector, width
@@ -18,7 +18,7 @@ from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
 from .fine_lanes import Fine
 from .lanewise import Run, Tuning, advance, filter_at, transmit
-from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept, moments
+from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, scoring_step
 from .safeguarded_kernel import LONGEST_STRIDE
 from .search_lanes import Group, Mode
 from .valleys import Valleys
@@ -144,22 +144,15 @@ def _leads_to(bases: tuple, tuning: Tuning, prior: Prior, queue: Queue, thicknes
     depth, anchor = rows(queue.places, 0)[_DEPTH], rows(queue.places, _ANCHOR)
     zero = full(depth, 0.0)
     centre, tightness, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    slopes, score, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    weighted, curvature, unused = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
+    step, curvature = vector(bases, zero), matrix(bases, zero)
     place(n, tuning, prior, depth, thickness, centre, tightness)
     for i in range(n):
         sino[i] = centre[i]
     way, live = at_most(apart(n, tightness, sino, anchor), _LONG_WAY), zero <= 0.0
     for share in _MISSES:
-        pull(n, tuning, prior, centre, tightness, sino, score, curvature)
-        for i in range(n * n):
-            weighted[i] = curvature[i]
+        pull(n, tuning, prior, centre, tightness, sino, step, curvature)
         transmit(n, tuning, ROUGH, True, sino, thickness, shares)
-        for m in range(len(queue.bins)):
-            own = kept(queue.bins, m)
-            mean = moments(n, tuning, ROUGH, False, m, shares, slopes, unused) * own[AIR]
-            accumulate(n, slopes, mean - own[COUNTS], deviance_and_weight(own[COUNTS], mean)[1], score, weighted)
-        solve_symmetric(bases, weighted, score, step)
+        scoring_step(bases, tuning, queue.bins, shares, curvature, step)
         length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
         for i in range(n):
             step[i] *= length
