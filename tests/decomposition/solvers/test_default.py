@@ -306,6 +306,21 @@ def test_heavy_rays_are_passed_on_once_each(rays, searched_again):
     assert sorted(searched_again[0]) == list(range(rays))
 
 
+@pytest.mark.parametrize("seed", [2, 13])
+def test_the_quick_stage_gives_them_up_after_one_step(seed, data, monkeypatch):
+    system, counts = random_job(seed, 4, data, heavy=True)
+    steps, solve = [], Stage.solve_some
+
+    def watched(stage, rays, found, index):
+        steps.extend(found.iterations[index] - 2)
+        return solve(stage, rays, found, index)
+
+    monkeypatch.setattr(Stage, "solve_some", watched)
+    support.quietly(mect.decompose, counts, system)
+    assert len(steps) > 800
+    assert np.mean(steps) < 1.5
+
+
 @pytest.mark.parametrize("metal", ["Ti", "iron"])
 def test_behind_metal_both_solvers_end_in_the_same_valley(metal):
     system, _ = jobs.random_system(np.random.default_rng(15))

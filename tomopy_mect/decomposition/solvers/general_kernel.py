@@ -34,7 +34,7 @@ from .lanewise import (
     within_limits,
 )
 from .likelihood_lanes import Equations, Scratch, add_counts, empty_bins, least_count, read
-from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, shrink
+from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, is_light, shrink
 from .valley_lanes import Queue, confirm, offer, surely_alone
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
@@ -105,9 +105,13 @@ def _take_in(
     complete = (bins >= len(work)) & (starved <= 0.0)
     single = complete & (total >= search.valleys.total) & (least_count(work) >= search.valleys.each_bin)
     first_guess(n, tuning, u, start)
-    useful = within_limits(n, tuning, start) & (complete if mode.guessed else single)
-    if not mode.guessed:
-        single = useful = useful & (below(n, prior, tightness, start, centre) < _LEANEST)
+    if mode.guessed and mode.debiased:
+        useful = complete & is_light(n, tuning, tightness, start, centre)
+    elif mode.guessed:
+        useful = complete & within_limits(n, tuning, start)
+    else:
+        single &= within_limits(n, tuning, start) & (below(n, prior, tightness, start, centre) < _LEANEST)
+        useful = single
     for i in range(n):
         start[i] = where(useful, start[i], centre[i])
     if not mode.guessed:

@@ -11,7 +11,7 @@ from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
-from .anchor_lanes import Prior, pull
+from .anchor_lanes import Prior, apart, pull
 from .lanewise import Tuning, advance, cubic, squared_length, transmit, within_limits
 from .likelihood_lanes import (
     ROUGH,
@@ -43,6 +43,8 @@ _LAST_STEP = 0.7
 _PRIOR_EFFECT = 0.03
 # A ray that goes further from its guess may be in another valley.
 _MOST_STEPS = 5
+# In the prior's σ². Further from light matter than this, few rays are served by the nodes for light objects.
+_FARTHEST = 25.0
 # Most rays arrive within so many steps from the guess. The others need the whole Hessian.
 ROUGH_STEPS = 2
 # Where no prior bounds it, no step is longer than this in attenuation.
@@ -105,6 +107,12 @@ def shrink(n: int, search: Search, total: Vector, precision: Vector, u: Vector) 
         u[i] = expected + share * (u[i] - expected)
         lever += search.levers[i] * (1.0 - share)
     return lever
+
+
+@inlined
+def is_light(n: int, tuning: Tuning, tightness: Vector, sino: Vector, centre: Vector) -> Vector:
+    """Whether the search from the guess may start there, or go on."""
+    return within_limits(n, tuning, sino) & (apart(n, tightness, sino, centre) < _FARTHEST)
 
 
 @inlined
@@ -185,8 +193,8 @@ def from_guess(
             own[2][i] = pace * step[i]
         advance(n, tuning, live, own[2], sino)
         steps = where(live, steps + 1.0, steps)
-        # A ray beyond the limits would hold up its group for nothing.
-        gone |= live & ~within_limits(n, tuning, sino)
+        # Any other ray would hold up its group for nothing.
+        gone |= live & ~is_light(n, tuning, group.tightness, sino, group.centre)
         live &= ~gone
         if not some(live):
             break
