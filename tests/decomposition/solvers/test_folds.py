@@ -205,6 +205,10 @@ def test_bright_rays_near_a_fold_are_not_left_to_rounding(seed):
     assert support.distance_from_float64(*jobs.bright_pair_job(seed, 4)).max() < 0.02
 
 
+def test_nor_are_those_behind_metal_that_read_as_less_than_no_water():
+    assert support.distance_from_float64(*jobs.bright_pair_job(7173, 4)).max() < 0.02
+
+
 def test_nor_is_a_ray_in_air_if_the_fold_passes_through_there():
     system, _ = jobs.bright_pair_job(4141, 1)
     assert support.distance_from_float64(system, support.noisy(system.air, 3000)).max() < 0.02

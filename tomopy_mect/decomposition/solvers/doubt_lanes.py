@@ -49,7 +49,7 @@ _CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 5e4, 3e3, 3.0
 _SINGULAR, _OUT_OF_REACH, _SINGULAR_IF_NEAR = 6e5, 400.0, 2e4
 # Rounding moves an estimate along its weakest direction, which far from light matter is not that of the objects around.
 # Its σ² times the variance times the counts must then be under the first, or in a system that folds the second.
-_TURNED_ROUNDING = 0.1, 0.012
+_TURNED_ROUNDING = 0.025, 0.012
 # The anchor of an unmatched ray rests on the slopes alone, whose rounding allows for so many counts.
 _BRIGHTEST_UNMATCHED = 4e5
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
