@@ -321,6 +321,11 @@ def test_the_quick_stage_gives_them_up_after_one_step(seed, data, monkeypatch):
     assert np.mean(steps) < 1.5
 
 
+@pytest.mark.parametrize("seed", [9827, 9878, 10365])
+def test_the_fine_nodes_hold_for_the_heavier_rays_that_the_quick_stage_keeps(seed):
+    assert support.distance_from_float64(*jobs.bright_pair_job(seed, 4)).max() < 0.01
+
+
 @pytest.mark.parametrize("metal", ["Ti", "iron"])
 def test_behind_metal_both_solvers_end_in_the_same_valley(metal):
     system, _ = jobs.random_system(np.random.default_rng(15))

@@ -44,6 +44,8 @@ class Audience(NamedTuple):
 BRIGHT = Audience(log_shares=(-2, -0.3), depth=9.5, most=0.3, noise=2.5)
 # Tissue and plastics with some bone or contrast, up to about 35 cm.
 LIGHT = Audience(log_shares=(-2.2, -0.35), depth=7.7)
+# Heavier ones, of which the stage for light objects may still settle some.
+FRINGE = Audience(log_shares=(-1, 0.3), depth=9.5)
 # All else that leaves a count.
 HEAVY = Audience(log_shares=(-1.5, 0.5), depth=14, depth_in_hard_bins=True, noise=8)
 
@@ -106,8 +108,13 @@ def cone(system: NormalizedSystem, objects: Floats) -> tuple[list[Floats], Float
         # The first hardening has a bound of its own.
         sign = np.sign(least + most)
         faces.append(np.r_[sign * axis, (sign * own).max()])
-    table = np.array([*faces, *walls(system)])
-    return faces, _only(samples, (table[:, :-1] @ samples <= table[:, -1:]).all(axis=0))
+    return faces, within(system, faces, samples)
+
+
+def within(system: NormalizedSystem, faces: list[Floats], objects: Floats) -> Floats:
+    """As many as before, of the objects inside these faces and the walls."""
+    table = np.reshape([*faces, *walls(system)], (-1, system.bases + 1))
+    return _only(objects, (table[:, :-1] @ objects <= table[:, -1:]).all(axis=0))
 
 
 def walls(system: NormalizedSystem) -> list[Floats]:

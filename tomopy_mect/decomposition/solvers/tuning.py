@@ -11,11 +11,23 @@ import numpy as np
 from ..._checks import Floats, Singles
 from .anchor import WIDTH
 from .anchor_lanes import Prior
-from .audiences import BRIGHT, HEAVY, LIGHT, SAMPLES, bounds_of_light, cone, design_flux, likely_objects, walls
+from .audiences import (
+    BRIGHT,
+    FRINGE,
+    HEAVY,
+    LIGHT,
+    SAMPLES,
+    bounds_of_light,
+    cone,
+    design_flux,
+    likely_objects,
+    walls,
+    within,
+)
 from .folds import Folding
 from .guess import fit_guess, fit_paths
 from .lanewise import Tuning
-from .likelihood_lanes import ROUGH
+from .likelihood_lanes import FINE, ROUGH
 from .nodes import Demand, Nodes, attenuated, choose_nodes, joined
 from .normalized import NormalizedSystem, node_grid, with_products
 from .safeguarded_kernel import Grid
@@ -36,6 +48,8 @@ _TYPICAL_DEPTH = 4.0
 _FINER = 50
 # Nodes hold behind this share of the objects. The quick stage's rough ones may fail more often: each ray tests them.
 _COVERAGE, _QUICK_COVERAGE = 0.99, 0.95
+# In σ: what the fine nodes may cost a ray at the fringe of light matter. The second is for a fold, which magnifies it.
+_FRINGE_ERROR = 0.01, 0.0025
 # Heavy objects are few, so their rays can afford to be held this many times more strictly.
 _STRICTER = 4
 # In σ: a long step of noise.
@@ -98,6 +112,9 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
     tolerance = (agreement / _FINER if heavy else agreement) / np.sqrt(design_flux(system))
     rough = Demand(tolerance, _COVERAGE if heavy else _QUICK_COVERAGE)
     rules = _nodes(system, objects, [rough, Demand(tolerance / _FINER, _COVERAGE)])
+    faces = [] if heavy else bounds_of_light(system)
+    if not heavy:
+        rules[FINE] = _extended_to_fringe(system, rules[FINE], faces, folding)
 
     values = to_basis.T @ system.values
     spectra = system.air @ system.weights * attenuated(system.values, typical * [0, 1]).T
@@ -123,10 +140,18 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
         unfold=_singles(np.linalg.inv(system.slopes @ to_basis).T if folding.possible else np.eye(system.bases)),
     )
     guess = fit_guess(system, objects, to_basis, linear, _GENERAL_OUTLIER)
-    faces = [] if heavy else bounds_of_light(system)
     return GeneralTuning(
         _tuning(system, rules, guess, to_basis, metric, faces), prior, search, not heavy, folding.possible
     )
+
+
+def _extended_to_fringe(
+    system: NormalizedSystem, fine: list[Nodes], faces: list[Floats], folding: Folding
+) -> list[Nodes]:
+    """Behind heavier matter the rough nodes can agree with the fine ones while both are wrong."""
+    tolerance = _FRINGE_ERROR[folding.possible] / np.sqrt(system.air.sum())
+    (needed,) = _nodes(system, within(system, faces, likely_objects(system, FRINGE)), [Demand(tolerance, _COVERAGE)])
+    return [max(pair, key=lambda rule: len(rule.weights)) for pair in zip(fine, needed, strict=True)]
 
 
 def _tuning(
