@@ -1,6 +1,8 @@
 # Each target does its own set-up, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# Nothing is byte-compiled on installing. Were nothing kept on import either, each new process would start seconds later.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 
