@@ -35,8 +35,10 @@ def thorax(data, materials=3):
 def behind(system, layers):
     """Mean signals behind `{material: cm}`, from tabulated attenuation and not from the basis."""
     energies, weights, _ = system.support
-    tau = sum(np.multiply.outer(cm, mect.attenuation(name, energies)) for name, cm in layers.items())
-    return np.moveaxis(np.exp(-tau) @ weights.T, -1, 0)
+    mu = np.array([mect.attenuation(name, energies) for name in layers])
+    paths = np.stack(np.broadcast_arrays(*layers.values()))
+    blocks = np.array_split(paths.reshape(len(mu), -1), 1 + paths[0].size // 256, axis=1)
+    return np.hstack([weights @ np.exp(-mu.T @ block) for block in blocks]).reshape(len(weights), *paths.shape[1:])
 
 
 def plain_optimum(system, counts, air=None, start=None):
