@@ -40,6 +40,10 @@ def kernels(worker_id, tube):
         for system in (plain, plain.filtered("Al", [0.0, 0.1])):
             for options in ({}, {"bias_correction": False}, {"solver": "safeguarded"}):
                 support.quietly(mect.decompose, counts, system, **options)
+        # The general kernel's modes share pieces, which only the process that compiled them has.
+        spare = mect.System.binned(tube, [30, 60, 75, 100, 160], bases)
+        for options in ({}, {"bias_correction": False}):
+            support.quietly(mect.decompose, support.behind(spare, {"iron": np.arange(6)}), spare, **options)
 
 
 @pytest.fixture(scope="session")
