@@ -113,11 +113,16 @@ def cone(system: NormalizedSystem, objects: Floats) -> tuple[list[Floats], Float
 
 def within(system: NormalizedSystem, faces: list[Floats], objects: Floats) -> Floats:
     """As many as before, of the objects inside these faces and the walls."""
-    table = np.reshape([*faces, *walls(system)], (-1, system.bases + 1))
+    table = limits(system, faces)
     return _only(objects, (table[:, :-1] @ objects <= table[:, -1:]).all(axis=0))
 
 
-def walls(system: NormalizedSystem) -> list[Floats]:
+def limits(system: NormalizedSystem, faces: list[Floats]) -> Floats:
+    """`(L, N + 1)`: these faces and the walls, each a normal and its bound."""
+    return np.reshape([*faces, *_walls(system)], (-1, system.bases + 1))
+
+
+def _walls(system: NormalizedSystem) -> list[Floats]:
     """A negative coefficient brightens the faint ends of the spectra. These faces keep them faint."""
     bins, energies = np.nonzero((system.weights > 0) & (system.weights < _UNSEEN))
     rises = system.values[:, energies] - system.slopes[bins].T

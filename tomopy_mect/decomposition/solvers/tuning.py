@@ -21,7 +21,7 @@ from .audiences import (
     cone,
     design_flux,
     likely_objects,
-    walls,
+    limits,
     within,
 )
 from .folds import Folding
@@ -174,7 +174,7 @@ def _tuning(
         to_basis=_singles(to_basis),
         metric=_singles(np.linalg.cholesky(metric[::-1, ::-1]).T[::-1, ::-1]),
         filter_shift=_singles(shift),
-        limits=_singles(np.reshape([*faces, *walls(system)], (-1, system.bases + 1))),
+        limits=_singles(limits(system, faces)),
     )
 
 
