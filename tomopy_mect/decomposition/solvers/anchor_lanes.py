@@ -1,6 +1,6 @@
 """The default estimate's prior and last step, in float32, for the general kernel. `debiased` has them in float64."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._checks import Singles
 from ...simd.arithmetic import (
@@ -19,7 +19,7 @@ from ...simd.arithmetic import (
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, vector
 from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
-from .lanewise import Tuning
+from .lanewise import Thickness, Tuning
 from .likelihood_lanes import COUNTS, MEAN, Equations, accumulate, kept, kept_moments, weight_of
 
 
@@ -38,7 +38,7 @@ class Prior(NamedTuple):
 
 @inlined
 def place(
-    n: int, tuning: Tuning, prior: Prior, depth: Vector, thickness: Any, centre: Vector, tightness: Vector
+    n: int, tuning: Tuning, prior: Prior, depth: Vector, thickness: Thickness, centre: Vector, tightness: Vector
 ) -> Vector:
     """The prior of a ray of this −ln transmission. Returns its two precisions, in attenuation."""
     narrow = WIDTH * abs(depth) + LEAST_WIDTH
@@ -47,8 +47,8 @@ def place(
     wide = reciprocal(wide * wide)
     for i in range(n):
         centre[i] = depth * prior.light[i]
-        if thickness is not None:
-            centre[i] += thickness * tuning.filter_shift[i]
+        if thickness.filtered:
+            centre[i] += thickness.cm * tuning.filter_shift[i]
         tightness[i] = wide * prior.sizes[i] ** 2 if i == prior.softest else narrow * prior.firmness[i] ** 2
     return narrow, wide
 

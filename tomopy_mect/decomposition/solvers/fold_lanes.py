@@ -1,7 +1,5 @@
 """`folds.screen` and `folds.unmatched` in float32, for the general kernel."""
 
-from typing import Any
-
 from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, dot, quadratic, solve
 from ...simd.compiling import inlined
@@ -9,7 +7,7 @@ from ...simd.lanes import Vector, full, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior, least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL, WILD
-from .lanewise import Tuning, times_row, transmit
+from .lanewise import Thickness, Tuning, times_row, transmit
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments
 from .search_lanes import Group, Search
 
@@ -20,14 +18,16 @@ _TINY = 1e-20
 
 
 @inlined
-def _beyond(bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickness: Any, shares: Singles) -> Vector:
+def _beyond(
+    bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickness: Thickness, shares: Singles
+) -> Vector:
     """det J for a thicker object. `unfold` makes J in air the identity. It spoils `sino`."""
     n = len(bases)
     slopes, jacobian, unused = vector(bases, sino[0]), matrix(bases, sino[0]), matrix(bases, sino[0])
     for i in range(n):
         sino[i] *= BEYOND
-        if thickness is not None:
-            sino[i] += thickness * tuning.filter_shift[i]
+        if thickness.filtered:
+            sino[i] += thickness.cm * tuning.filter_shift[i]
     transmit(n, tuning, ROUGH, True, sino, thickness, shares)
     for m in range(n):
         moments(n, tuning, ROUGH, False, m, shares, slopes, unused)

@@ -6,7 +6,7 @@ sets give nearly the same estimate, which tests the nodes, the convergence and t
 One that is left over hands on its anchor, if that is `known`, and otherwise NaN. `doubt_lanes` has the other terms.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
 from .lanewise import (
     Run,
+    Thickness,
     Tuning,
     advance,
     filter_at,
@@ -79,7 +80,7 @@ def _take_in(
     details: Details,
     r: int,
     pixel: int,
-    thickness: Any,
+    thickness: Thickness,
     room: tuple[Vector, Vector, Vector],
     work: Singles,
 ) -> tuple[Group, Vector, Vector, Vector]:
@@ -236,7 +237,7 @@ def solve_general(
     room = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     equations = vector(bases, zero), matrix(bases, zero), vector(bases, zero)
     for _ in range(groups):
-        thickness = filter_at(filter_cm, pixel)
+        thickness = filter_at(filter_cm, pixel, zero)
         group, sound, lit, bins = _take_in(
             bases, tuning, prior, search, mode, run, details, r, pixel, thickness, room, work
         )
@@ -255,5 +256,5 @@ def solve_general(
         store(details.deviance, 0, r, misfit)
         sino[0] = where(done | known, sino[0], np.nan)
         finish(n, tuning, run, r, sino, thickness, steps + 2.0, done)
-        confirm(bases, tuning, prior, run, details.status, filter_cm, r, pixel, doubted, done, queue, scratch)
+        confirm(bases, tuning, prior, run, details.status, r, thickness.filtered, doubted, done, queue, scratch)
         r, pixel = next_group(run, r, pixel)

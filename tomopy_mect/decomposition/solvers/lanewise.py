@@ -4,7 +4,7 @@ Steps are solved for in coordinates z in which the equations are well scaled, so
 coefficients themselves stay the user's: converting them at the end would cost two digits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +44,13 @@ class Run(NamedTuple):
     left_over: Indices  # (2 + R,), out: how many rays are not vouched for, and then their numbers
 
 
+class Thickness(NamedTuple):
+    """Of the per-pixel filter. With or without one its type is the same, so that both kernels share their pieces."""
+
+    filtered: np.bool_  # a constant to the compiler
+    cm: Vector
+
+
 @inlined
 def first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
     for a in range(n):
@@ -51,12 +58,12 @@ def first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
 
 
 @inlined
-def resume(n: int, tuning: Tuning, known: Singles, r: int, thickness: Any, sino: Vector) -> None:
+def resume(n: int, tuning: Tuning, known: Singles, r: int, thickness: Thickness, sino: Vector) -> None:
     """Take up coefficients as `finish` stores them, with the filter's part within the basis, which nodes leave out."""
     for i in range(n):
         sino[i] = load(known, i, r)
-        if thickness is not None:
-            sino[i] += thickness * tuning.filter_shift[i]
+        if thickness.filtered:
+            sino[i] += thickness.cm * tuning.filter_shift[i]
 
 
 @inlined
@@ -81,18 +88,20 @@ def cubic(n: int, coefficients: Singles, u: Vector) -> Vector:
 
 
 @inlined
-def node_power(n: int, tuning: Tuning, k: int, sino: Vector, thickness: Any) -> Vector:
+def node_power(n: int, tuning: Tuning, k: int, sino: Vector, thickness: Thickness) -> Vector:
     """log₂ of node k's share of its bin's air signal."""
     power = tuning.nodes[k, 0] - sino[0] * tuning.nodes[k, 2]
     for i in range(1, n):
         power -= sino[i] * tuning.nodes[k, 2 + i]
-    if thickness is not None:
-        power -= thickness * tuning.nodes[k, 1]
+    if thickness.filtered:
+        power -= thickness.cm * tuning.nodes[k, 1]
     return power
 
 
 @inlined
-def transmit(n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Any, shares: Singles) -> None:
+def transmit(
+    n: int, tuning: Tuning, rule: int, guarded: bool, sino: Vector, thickness: Thickness, shares: Singles
+) -> None:
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
         power = node_power(n, tuning, k, sino, thickness)
@@ -136,7 +145,7 @@ def within_limits(n: int, tuning: Tuning, sino: Vector) -> Vector:
 
 @inlined
 def finish(
-    n: int, tuning: Tuning, run: Run, r: int, sino: Vector, thickness: Any, steps: Vector, sound: Vector
+    n: int, tuning: Tuning, run: Run, r: int, sino: Vector, thickness: Thickness, steps: Vector, sound: Vector
 ) -> None:
     """Store a group's results."""
     store(run.steps, 0, r, steps)
@@ -150,8 +159,8 @@ def finish(
         run.left_over[0] = count
     for i in range(n):
         coefficient = sino[i]
-        if thickness is not None:
-            coefficient -= thickness * tuning.filter_shift[i]
+        if thickness.filtered:
+            coefficient -= thickness.cm * tuning.filter_shift[i]
         store(run.sino, i, r, coefficient)
         prefetch(run.sino, i, r + _AHEAD)
 
@@ -164,16 +173,17 @@ def fetch_ahead(run: Run, m: int, r: int, pixel: int) -> None:
 
 
 @inlined
-def filter_at(filter_cm: Singles | None, pixel: int) -> Any:
+def filter_at(filter_cm: Singles | None, pixel: int, zero: Vector) -> Thickness:
     if filter_cm is None:
-        return None
-    return load(filter_cm, 0, pixel)
+        return Thickness(np.bool_(False), zero)
+    return Thickness(np.bool_(True), load(filter_cm, 0, pixel))
 
 
 @inlined
-def first_group(run: Run) -> tuple[int, int, int]:
+def first_group(run: Run) -> tuple[np.intp, int, int]:
     """Its first ray and pixel, and the number of all groups."""
-    return 0, run.first % (run.air.shape[1] - PAIRED), -(-run.counts.shape[1] // width(run.counts))
+    # A plain 0 has a type of its own, for which Numba would compile each piece once more.
+    return np.intp(0), run.first % (run.air.shape[1] - PAIRED), -(-run.counts.shape[1] // width(run.counts))
 
 
 @inlined

@@ -22,7 +22,7 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, rows, ve
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT
 from ..status import Status
 from .anchor import CHANCE, HALF_COUNT
-from .lanewise import Run, Tuning, fetch_ahead, transmit
+from .lanewise import Run, Thickness, Tuning, fetch_ahead, transmit
 
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
@@ -134,7 +134,7 @@ def _add_bin(n: int, counts: Vector, mean: Vector, slopes: Vector, equations: Eq
 
 @inlined
 def evaluate_roughly(
-    bases: tuple, tuning: Tuning, sino: Vector, thickness: Any, scratch: Scratch, equations: Equations
+    bases: tuple, tuning: Tuning, sino: Vector, thickness: Thickness, scratch: Scratch, equations: Equations
 ) -> tuple[Vector, Vector]:
     """The likelihood's score and Fisher matrix, on the rough nodes.
 
@@ -156,7 +156,7 @@ def evaluate_roughly(
 
 @inlined
 def evaluate(
-    bases: tuple, tuning: Tuning, rule: int, sino: Vector, thickness: Any, scratch: Scratch, equations: Equations
+    bases: tuple, tuning: Tuning, rule: int, sino: Vector, thickness: Thickness, scratch: Scratch, equations: Equations
 ) -> Vector:
     """The same on either rule, and whole: it keeps each bin's mean and moments. Returns χ²."""
     transmit(len(bases), tuning, rule, rule == ROUGH, sino, thickness, scratch.shares)

@@ -5,7 +5,7 @@ equation in one unknown. One step on the rough nodes all but finds it, and one o
 A ray is vouched for if the second finds what the first expected. Steps are in −ln signal until they are taken.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .anchor_lanes import Prior, force_at, place
 from .doubt_lanes import within_rounding
 from .lanewise import (
     Run,
+    Thickness,
     Tuning,
     advance,
     fetch_ahead,
@@ -47,7 +48,7 @@ class _Pair(NamedTuple):
 
     counts: Vector  # (M,)
     air: Vector  # (M,)
-    thickness: Any  # of the per-pixel filter, or None
+    thickness: Thickness
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
 
@@ -194,7 +195,7 @@ def solve_pair(
     second = matrix(bases, zero), matrix(bases, zero)
     point = _Point(vector(bases, zero), matrix(bases, zero), vector(bases, zero), vector(bases, zero), second)
     for _ in range(groups):
-        rays = _Pair(counts, air, filter_at(filter_cm, pixel), centre, tightness)
+        rays = _Pair(counts, air, filter_at(filter_cm, pixel, zero), centre, tightness)
         sound = zero <= 0.0
         u[0] = u[1] = flux = zero
         for m in range(2):

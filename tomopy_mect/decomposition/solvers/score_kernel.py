@@ -1,6 +1,6 @@
 """The likelihood's gradient and Fisher matrix at given coefficients, in float32."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_most, exp2_single, fill
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import SINGLES, Vector, full, load, matrix, some, sqrt, store, vector
-from .lanewise import MOST_POWER, Tuning, filter_at, node_power, resume
+from .lanewise import MOST_POWER, Thickness, Tuning, filter_at, node_power, resume
 from .likelihood_lanes import ROUGH, accumulate
 
 # Counts beyond so many σ and this share above their mean are a zinger's, and pull no harder.
@@ -23,7 +23,7 @@ class Counted(NamedTuple):
 
 
 @inlined
-def _transmit(n: int, tuning: Tuning, m: int, sino: Vector, thickness: Any, slopes: Vector) -> Vector:
+def _transmit(n: int, tuning: Tuning, m: int, sino: Vector, thickness: Thickness, slopes: Vector) -> Vector:
     """Bin m's transmission, and the slopes of its −log."""
     total = full(sino[0], 0.0)
     fill(n, slopes, total)
@@ -55,7 +55,7 @@ def score_rays(
             vector(bases, zero),
             matrix(bases, zero),
         )
-        thickness = filter_at(filter_cm, r)
+        thickness = filter_at(filter_cm, r, zero)
         resume(n, tuning, at, r, thickness, sino)
         fill(n, gradient, zero)
         fill(n * n, fisher, zero)

@@ -3,7 +3,7 @@
 Both searches leave the equations at their last point, with the step that is still to take.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...simd.arithmetic import at_least, at_most, quadratic, solve_symmetric
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, rough_inverse_root, rough_reciprocal, some, vector, where
 from .anchor_lanes import Prior, apart, pull
-from .lanewise import Tuning, advance, cubic, squared_length, transmit, within_limits
+from .lanewise import Thickness, Tuning, advance, cubic, squared_length, transmit, within_limits
 from .likelihood_lanes import (
     ROUGH,
     Equations,
@@ -81,7 +81,7 @@ class Search(NamedTuple):
 class Group(NamedTuple):
     """What a search knows of its rays."""
 
-    thickness: Any  # of the per-pixel filter, or None
+    thickness: Thickness
     depth: Vector  # −ln transmission
     start: Vector  # (N,): of the search
     centre: Vector  # (N,): of the prior

@@ -46,7 +46,7 @@ def solve_square(
     sino = vector(bases, zero)
     step = vector(bases, zero)
     for _ in range(groups):
-        thickness = filter_at(filter_cm, pixel)
+        thickness = filter_at(filter_cm, pixel, zero)
         flux = curvature = steps = zero
         least = zero + 1.0
         for m in range(n):

@@ -59,7 +59,7 @@ class Stage(NamedTuple):
         else:
             # The last group overlaps the one before, and must not start from its results.
             details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)
-            queue = make_queue(len(counts), len(bases), fields.filter_cm is not None, width)
+            queue = make_queue(len(counts), len(bases), width)
             general_kernel.solve_general(
                 bases, *self.tables, self.debiased, run, fields.filter_cm, details, scratch, queue, width=width
             )

@@ -4,7 +4,7 @@ Few rays need that search, but most groups have one of them. So they wait in a q
 own, and are taken for sound meanwhile.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from ...simd.lanes import Vector, full, lowest_bit, matrix, rough_inverse_root, 
 from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
 from .fine_lanes import Fine
-from .lanewise import Run, Tuning, advance, filter_at, transmit
+from .lanewise import Run, Thickness, Tuning, advance, transmit
 from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, scoring_step
 from .safeguarded_kernel import LONGEST_STRIDE
 from .search_lanes import Group, Mode
@@ -33,8 +33,8 @@ _MISSES = 0.05, 0.02, 0.01, 0.003
 # In the prior's σ², a longer way counts as this: valleys lie no further apart out there.
 _LONG_WAY = 2.0
 
-# The rows of a ray's place: its −ln transmission, and from the second on its anchor.
-_DEPTH, _ANCHOR = range(2)
+# The rows of a ray's place: its −ln transmission, its filter, and from the third on its anchor.
+_DEPTH, _FILTER, _ANCHOR = range(3)
 
 
 @contiguous
@@ -45,20 +45,18 @@ class Queue(NamedTuple):
     numbers: Indices  # (width,): of the rays in their run
     listed: NDArray[np.bool_]  # (width,): whether each is among those left over, or will be, for another reason
     bins: Singles  # (M, 2, width): `COUNTS` and `AIR`
-    places: Singles  # (1 + N, width)
-    filter_cm: Singles | None  # (1, width)
+    places: Singles  # (2 + N, width)
     offered: Singles  # as `places`, of the group at hand
 
 
-def make_queue(bins: int, bases: int, filtered: bool, rays: int) -> Queue:
+def make_queue(bins: int, bases: int, rays: int) -> Queue:
     return Queue(
         length=np.zeros(1, np.intp),
         numbers=np.empty(rays, np.intp),
         listed=np.empty(rays, np.bool_),
         bins=aligned((bins, 2), rays),
-        places=aligned((1 + bases,), rays),
-        filter_cm=aligned((1,), rays) if filtered else None,
-        offered=aligned((1 + bases,), rays),
+        places=aligned((_ANCHOR + bases,), rays),
+        offered=aligned((_ANCHOR + bases,), rays),
     )
 
 
@@ -66,6 +64,7 @@ def make_queue(bins: int, bases: int, filtered: bool, rays: int) -> Queue:
 def offer(n: int, group: Group, anchor: Vector, queue: Queue) -> None:
     """Keep a group's anchors, of which `confirm` takes the doubted."""
     rows(queue.offered, 0)[_DEPTH] = group.depth
+    rows(queue.offered, 0)[_FILTER] = group.thickness.cm
     for i in range(n):
         rows(queue.offered, _ANCHOR)[i] = anchor[i]
 
@@ -87,9 +86,8 @@ def confirm(
     prior: Prior,
     run: Run,
     status: NDArray[np.uint16],
-    filter_cm: Singles | None,
     r: int,
-    pixel: int,
+    filtered: np.bool_,
     doubted: Vector,
     done: Vector,
     queue: Queue,
@@ -104,9 +102,9 @@ def confirm(
         if waiting:
             lane = lowest_bit(waiting)
             waiting &= waiting - 1
-            _join(queue, queue.filter_cm, scratch.bins, filter_cm, r, pixel, lane, not (unlisted >> lane) & 1)
+            _join(queue, scratch.bins, r, lane, not (unlisted >> lane) & 1)
         if queue.length[0] == rays or (last and not waiting):
-            found = some(_leads_to(bases, tuning, prior, queue, filter_at(queue.filter_cm, 0), scratch.shares))
+            found = some(_leads_to(bases, tuning, prior, queue, filtered, scratch.shares))
             for lane in range(queue.length[0]):
                 if not (found >> lane) & 1:
                     _take_back(run, status, queue.numbers[lane], queue.listed[lane])
@@ -114,9 +112,7 @@ def confirm(
 
 
 @inlined
-def _join(
-    queue: Queue, filters: Any, work: Singles, filter_cm: Any, r: int, pixel: int, lane: int, listed: bool
-) -> None:
+def _join(queue: Queue, work: Singles, r: int, lane: int, listed: bool) -> None:
     end = queue.length[0]
     queue.length[0] += 1
     queue.numbers[end], queue.listed[end] = r + lane, listed
@@ -124,8 +120,6 @@ def _join(
         queue.bins[m, COUNTS, end], queue.bins[m, AIR, end] = work[m, COUNTS, lane], work[m, AIR, lane]
     for i in range(len(queue.places)):
         queue.places[i, end] = queue.offered[i, lane]
-    if filter_cm is not None:
-        filters[0, end] = filter_cm[0, pixel + lane]
 
 
 @inlined
@@ -138,10 +132,11 @@ def _take_back(run: Run, status: NDArray[np.uint16], ray: int, listed: bool) -> 
 
 
 @inlined
-def _leads_to(bases: tuple, tuning: Tuning, prior: Prior, queue: Queue, thickness: Any, shares: Singles) -> Vector:
+def _leads_to(bases: tuple, tuning: Tuning, prior: Prior, queue: Queue, filtered: np.bool_, shares: Singles) -> Vector:
     """Whether the first steps of `from_light_matter` close in on the anchor."""
     n = len(bases)
     depth, anchor = rows(queue.places, 0)[_DEPTH], rows(queue.places, _ANCHOR)
+    thickness = Thickness(filtered, rows(queue.places, 0)[_FILTER])
     zero = full(depth, 0.0)
     centre, tightness, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     step, curvature = vector(bases, zero), matrix(bases, zero)
