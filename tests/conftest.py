@@ -33,17 +33,19 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def kernels(worker_id, tube):
-    """On a fresh checkout, two workers share the compiling of the common kernels, where both would do it all."""
-    if bases := {"gw0": ["water", "bone"], "gw1": ["water", "bone", "I"]}.get(worker_id):
-        plain = mect.System.binned(tube, [30, 75, 100, 160][: len(bases) + 1], bases)
-        counts = plain.forward(np.zeros((len(bases), 2)))
-        for system in (plain, plain.filtered("Al", [0.0, 0.1])):
-            for options in ({}, {"bias_correction": False}, {"solver": "safeguarded"}):
-                support.quietly(mect.decompose, counts, system, **options)
-        # The general kernel's modes share pieces, which only the process that compiled them has.
-        spare = mect.System.binned(tube, [30, 60, 75, 100, 160], bases)
-        for options in ({}, {"bias_correction": False}):
-            support.quietly(mect.decompose, support.behind(spare, {"iron": np.arange(6)}), spare, **options)
+    """On a fresh checkout, each of two workers compiles the general kernel for some numbers of bases.
+
+    Its modes share their pieces, which cost far more than a mode does, and only the process that compiled them has them.
+    """
+    for count in {"gw0": (2, 4), "gw1": (3, 1)}.get(worker_id, ()):
+        for bins in {count + 1, max(count, 2)}:  # with no bin to spare, a K-edge makes a fold
+            edges = np.linspace(30, 160, bins + 1)
+            plain = mect.System.binned(tube, edges, ["water", "I", "Gd", "bone"][:count])
+            counts = support.behind(plain, {"iron": np.array([0, 5, 1e3])})
+            support.quietly(mect.decompose, counts, plain, bias_correction=False)
+            support.quietly(mect.decompose, counts, plain)
+            if count == 3 or (count < 3 and bins > count):
+                support.quietly(mect.decompose, counts, plain.filtered("Al", [0.0, 0.1, 0.1]))
 
 
 @pytest.fixture(scope="session")
