@@ -28,6 +28,8 @@ _TIP = 0.2
 _TO_THE_FACES = 0.25
 # No node stands for an energy below the first share of its bin. A ray is served until it would grow to the second.
 _UNSEEN, _HARMLESS = 1e-7, 1e-6
+# Keeps the noise finite where dark bins leave it without bound.
+_RIDGE = 1e-13
 
 
 class Audience(NamedTuple):
@@ -71,10 +73,16 @@ def likely_objects(system: NormalizedSystem, audience: Audience) -> Floats:
 
     total, slopes = system.transmission(objects)
     root = np.sqrt(design_flux(system) / system.air.sum() * system.air * total.T)
-    noise = np.linalg.pinv(slopes * root[..., None]) @ rng.normal(size=(SAMPLES, system.bins, 1))
-    size = np.abs(noise[..., 0]) @ system.typical
-    objects += audience.noise * noise[..., 0].T / np.hypot(1, size)
+    noise = _least_squares(slopes / system.typical * root[..., None], rng.normal(size=(SAMPLES, system.bins, 1)))
+    objects += audience.noise * noise / system.typical[:, None] / np.hypot(1, np.abs(noise).sum(axis=0))
     return _only(objects, (system.values.T @ objects).min(axis=0) > _BRIGHTEST)
+
+
+def _least_squares(designs: Floats, data: Floats) -> Floats:
+    """`(N, S)`, for designs `(S, M, N)`. A decomposition of each would take a fifth of a tuning's time."""
+    normal = designs.transpose(0, 2, 1) @ designs
+    normal += _RIDGE * (1 + normal) * np.eye(normal.shape[1])
+    return np.linalg.solve(normal, designs.transpose(0, 2, 1) @ data)[..., 0].T
 
 
 def _only(objects: Floats, wanted: Bools | np.bool_) -> Floats:
