@@ -23,3 +23,14 @@ def test_no_node_in_a_faint_tail_lies_beyond_its_function():
     for count in range(12, 25):
         values = nodes.joined(nodes.fixed_nodes(system.energies, system.weights, system.values, count)).values
         assert ((values > 0.99 * low) & (values < 1.01 * high)).all()
+
+
+def test_a_spectrometers_thousands_of_energies_are_prepared_on_nodes_that_match_them():
+    keV = np.linspace(15, 120, 4096)
+    system = mect.System.binned(mect.Spectrum(keV, 1200 / keV - 10), [20, 40, 70, 120], ["water", "I"], resolution=6)
+    objects = np.array([[0, 5, 30, 40], [0, 0.2, -0.005, 0.1]])
+    passed, slopes = cascade_for(system).system.transmission(objects)
+    np.testing.assert_allclose(passed * system.air[:, None], system.forward(objects), rtol=1e-5)
+    np.testing.assert_allclose(
+        slopes.transpose(1, 2, 0) * -system.forward(objects)[:, None], system.jacobian(objects), 1e-4
+    )

@@ -16,6 +16,8 @@ from .safeguarded_kernel import Grid
 
 # For each bin and stretch between edges: enough for a start, and for a ray that has hardly any counts.
 _COARSE_NODES = 7
+# With more energies, as a spectrometer gives, so many nodes stand in for them while the solvers are prepared.
+_MANY_ENERGIES, _AMPLE_NODES = 1000, 24
 # Slopes that differ by less, relative to each function's size, are the same but for rounding.
 _RANK_TOLERANCE = 1e-9
 # A function that a bin does not see at all still counts there as this share of its size, to give it a scale.
@@ -123,10 +125,19 @@ class NormalizedSystem:
         root = np.sqrt(self.air @ self.weights * np.exp(depth.min() - depth))
         return np.linalg.lstsq((self.values * root).T, self.filter * root, rcond=None)[0]
 
+    @cached_property
+    def _terms(self) -> tuple[Floats, Floats]:
+        """Each bin's weights times 1 and f, `(1 + N, M, K)`, with f itself."""
+        weights, values = self.weights, self.values
+        if len(self.energies) > max(_MANY_ENERGIES, _AMPLE_NODES * self.bins):
+            rules = fixed_nodes(self.energies, weights, values, _AMPLE_NODES)
+            weights, values = joined(rules)
+            weights = _by_bin([len(rule.weights) for rule in rules], weights)
+        return np.array([weights * row for row in (1, *values)]), values
+
     def transmission(self, objects: Floats) -> tuple[Floats, Floats]:
         """Each bin's transmission `(M, S)` and slopes `(S, M, N)`, behind coefficients `(N, S)`."""
-        terms = np.array([self.weights * row for row in (1, *self.values)])
-        total, *moments = summed(terms, self.values, objects)
+        total, *moments = summed(*self._terms, objects)
         total = np.maximum(total, _DARKEST)
         return total, np.stack([moment / total for moment in moments]).T
 
@@ -147,8 +158,11 @@ def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int
 
 def node_grid(lengths: list[int], weights: Floats, mu: Floats, values: Floats) -> Grid:
     """Of nodes that belong to one bin each: so many to the first, so many to the next."""
-    owned = np.repeat(np.eye(len(lengths)), lengths, axis=1)
-    return _grid(weights * owned, mu, values)
+    return _grid(_by_bin(lengths, weights), mu, values)
+
+
+def _by_bin(lengths: list[int], weights: Floats) -> Floats:
+    return weights * np.repeat(np.eye(len(lengths)), lengths, axis=1)
 
 
 def _grid(weights: Floats, mu: Floats, values: Floats) -> Grid:
