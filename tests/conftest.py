@@ -35,11 +35,11 @@ def pytest_runtest_setup(item):
 def kernels(worker_id, tube):
     """On a fresh checkout, each of two workers compiles the general kernel for some numbers of bases.
 
-    Its modes share their pieces, which cost far more than a mode does, and only the process that compiled them has them.
+    Its modes share their costly pieces, which only the process that compiled them has.
     """
     for count in {"gw0": (2, 4), "gw1": (3, 1)}.get(worker_id, ()):
         for bins in {count + 1, max(count, 2)}:  # with no bin to spare, a K-edge makes a fold
-            edges = np.linspace(30, 160, bins + 1)
+            edges = np.geomspace(20, 80, bins + 1)
             plain = mect.System.binned(tube, edges, ["water", "I", "Gd", "bone"][:count])
             counts = support.behind(plain, {"iron": np.array([0, 5, 1e3])})
             support.quietly(mect.decompose, counts, plain, bias_correction=False)

@@ -1,5 +1,6 @@
 """Ordinary scans of many kinds, sound unless a test spoils them."""
 
+import functools
 import warnings
 from dataclasses import dataclass
 
@@ -18,10 +19,12 @@ def tube(kvp, al_cm=0.25, photons=1e6):
     return mect.Spectrum(energies, kvp / energies - 1).filtered("Al", al_cm).scaled(photons)
 
 
+@functools.cache  # a system is prepared once
 def counter(photons=1e6, edges=(20, 60, 120), basis=("water", "Al")):
     return mect.System.binned(tube(120, photons=photons), edges, mect.Basis(basis), resolution=6)
 
 
+@functools.cache
 def panel(photons=1e6, basis=("water", "Al")):
     spectra = [tube(70, photons=photons), tube(130, 1.5, photons)]
     return mect.System.integrating(spectra, mect.Basis(basis), layers=[("CsI", 0.05)], gain=0.02)

@@ -159,13 +159,12 @@ def water(radius=0.5, pixel_size=0.055, x=-0.6):
 
 
 DECOMPOSE = "decompose scan.h5 --system system.toml -o sino.h5 --overwrite --memory 1MB"
+EXPOSURE = "--exposure monitor.csv --flat-exposure 1"
 RECON = "recon sino.h5 -o images.h5 --overwrite --pixel-size-mm"
 
 
 @pytest.mark.parametrize("make", [scenes.counter, scenes.panel])
-@pytest.mark.parametrize(
-    "remedy", ["--air-margin 6", "--air-margin 0,6", "--exposure monitor.csv --flat-exposure 1", "--flat-at ends"]
-)
+@pytest.mark.parametrize("remedy", ["--air-margin 6", "--air-margin 0,6", EXPOSURE, "--flat-at ends"])
 def test_a_fading_beam_is_told_once_everywhere_and_mended_from_the_shell(run, make, remedy):
     system, fading = make(), np.linspace(1, 0.9, 360)
     flat = np.multiply.outer(np.outer(system.air, [1, 1] if "exposure" in remedy else [1, 0.9]), np.ones((3, 96)))
@@ -173,8 +172,9 @@ def test_a_fading_beam_is_told_once_everywhere_and_mended_from_the_shell(run, ma
     np.savetxt("monitor.csv", np.c_[:360, fading], "%.8g", ",", header="view,ring current", comments="")
     assert run(DECOMPOSE).count("--air-margin") == 1
     assert "--air-margin" in run("check system.toml --scan scan.h5", 1)
-    run("report sino.h5 -o report.html")
-    assert Path("report.html").read_text().split("<h2>")[1].count("--air-margin") == 1
+    if remedy in ("--air-margin 6", EXPOSURE):  # the other two have the first one's scan
+        run("report sino.h5 -o report.html")
+        assert Path("report.html").read_text().split("<h2>")[1].count("--air-margin") == 1
     assert "No test found a fault" in run(f"check system.toml --objects-cm water=5 --scan scan.h5 {remedy}")
     assert "warning" not in run(f"{DECOMPOSE} {remedy}") + run(f"{RECON} 0.555")
     assert water() == pytest.approx(1, abs=0.005)
@@ -221,8 +221,8 @@ def test_maps_tell_their_limits_once_from_the_shell(run):
     run(DECOMPOSE)
     assert run(f"{RECON} 0.002 --effective-z --memory 2MB").count("not determined") == 1
     save(
-        scenes.counter(edges=[20, 33, 60, 120]),
-        scenes.cylinder(scenes.counter(edges=[20, 33, 60, 120]), theta=scenes.FULL_TURN),
+        scenes.counter(edges=(20, 33, 60, 120)),
+        scenes.cylinder(scenes.counter(edges=(20, 33, 60, 120)), theta=scenes.FULL_TURN),
     )
     run(DECOMPOSE)
     assert run(f"{RECON} 0.555 --materials water I").count("K-edge") == 1

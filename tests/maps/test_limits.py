@@ -41,7 +41,7 @@ def test_a_k_edge_that_bins_see_and_the_basis_lacks_is_told_and_a_known_thicknes
 
 
 def test_a_material_in_the_basis_or_at_monochromatic_lines_needs_no_warning():
-    for system in (scenes.counter(basis=["water", "I"]), scenes.lines(basis=["water", "Al"])):
+    for system in (scenes.counter(basis=("water", "I")), scenes.lines(basis=["water", "Al"])):
         assert iodine(system, 3) == (pytest.approx(10, abs=0.05), [])
 
 
