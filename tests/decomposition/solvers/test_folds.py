@@ -209,6 +209,20 @@ def test_nor_are_those_behind_metal_that_read_as_less_than_no_water():
     assert support.distance_from_float64(*jobs.bright_pair_job(7173, 4)).max() < 0.02
 
 
+@pytest.mark.parametrize(
+    ("seed", "mean"),
+    [
+        pytest.param(11336, [12, 185_000], id="no fold"),
+        pytest.param(7632, [15, 1_900_000], id="no fold, and brighter"),
+        pytest.param(155, [49_930_000, 50_680_000], id="a fold"),
+        pytest.param(11399, [0, 167_000], id="starved at a fold"),
+    ],
+)
+def test_nor_are_bright_ones_with_a_negative_part_or_an_empty_bin(seed, mean):
+    system, _ = jobs.bright_pair_job(seed, 1)
+    assert support.distance_from_float64(system, support.noisy(np.array(mean), 2000)).max() < 0.015
+
+
 def test_nor_is_a_ray_in_air_if_the_fold_passes_through_there():
     system, _ = jobs.bright_pair_job(4141, 1)
     assert support.distance_from_float64(system, support.noisy(system.air, 3000)).max() < 0.02

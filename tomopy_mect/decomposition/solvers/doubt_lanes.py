@@ -50,6 +50,10 @@ _SINGULAR, _OUT_OF_REACH, _SINGULAR_IF_NEAR = 6e5, 400.0, 2e4
 # Rounding moves an estimate along its weakest direction, which far from light matter is not that of the objects around.
 # Its σ² times the variance times the counts must then be under the first, or in a system that folds the second.
 _TURNED_ROUNDING = 0.025, 0.012
+# The objects around are real ones, so each squared unit of attenuation by which a part is negative adds this share.
+_TURNED_IF_NEGATIVE = 2.0
+# A starved ray has no variance to go by. At a fold it may have so many counts.
+_BRIGHTEST_STARVED = 5e4
 # The anchor of an unmatched ray rests on the slopes alone, whose rounding allows for so many counts.
 _BRIGHTEST_UNMATCHED = 4e5
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
@@ -93,7 +97,8 @@ def is_clear(
     overruled = (fine.trust < 1.0) & ~fine.unmatched & (group.starved <= 0.0)
     clear = ~fine.borderline & ~overruled & within_rounding(len(bases), prior, anchor, group.total)
     if mode.debiased:
-        clear &= _well_conditioned(bases, prior, mode, group, anchor, fisher, fine, fold) | (group.starved >= 1.0)
+        stays = (group.starved >= 1.0) & ((fold <= 0.0) | (group.total < _BRIGHTEST_STARVED))
+        clear &= _well_conditioned(bases, prior, mode, group, anchor, fisher, fine, fold) | stays
         longest = _LONGEST_WAY[0 if mode.guessed else 1] * group.leeway
         clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < longest
         clear &= fine.way * group.total * (1.0 + fine.correction) < _LONGEST_BRIGHT_WAY * group.leeway
@@ -104,6 +109,18 @@ def is_clear(
 @inlined
 def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector:
     return _rounding(n, prior, sino, total) < _ROUNDING_ERROR**2
+
+
+@inlined
+def is_real_enough(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector) -> Vector:
+    """Whether a negative part leaves its rounding small in the σ of real objects. The variance is in attenuation."""
+    return _rounding(n, prior, sino, total) * variance * total * _unreality(n, prior, sino) < _TURNED_ROUNDING[0]
+
+
+@inlined
+def _unreality(n: int, prior: Prior, sino: Vector) -> Vector:
+    negative = at_most(least_part(n, prior, sino), 0.0)
+    return _TURNED_IF_NEGATIVE * negative * negative
 
 
 @inlined
@@ -123,7 +140,7 @@ def _well_conditioned(
     """Whether float32 is enough for the step from the anchor."""
     n = len(bases)
     variance = _variance(bases, prior, fisher)
-    turned = _rounding(n, prior, anchor, group.total) * variance * group.total
+    turned = _rounding(n, prior, anchor, group.total) * variance * group.total * (1.0 + _unreality(n, prior, anchor))
     exact = turned < _TURNED_ROUNDING[1 if mode.can_fold else 0]
     variance *= group.wide
     light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0) & ~fine.unmatched

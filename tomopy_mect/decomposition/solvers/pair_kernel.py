@@ -16,7 +16,7 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, ve
 from ..counts.beam import ABSURD_TRANSMISSION
 from .anchor import FAR, HALF_COUNT, SPREAD_WEIGHT
 from .anchor_lanes import Prior, force_at, place
-from .doubt_lanes import within_rounding
+from .doubt_lanes import is_real_enough, within_rounding
 from .lanewise import (
     Run,
     Thickness,
@@ -118,15 +118,15 @@ def _balance(
     """By one more Newton step, the `way` from the true anchor to the counts, `(M,)`.
 
     Returns the share of the harder basis's squared covariances that the prior takes out of the spread, and the
-    softer one's variance over its prior's.
+    softer one's variance.
     """
     soft, hard = prior.softest, 1 - prior.softest
     drawn, _ = force_at(sino[soft] - rays.centre[soft], rays.tightness[soft])
-    variance = loose = along = full(drawn, 0.0)
+    variance = softer = along = full(drawn, 0.0)
     for m in range(2):
         way[m] = drawn * point.soft[m] * scarce[m]
         variance += point.hard[m] * point.hard[m] * scarce[m]
-        loose += point.soft[m] * point.soft[m] * scarce[m]
+        softer += point.soft[m] * point.soft[m] * scarce[m]
         along += point.hard[m] * (excess[m] - way[m])
     offset = sino[hard] - rays.centre[hard]
     force, curvature = force_at(offset, rays.tightness[hard])
@@ -135,7 +135,7 @@ def _balance(
         way[m] += force * point.hard[m] * scarce[m]
     _, curvature = force_at(offset + along - force * variance, rays.tightness[hard])
     kept = rough_reciprocal(1.0 + curvature * variance)
-    return curvature * kept * (0.5 - SPREAD_WEIGHT * kept), loose * rays.tightness[soft]
+    return curvature * kept * (0.5 - SPREAD_WEIGHT * kept), softer
 
 
 @inlined
@@ -148,7 +148,8 @@ def _to_estimate(
     for m in range(2):
         scarce[m] = reciprocal(point.means[m])
         excess[m], lever[m] = (point.means[m] - rays.counts[m]) * scarce[m], point.hard[m] * scarce[m]
-    held, loose = _balance(prior, rays, point, sino, scarce, excess, way)
+    held, variance = _balance(prior, rays, point, sino, scarce, excess, way)
+    loose, size = variance * rays.tightness[prior.softest], prior.sizes[prior.softest]
 
     # As in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor.
     plain, beyond, weak, spread = vector(bases, zero), vector(bases, zero), vector(bases, zero), matrix(bases, zero)
@@ -170,7 +171,9 @@ def _to_estimate(
         disagreement += mean * gap * gap
         bent += mean * (more * more + bend * bend)
         excess[m] = (excess[m] - more) * rough_reciprocal(1.0 + 0.5 * more)
-    sound = within_limits(2, tuning, sino) & within_rounding(2, prior, sino, rays.counts[0] + rays.counts[1])
+    total = rays.counts[0] + rays.counts[1]
+    sound = within_limits(2, tuning, sino) & within_rounding(2, prior, sino, total)
+    sound &= is_real_enough(2, prior, sino, total, variance * (size * size))
     _take(bases, tuning, point, excess, sino)
     sound &= (gain < _LONGEST) & (disagreement < AGREEMENT**2) & (loose < _LOOSEST)
     return sound & (bent * (_BY_REST * rest + _BY_NODES * disagreement + _BY_LOOSENESS * loose * loose) < 1.0)
