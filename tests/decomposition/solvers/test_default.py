@@ -239,6 +239,19 @@ def test_so_does_a_heavy_disc_on_three_weak_bases(seed, data, passed_on):
     assert support.distance_from_float64(system, counts).max() < 0.01
 
 
+@pytest.mark.parametrize(("seed", "heavy"), [(40068, False), (40198, False), (39, True)])
+def test_with_bins_to_spare_a_long_way_from_the_anchor_stays_in_float32(seed, heavy, data, passed_on):
+    system, counts = random_job(seed, 4, data, heavy)
+    support.quietly(mect.decompose, counts, system)
+    assert passed_on[0] < 0.3 * counts.shape[1]
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+@pytest.mark.parametrize(("seed", "heavy"), [(2048, False), (1133, True), (1578, True)])
+def test_unless_its_variance_magnifies_rounding(seed, heavy, data):
+    assert support.distance_from_float64(*random_job(seed, 8, data, heavy)).max() < 0.01
+
+
 def test_a_fisher_matrix_close_to_singular_costs_float32_no_accuracy(data):
     assert support.distance_from_float64(*random_job(329, 32, data)).max() < 0.01
 

@@ -1,7 +1,8 @@
 """Why the general kernel may doubt a ray.
 
 A ray is `sound` while its search may be believed, `settled` if nodes and steps were enough, and `clear` if the step
-from its anchor needs no float64.
+from its anchor needs no float64. Those tests must hold next to a fold too. A `sturdy` ray is far from any, and may
+fail them.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ from .fold_lanes import MARGIN
 from .folds import ASTRAY, DEVIANCE_SHARE
 from .likelihood_lanes import least_count
 from .safeguarded import WELL_LIT
-from .search_lanes import ROUGH_STEPS, Group, Mode
+from .search_lanes import AGREEMENT, ROUGH_STEPS, Group, Mode
 from .valley_lanes import TAIL
 
 # Exact ML is held to this share of the agreement.
@@ -54,6 +55,11 @@ _TURNED_ROUNDING = 0.025, 0.012
 _TURNED_IF_NEGATIVE = 2.0
 # A starved ray has no variance to go by. At a fold it may have so many counts.
 _BRIGHTEST_STARVED = 5e4
+# The weights in `is_sturdy`, which are fitted to leave under 0.008 σ in random jobs: of the variance, for each σ² of
+# rounding; and of the squared bias correction, for the same and for the counts times the anchor's last squared step.
+_BY_VARIANCE, _BY_CORRECTION = 1.4e7, (8e4, 2e4)
+# A squared way of the first length doubles the one term, and one of the second, for each σ² of correction, the other.
+_DOUBLING_WAY = 100.0, 0.01
 # The anchor of an unmatched ray rests on the slopes alone, whose rounding allows for so many counts.
 _BRIGHTEST_UNMATCHED = 4e5
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
@@ -104,6 +110,19 @@ def is_clear(
         clear &= fine.way * group.total * (1.0 + fine.correction) < _LONGEST_BRIGHT_WAY * group.leeway
         clear &= group.starved * fine.misfit < FAR
     return clear
+
+
+@inlined
+def is_sturdy(bases: tuple, prior: Prior, group: Group, anchor: Vector, fisher: Vector, fine: Fine) -> Vector:
+    """With bins to spare: whether rounding and the anchor's last step leave the default estimate as it is."""
+    n = len(bases)
+    rounding = _rounding(n, prior, anchor, group.total)
+    far = 1.0 + _unreality(n, prior, anchor) + fine.way * (1.0 / _DOUBLING_WAY[0])
+    plain = _BY_VARIANCE * rounding * _variance(bases, prior, fisher) * far
+    magnified = fine.correction * (fine.correction + fine.way * (1.0 / _DOUBLING_WAY[1]))
+    risk = plain + magnified * (_BY_CORRECTION[0] * rounding + _BY_CORRECTION[1] * fine.travel * group.total)
+    usual = fine.steep & (fine.trust >= 1.0) & (abs(fine.disagreement) < AGREEMENT**2)
+    return usual & (risk < 1.0) & within_rounding(n, prior, anchor, group.total)
 
 
 @inlined

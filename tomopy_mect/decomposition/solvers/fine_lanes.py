@@ -27,6 +27,7 @@ class Fine(NamedTuple):
     """What is known of each ray after its last step on the fine nodes."""
 
     rest: Vector  # in σ², the step to the anchor, and NaN if no optimum is near
+    travel: Vector  # that step's squared length in attenuation
     steep: Vector  # whether its valley is: a flat one may have another next to it
     gain: Vector  # in σ², the plain step to the estimate
     way: Vector  # its trusted part beyond the anchor, as a squared length in attenuation
@@ -103,7 +104,8 @@ def refine(
         effect += _risk_of_nodes(group, squared_length(n, tuning, rough), disagreement, way, correction)
         effect *= at_least(_MAGNIFIED * correction, 1.0)
     misfit = _misfit(n, work, trust, gain)
-    return Fine(rest, steep, gain, way, trust, correction, misfit, disagreement, effect, unmatched, borderline)
+    travel = length * group.stretch
+    return Fine(rest, travel, steep, gain, way, trust, correction, misfit, disagreement, effect, unmatched, borderline)
 
 
 @inlined

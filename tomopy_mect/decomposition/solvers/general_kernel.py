@@ -18,7 +18,7 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, st
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, below, place
-from .doubt_lanes import is_clear, is_settled, ordinary_optimum
+from .doubt_lanes import is_clear, is_settled, is_sturdy, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
 from .lanewise import (
@@ -196,6 +196,11 @@ def _conclude(
     clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)
     alone, known = zero <= 0.0, zero > 0.0
     if mode.debiased:
+        if len(scratch.bins) > n and some(sound & ~(clear & settled)):
+            sturdy = is_sturdy(bases, prior, group, sino, fisher, fine)
+            clear |= sturdy
+            if not mode.guessed:
+                settled |= sturdy
         clear &= abs(last[0]) < np.inf
         if mode.guessed:
             alone = unfolded & surely_alone(n, mode, search.valleys, group, sino, fine)
