@@ -87,6 +87,42 @@ def test_exact_ml_flags_a_twin_that_could_pass_for_plastic(solver):
     assert (result.status & Status.FOLD).all()
 
 
+def read_wrongly(system, sino, **options):
+    """Which rays are off by over 5% of their water, and which are flagged."""
+    result = support.quietly(mect.estimate, support.noisy(system.forward(sino)), system, **options)
+    return np.abs(result.sino[0] - sino[0]) > 0.05 * sino[0] + 0.1, result.status & Status.FOLD > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "safeguarded"}, {"bias_correction": False}], ids=str)
+@pytest.mark.parametrize("seed", [80, 105])
+def test_water_beyond_a_fold_that_reads_as_a_real_twin_with_iodine_is_flagged(seed, options):
+    system, _ = jobs.bright_pair_job(seed, 1)
+    wrong, flagged = read_wrongly(system, np.outer([1, 0], np.linspace(0, 30, 1000)), **options)
+    assert wrong.any()
+    assert flagged[wrong].all()
+
+
+@pytest.mark.parametrize("corrected", [None, False])
+def test_iodine_is_not_if_its_twin_is_no_real_object(corrected):
+    system, _ = jobs.bright_pair_job(80, 1)
+    sino = np.outer([0, 1], np.linspace(0.24, 0.25, 200))
+    water = np.array([[8.5], [0]])
+    assert beyond_a_fold(system, water)
+    assert system.forward(water).sum() > system.forward(sino).sum(axis=0).max()
+    result = support.quietly(mect.estimate, support.noisy(system.forward(sino)), system, bias_correction=corrected)
+    assert not result.status.any()
+    np.testing.assert_allclose(result.sino[1], sino[1], rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", [37, 62])
+def test_an_optimum_beyond_a_fold_is_flagged_though_its_real_twin_is_short_of_it(seed):
+    system, _ = jobs.bright_pair_job(seed, 1)
+    sino = np.random.default_rng(0).uniform([[10], [0]], [[25], [0.3]], (2, 2000))
+    wrong, flagged = read_wrongly(system, sino, bias_correction=False)
+    assert wrong.any()
+    assert flagged[wrong].all()
+
+
 @pytest.mark.parametrize("plastic", ["PMMA", "polyethylene"])
 def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatch):
     system = jobs.random_system(np.random.default_rng(171))[0]
@@ -97,6 +133,15 @@ def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatc
     )
     assert not result.status.any()
     assert sum(passed_on) < 40
+
+
+def test_nor_because_water_of_its_attenuation_is_at_a_fold(monkeypatch):
+    system = jobs.random_job(40104, 1)[0]
+    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
+    judged = []
+    monkeypatch.setattr(folds, "at_fold", lambda batch: judged.append(len(batch.depth)) or False)
+    support.quietly(mect.estimate, support.noisy(support.behind(system, {"PMMA": np.linspace(5, 6.5, 1000)})), system)
+    assert sum(judged) < 100
 
 
 def test_nor_for_its_negative_iodine_if_no_twin_has_any(monkeypatch):
@@ -193,7 +238,7 @@ def test_nor_does_the_step_run_away_at_a_fold_with_few_counts(seed):
     assert support.distance_from_float64(system, counts).max() < 0.02
 
 
-@pytest.mark.parametrize("seed", [107, 279, 469, 499])
+@pytest.mark.parametrize("seed", [107, 279, 469, 499, 3138, 9152])
 def test_where_light_matter_is_at_a_fold_both_precisions_take_the_same_twin(seed):
     assert support.distance_from_float64(*jobs.bright_pair_job(seed, 4)).max() < 0.02
 

@@ -6,7 +6,7 @@ from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior, least_part
-from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, NEAR, UNREAL, WILD
+from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, HEAVIER, NEAR, UNREAL, WILD
 from .lanewise import Thickness, Tuning, times_row, transmit
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments
 from .search_lanes import Group, Search
@@ -50,21 +50,28 @@ def screen(
     anchor: Vector,
     gain: Vector,
     shares: Singles,
-) -> tuple[Vector, Vector]:
-    """The status, and whether both the anchor and light matter are well short of any fold."""
+) -> tuple[Vector, Vector, Vector]:
+    """The status, and whether both the anchor and light matter are well short of any fold.
+
+    Last, whether the anchor is heavier matter, with a fold between the two.
+    """
     n = len(bases)
     real, light, above = vector(bases, gain), vector(bases, gain), vector(bases, gain)
+    more = full(gain, 0.0)
     for i in range(n):
         light[i] = group.depth * prior.light[i]
         unfiltered, floor = anchor[i] - (group.centre[i] - light[i]), prior.floor[i] * abs(group.depth)
         real[i], above[i] = at_least(unfiltered, floor), unfiltered - UNREAL[0] * floor
+        if i != prior.softest:
+            more = at_least((anchor[i] - group.centre[i]) * prior.sizes[i], more)
     own = _beyond(bases, tuning, search.unfold, real, group.thickness, shares)
     usual = _beyond(bases, tuning, search.unfold, light, group.thickness, shares)
-    clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY)
+    across = (own > 0.0) & (usual < 0.0) & (more > HEAVIER * abs(group.depth))
+    clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY) & ~across
     if search.negative_twins:
         clear &= least_part(n, prior, above) >= -UNREAL[1] * abs(group.depth) - UNREAL[2]
     status = where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))
-    return status, (own > 0.0) & (usual > 0.0)
+    return status, (own > 0.0) & (usual > 0.0), across
 
 
 @inlined

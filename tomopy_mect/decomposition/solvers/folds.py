@@ -13,9 +13,10 @@ import numpy as np
 from ..._checks import Bools, Floats
 from ...simd.groups import whole_groups
 from ..status import Flags, Status, flag
+from .anchor import FAR
 from .normalized import NormalizedSystem
-from .safeguarded import RayBatch
-from .safeguarded_kernel import Patience
+from .safeguarded import RayBatch, squared_distance
+from .safeguarded_kernel import Minimum, Patience
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
 BEYOND = 1.25
@@ -30,6 +31,8 @@ DEVIANCE_SHARE = 0.5
 WILD = 1000.0
 # A twin is suspected where a part is below so many times polyethylene's, by this share of the attenuation, and so much.
 UNREAL = 1.5, 0.1, 0.1
+# So it is where light matter is at a fold, and a harder part is over light matter's by this share of the attenuation.
+HEAVIER = 0.1
 # The mark of a ray that is in doubt. The cascade has it judged.
 DOUBTFUL = 1 << 15
 # The objects among which a fold is looked for: their number, how nearly pure they are (Dirichlet's parameter), and
@@ -41,6 +44,10 @@ _ROOT_DEPTH = 4
 _THINNER = 0.7, 0.05
 # A search for the best real object that takes longer creeps along a level valley, and seldom changes the verdict.
 _JUDGING = Patience(1e-3, evaluations=20)
+# In σ², how far an optimum is from a real object that fits, if it is that object's twin.
+_APART = 4 * FAR
+# The beam hardens, so light matter is up to so many times as thick as its attenuation says.
+_FROM_BEYOND = 1.6
 # A determinant within this share of the product of its rows' sizes has no certain sign.
 _ROUNDING = 1e-12
 
@@ -93,24 +100,52 @@ def screen(batch: RayBatch, folding: Folding, anchor: Floats, gain: Floats) -> F
     """`FOLD`, `DOUBTFUL` or nothing."""
     floor = _floor(batch.system, batch.depth)
     own = _beyond(batch, np.maximum(anchor, floor))
-    light = _beyond(batch, np.outer(batch.system.light, batch.depth))
+    light = np.outer(batch.system.light, batch.depth)
+    usual = _beyond(batch, light)
+    more = np.delete((anchor - light) * batch.system.sizes[:, None], batch.system.softest_basis, axis=0)
+    heavier = (more > HEAVIER * np.abs(batch.depth)).any(axis=0)
     least = ((anchor - UNREAL[0] * floor) * batch.system.sizes[:, None]).min(axis=0)
-    doubtful = (own < NEAR * np.abs(light)) | (gain > ASTRAY)
+    doubtful = (own < NEAR * np.abs(usual)) | (gain > ASTRAY) | ((usual < 0) & heavier)
     doubtful |= folding.negative_twins & (least < -UNREAL[1] * np.abs(batch.depth) - UNREAL[2])
     return flag(own < -CERTAIN, Status.FOLD) | flag(doubtful & (own >= -CERTAIN), Status(DOUBTFUL))
 
 
 def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
-    """Whether the real object that best explains each ray is near a fold or beyond one."""
-    floor = _floor(batch.system, batch.depth)
-    real = np.full(floor.shape, -np.inf) if optimum is None else optimum.copy()
+    """Whether a real object that explains each ray is near a fold or beyond one, or is a twin of its `optimum`."""
+    real = np.full((batch.system.bases, len(batch.depth)), -np.inf) if optimum is None else optimum.copy()
+    folded = np.zeros(len(batch.depth), bool)
     # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
-    index = whole_groups(np.flatnonzero((real < 0).any(axis=0)))
-    if index.size:
+    if (index := whole_groups(np.flatnonzero((real < 0).any(axis=0)))).size:
         rays = batch.take(index)
-        start = rays.regularized(0.0).sino
-        real[:, index] = rays.minimize(batch.system.coarse, start, floor[:, index], _JUDGING).sino
-    return _beyond(batch, real) < 0
+        best = _best_real(rays, rays.regularized(0.0).sino)
+        if optimum is not None:
+            folded[index] = _is_twin(rays, optimum.take(index, axis=1), best)
+        real[:, index] = best.sino
+    folded |= _beyond(batch, real) < 0
+    if (index := whole_groups(np.flatnonzero(~folded))).size:
+        folded[index] = _has_lighter_twin(batch.take(index))
+    return folded
+
+
+def _best_real(batch: RayBatch, start: Floats) -> Minimum:
+    return batch.minimize(batch.system.coarse, start, _floor(batch.system, batch.depth), _JUDGING)
+
+
+def _is_twin(batch: RayBatch, optimum: Floats, real: Minimum) -> Bools:
+    """Whether a real object fits, and the optimum lies far from it across a fold."""
+    far = squared_distance(optimum - real.sino, real.information) > _APART
+    return far & (real.deviance[0] < FAR) & (_orientation(batch.system, batch.linearize(optimum)[1]) < 0)
+
+
+def _has_lighter_twin(batch: RayBatch) -> Bools:
+    """Where light matter is at a fold, a search from it can end at a heavier twin. This one comes from beyond."""
+    light = np.outer(batch.system.light, batch.depth)
+    found = _beyond(batch, light) < 0
+    if (index := whole_groups(np.flatnonzero(found))).size:
+        rays = batch.take(index)
+        twin = _best_real(rays, _FROM_BEYOND * light.take(index, axis=1))
+        found[index] = (twin.deviance[0] < FAR) & (_beyond(rays, twin.sino) < 0)
+    return found
 
 
 def _floor(system: NormalizedSystem, depth: Floats) -> Floats:

@@ -190,7 +190,9 @@ def _conclude(
 
     unfolded = zero <= 0.0
     if mode.can_fold:
-        fold, unfolded = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
+        fold, unfolded, across = screen(bases, tuning, prior, search, group, sino, fine.gain, scratch.shares)
+        if mode.guessed:
+            sound &= ~across  # only the whole search from light matter tells on which side it ends
     status = where(fine.unmatched, FOLD, fold)
     settled = is_settled(mode, group, fine, fold, taken)
     clear = is_clear(bases, prior, mode, group, sino, fisher, fine, fold)

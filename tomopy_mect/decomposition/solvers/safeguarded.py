@@ -180,14 +180,18 @@ def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> Safegua
     return SafeguardedEstimates(sino, None, status, deviance, iterations)
 
 
+def squared_distance(offset: Floats, information: Floats) -> Floats:
+    """In σ², of offsets `(N, R)` under Fisher matrices `(N², R)`."""
+    return ((offset[:, None] * offset).reshape(information.shape) * information).sum(axis=0)
+
+
 def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> Bools:
     """Whether the optimum is far from the regularized estimate, and yet fits hardly better.
 
     Where the model is close to linear, the squared distance in σ equals the gain in deviance, and it is
     the same in the σ of either end. On a plateau it is far more than the gain, or σ grows fivefold.
     """
-    pairs = (offset[:, None] * offset).reshape(information.shape)
-    distance, from_there = ((pairs * matrix).sum(axis=0) for matrix in (information, best.information))
+    distance, from_there = (squared_distance(offset, matrix) for matrix in (information, best.information))
     gain = best.first_deviance[0] - best.deviance[0]
     ordinary = (distance < FAR + _NONLINEAR * gain) & (distance < 1 + FAR * from_there)
     return ~ordinary & (gain < FAR)
