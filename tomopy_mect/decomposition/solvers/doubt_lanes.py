@@ -132,8 +132,14 @@ def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector
 
 @inlined
 def is_real_enough(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector) -> Vector:
-    """Whether a negative part leaves its rounding small in the σ of real objects. The variance is in attenuation."""
-    return _rounding(n, prior, sino, total) * variance * total * _unreality(n, prior, sino) < _TURNED_ROUNDING[0]
+    """Whether a negative part leaves its rounding small in the σ of real objects."""
+    return _turned(n, prior, sino, total, variance) * _unreality(n, prior, sino) < _TURNED_ROUNDING[0]
+
+
+@inlined
+def _turned(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector) -> Vector:
+    """What `_TURNED_ROUNDING` bounds. The variance is in attenuation."""
+    return _rounding(n, prior, sino, total) * variance * total
 
 
 @inlined
@@ -159,7 +165,7 @@ def _well_conditioned(
     """Whether float32 is enough for the step from the anchor."""
     n = len(bases)
     variance = _variance(bases, prior, fisher)
-    turned = _rounding(n, prior, anchor, group.total) * variance * group.total * (1.0 + _unreality(n, prior, anchor))
+    turned = _turned(n, prior, anchor, group.total, variance) * (1.0 + _unreality(n, prior, anchor))
     exact = turned < _TURNED_ROUNDING[1 if mode.can_fold else 0]
     variance *= group.wide
     light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0) & ~fine.unmatched
