@@ -1,6 +1,7 @@
 # Each target does its own set-up, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL ?= $(BIN)/pip install --no-compile
 # Nothing is byte-compiled on installing. Were nothing kept on import either, each new process would start seconds later.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -24,7 +25,7 @@ EXTRAS_dev := [dev,tube,cluster,formats]
 EXTRAS_bench := [bench]
 
 .venv/%.stamp: setup.cfg | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable ".$(EXTRAS_$*)"
+	$(INSTALL) --quiet --editable ".$(EXTRAS_$*)"
 	touch $@
 
 $(BIN)/pip:
