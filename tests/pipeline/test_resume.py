@@ -134,8 +134,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_files(reference, paper, tm
     distributed = pytest.importorskip("distributed")
     output, local = tmp_path / "sino.h5", {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, ThreadPoolExecutor() as pool:
-        address = cluster.scheduler_address
-        run = pool.submit(mect.decompose_file, reference / "scan.h5", paper, output, scheduler=address, **OPTIONS)
+        address, options = cluster.scheduler_address, OPTIONS | {"memory": "400kB"}
+        run = pool.submit(mect.decompose_file, reference / "scan.h5", paper, output, scheduler=address, **options)
         wait_for(lambda: finished_chunks(output) >= 5 or run.done())
         os.kill(cluster.workers[0].pid, signal.SIGKILL)
         assert not run.done()
