@@ -19,7 +19,7 @@ from ...simd.arithmetic import (
 from ...simd.compiling import contiguous, inlined
 from ...simd.lanes import Vector, full, matrix, vector
 from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
-from .lanewise import Thickness, Tuning
+from .lanewise import Thickness, Tuning, with_filter
 from .likelihood_lanes import COUNTS, MEAN, Equations, accumulate, kept, kept_moments, weight_of
 
 
@@ -46,9 +46,7 @@ def place(
     narrow = reciprocal(narrow * narrow)
     wide = reciprocal(wide * wide)
     for i in range(n):
-        centre[i] = depth * prior.light[i]
-        if thickness.filtered:
-            centre[i] += thickness.cm * tuning.filter_shift[i]
+        centre[i] = with_filter(tuning, thickness, i, depth * prior.light[i])
         tightness[i] = wide * prior.sizes[i] ** 2 if i == prior.softest else narrow * prior.firmness[i] ** 2
     return narrow, wide
 

@@ -58,12 +58,16 @@ def first_guess(n: int, tuning: Tuning, u: Vector, sino: Vector) -> None:
 
 
 @inlined
+def with_filter(tuning: Tuning, thickness: Thickness, i: int, coefficient: Vector) -> Vector:
+    """Coefficient i with the filter's part within the basis, which nodes leave out."""
+    return coefficient + thickness.cm * tuning.filter_shift[i] if thickness.filtered else coefficient
+
+
+@inlined
 def resume(n: int, tuning: Tuning, known: Singles, r: int, thickness: Thickness, sino: Vector) -> None:
-    """Take up coefficients as `finish` stores them, with the filter's part within the basis, which nodes leave out."""
+    """Take up coefficients as `finish` stores them, with the filter's part."""
     for i in range(n):
-        sino[i] = load(known, i, r)
-        if thickness.filtered:
-            sino[i] += thickness.cm * tuning.filter_shift[i]
+        sino[i] = with_filter(tuning, thickness, i, load(known, i, r))
 
 
 @inlined
