@@ -140,3 +140,28 @@ def test_small_systems_of_equations_are_solved_as_numpy_solves_them():
     np.testing.assert_allclose(
         out[:, 1:], np.vstack([form, form, np.linalg.solve(matrices, x)[..., 0].T])[:, 1:], rtol=1e-3
     )
+
+
+def test_elimination_tells_of_a_small_pivot_and_its_determinant_survives_one():
+    rng, n, bases = np.random.default_rng(0), 3, (0,) * 3
+    matrices, right = rng.uniform(-1, 1, (lanes.SINGLES, n, n)) + 3 * np.eye(n), rng.normal(size=(n, lanes.SINGLES))
+    matrices[:4, 0] = [1e-4, 1, 1]
+
+    @inlined
+    def each(bases, given, right, out):
+        zero = lanes.full(lanes.load(right, 0, 0), 0.0)
+        first, second, x = lanes.matrix(bases, zero), lanes.matrix(bases, zero), lanes.vector(bases, zero)
+        for i in range(n * n):
+            first[i] = second[i] = lanes.load(given, i, 0)
+            x[i % n] = lanes.load(right, i % n, 0)
+        lanes.store(out, 0, 0, arithmetic.determinant(n, first))
+        lanes.store(out, 1, 0, lanes.where(arithmetic.solve(n, second, x), zero + 1.0, 0.0))
+        for i in range(n):
+            lanes.store(out, 2 + i, 0, x[i])
+
+    out = np.empty((2 + n, lanes.SINGLES), np.float32)
+    given = np.ascontiguousarray(matrices.reshape(-1, n * n).T, np.float32)
+    numba.njit(lambda a, b, c, d: each(a, b, c, d))(bases, given, right.astype(np.float32), out)
+    np.testing.assert_allclose(out[0], np.linalg.det(matrices), atol=0.01)
+    np.testing.assert_array_equal(out[1], np.arange(lanes.SINGLES) >= 4)
+    np.testing.assert_allclose(out[2:, 4:], np.linalg.solve(matrices, right.T[..., None])[4:, :, 0].T, atol=1e-3)

@@ -37,6 +37,8 @@ _LEAST_SINGLE_POWER = -100.0
 _MOST_DOUBLE_POWER = 400.0
 # Stands in for zero in a quotient or a logarithm, in either precision.
 _TINY = 1e-30
+# A pivot is small if the rest of its row is so many times as large.
+_MOST_GROWTH = 100.0
 # How far from zero `_ATANH_TAIL` is used.
 _SERIES_REACH = 0.17
 
@@ -193,18 +195,20 @@ def symmetrize(n: int, matrix: Vector) -> None:
 
 
 @inlined
-def solve(n: int, matrix: Vector, x: Vector) -> None:
-    """Gaussian elimination without pivoting: `x` is the right-hand side and becomes the solution.
+def solve(n: int, matrix: Vector, x: Vector) -> Vector:
+    """Gaussian elimination without pivoting: `x` is the right-hand side and becomes the solution. It spoils `matrix`.
 
-    It is good to 1e-4, in float32, and leaves the pivots on the diagonal of `matrix`.
+    Returns whether no pivot was small for its row. With none below the rest of its row, it is good to 1e-4 in float32.
     The inner loops run over all n and test the index, since LLVM unrolls only constant bounds early.
     """
+    growth = full(x[0], 0.0)
     for k in range(n):
         inverse = rough_reciprocal(matrix[k * n + k])
         x[k] *= inverse
         for j in range(n):
             if j > k:
                 matrix[k * n + j] *= inverse
+                growth += matrix[k * n + j] * matrix[k * n + j]
         for i in range(n):
             if i > k:
                 x[i] -= matrix[i * n + k] * x[k]
@@ -215,6 +219,21 @@ def solve(n: int, matrix: Vector, x: Vector) -> None:
         for j in range(n):
             if j > n - 1 - k:
                 x[n - 1 - k] -= matrix[(n - 1 - k) * n + j] * x[j]
+    return growth < _MOST_GROWTH**2
+
+
+@inlined
+def determinant(n: int, matrix: Vector) -> Vector:
+    """By elimination without pivoting, which spoils `matrix`. It divides exactly, since a pivot may be small."""
+    product = full(matrix[0], 1.0)
+    for k in range(n):
+        product *= matrix[k * n + k]
+        for i in range(n):
+            if i > k:
+                share = matrix[i * n + k] / matrix[k * n + k]
+                for j in range(n):
+                    matrix[i * n + j] -= share * matrix[k * n + j]
+    return product
 
 
 @inlined

@@ -233,3 +233,9 @@ def test_a_heavy_object_is_not_left_in_the_valley_of_light_ones(tube):
     system = mect.System.binned(tube.scaled(3e6), [23, 39, 47, 93, 160], mect.Basis([*TWO.names, "W"]), resolution=3)
     sino = np.array([[2.15], [0.38], [0.2]])
     np.testing.assert_allclose(decompose(system.forward(sino), system, solver="safeguarded"), sino, rtol=1e-3)
+
+
+def test_exact_ml_holds_where_hardening_takes_a_pivot_through_zero():
+    system, _ = jobs.random_pair_job(61, 1)
+    counts = support.noisy(system.forward(np.outer([5.12, 0.389], np.linspace(0.99, 1.01, 20000))))
+    assert support.distance_from_float64(system, counts, bias_correction=False).max() < 0.01

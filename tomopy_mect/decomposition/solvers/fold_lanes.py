@@ -1,13 +1,13 @@
 """`folds.screen` and `folds.unmatched` in float32, for the general kernel."""
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_least, at_most, dot, quadratic, solve
+from ...simd.arithmetic import at_least, at_most, determinant, dot, quadratic
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, vector, where
 from ..status import Status
 from .anchor_lanes import Prior, least_part
 from .folds import ASTRAY, BEYOND, CERTAIN, DEVIANCE_SHARE, DOUBTFUL, HEAVIER, NEAR, UNREAL, WILD
-from .lanewise import Thickness, Tuning, times_row, transmit
+from .lanewise import Thickness, Tuning, times_row, transmit, with_filter
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, deviance, kept, kept_moments, moments
 from .search_lanes import Group, Search
 
@@ -18,26 +18,21 @@ _TINY = 1e-20
 
 
 @inlined
-def _beyond(
+def beyond(
     bases: tuple, tuning: Tuning, unfold: Singles, sino: Vector, thickness: Thickness, shares: Singles
 ) -> Vector:
-    """det J for a thicker object. `unfold` makes J in air the identity. It spoils `sino`."""
+    """det J for a thicker object. `unfold` makes J in air the identity."""
     n = len(bases)
-    slopes, jacobian, unused = vector(bases, sino[0]), matrix(bases, sino[0]), matrix(bases, sino[0])
+    thicker, slopes = vector(bases, sino[0]), vector(bases, sino[0])
+    jacobian, unused = matrix(bases, sino[0]), matrix(bases, sino[0])
     for i in range(n):
-        sino[i] *= BEYOND
-        if thickness.filtered:
-            sino[i] += thickness.cm * tuning.filter_shift[i]
-    transmit(n, tuning, ROUGH, True, sino, thickness, shares)
+        thicker[i] = with_filter(tuning, thickness, i, sino[i] * BEYOND)
+    transmit(n, tuning, ROUGH, True, thicker, thickness, shares)
     for m in range(n):
         moments(n, tuning, ROUGH, False, m, shares, slopes, unused)
         for i in range(n):
             jacobian[m * n + i] = times_row(n, unfold, i, slopes)
-    solve(n, jacobian, sino)
-    determinant = jacobian[0]
-    for i in range(1, n):
-        determinant *= jacobian[i * n + i]
-    return determinant
+    return determinant(n, jacobian)
 
 
 @inlined
@@ -64,8 +59,8 @@ def screen(
         real[i], above[i] = at_least(unfiltered, floor), unfiltered - UNREAL[0] * floor
         if i != prior.softest:
             more = at_least((anchor[i] - group.centre[i]) * prior.sizes[i], more)
-    own = _beyond(bases, tuning, search.unfold, real, group.thickness, shares)
-    usual = _beyond(bases, tuning, search.unfold, light, group.thickness, shares)
+    own = beyond(bases, tuning, search.unfold, real, group.thickness, shares)
+    usual = beyond(bases, tuning, search.unfold, light, group.thickness, shares)
     across = (own > 0.0) & (usual < 0.0) & (more > HEAVIER * abs(group.depth))
     clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY) & ~across
     if search.negative_twins:

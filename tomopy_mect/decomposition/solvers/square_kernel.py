@@ -76,7 +76,8 @@ def solve_square(
                     jacobian[m * n + i] = row[i]
                 # 2 (a − b) / (a + b) is ln(a / b) to third order, and bounds a step from far away.
                 step[m] = (mean - measured[m]) * rough_reciprocal(mean + measured[m]) * (mean + mean)
-            solve(n, jacobian, step)
+            # As the beam hardens, a pivot can pass through zero.
+            live &= solve(n, jacobian, step)
             advance(n, tuning, live, step, sino)
             length = squared_length(n, tuning, step)
             done = live & (length * length * curvature < _STEP_ERROR**2)
