@@ -73,7 +73,7 @@ def test_the_deviance_and_the_logarithmic_mean_do_not_cancel(dtype, tolerance):
     counts = np.r_[0, 1e6 + np.arange(-7, 8) + 0.5, np.geomspace(1, 1e9, 1008)].astype(dtype)
     excess = counts.astype(np.longdouble)[1:] - 1e6
     distance = np.log1p(excess / 1e6)
-    expected = np.r_[2e6, 2 * (counts[1:] * distance - excess)], np.r_[1e6, excess / distance]
+    expected = np.r_[2e6, 2 * (counts[1:] * distance - excess)], np.r_[1e6 / np.log(1e6), excess / distance]
     for k, values in enumerate(expected):
         found = mapped(inlined(lambda x: arithmetic.deviance_and_weight(x, lanes.full(x, 1e6))[k]), counts)  # noqa: B023
         np.testing.assert_allclose(found, values.astype(float), rtol=tolerance)

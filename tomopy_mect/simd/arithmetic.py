@@ -119,9 +119,10 @@ def log(x: Vector) -> Vector:
 
 @inlined
 def deviance_and_weight(count: Vector, mean: Vector) -> tuple[Vector, Vector]:
-    """2 (g ln(g/I) − (g − I)), and (g − I) / ln(g/I) or else I for no count. Neither cancels where g is near I.
+    """2 (g ln(g/I) − (g − I)), and (g − I) / ln(g/I). Neither cancels where g is near I.
 
-    The second tends to Fisher's weight. From far away it turns a scoring step into Newton's on −log.
+    The second tends to Fisher's weight. From far away it turns a scoring step into Newton's on −log. For no count,
+    that step aims at a mean of 1, or of I / e if that is less.
     """
     excess = count - mean
     s = excess / at_least(count + mean, _TINY)
@@ -129,9 +130,10 @@ def deviance_and_weight(count: Vector, mean: Vector) -> tuple[Vector, Vector]:
     half, weight = s * (excess + 2.0 * count * tail), (count + mean) / (2.0 + 2.0 * tail)
     near = abs(s) < _SERIES_REACH
     if some(~near):
-        distance = log(at_least(count / mean, _TINY))
+        aim = where(count > 0.0, count, at_most(mean * (1.0 / np.e), 1.0))
+        distance = log(at_least(aim / mean, _TINY))
         half = where(near, half, count * distance - excess)
-        weight = where(near, weight, where(count > 0.0, excess / distance, mean))
+        weight = where(near, weight, excess / distance)
     return 2.0 * half, weight
 
 

@@ -257,7 +257,7 @@ def test_a_fisher_matrix_close_to_singular_costs_float32_no_accuracy(data):
 
 
 def test_a_long_search_stays_in_float32_if_the_system_has_no_fold(data, passed_on):
-    system, counts = random_job(6056, 4, data)
+    system, counts = random_job(389, 4, data, heavy=True)
     assert (support.quietly(mect.estimate, counts, system, solver="safeguarded").iterations > 12).mean() > 0.03
     passed_on.clear()
     support.quietly(mect.decompose, counts, system)
@@ -372,3 +372,11 @@ def test_bright_rays_far_from_light_matter_are_not_left_to_rounding():
     system = jobs.with_photons(jobs.random_system(np.random.default_rng(99))[0], 3.86e7)
     counts = support.noisy(np.array([35143, 416393, 1372127, 2776140, 3250315, 1769468]), 3000)
     assert support.distance_from_float64(system, counts).max() < 0.02
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_the_search_does_not_crawl_towards_an_empty_bin(solver):
+    system, counts = random_job(45, 2, heavy=True)
+    empty = counts[0] == 0
+    assert empty.sum() > 100
+    assert support.quietly(mect.estimate, counts[:, empty], system, solver=solver).iterations.mean() < 10
