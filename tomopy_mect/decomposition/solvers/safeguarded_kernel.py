@@ -160,6 +160,7 @@ def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector
     held, free = vector(bases, score[0]), vector(bases, score[0])
     for i in range(n):
         held[i] = where((room[i] <= _STAYS) | ((room[i] <= 0.0) & (score[i] <= 0.0)), full(score[0], 1.0), 0.0)
+    first = True
     while True:
         for i in range(n):
             free[i] = where(held[i] > 0.0, 0.0, score[i])
@@ -169,9 +170,16 @@ def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector
         definite = solve_symmetric(bases, work, free, step) >= 0.0
         again = False
         for i in range(n):
-            blocked = (room[i] <= 0.0) & (step[i] < 0.0)
-            held[i] = where(blocked, 1.0, held[i])
-            again |= some(blocked) != 0
+            # What is left of the others' scores can hide that it wants to rise, until their step is taken out.
+            force = score[i]
+            for j in range(n):
+                force -= curvature[i * n + j] * step[j]
+            released = (held[i] > 0.0) & (room[i] > _STAYS) & (force > (0.0 if first else np.inf))
+            # Where the valley arches, the step points uphill, and is no reason to stay.
+            blocked = definite & (room[i] <= 0.0) & (step[i] < 0.0)
+            held[i] = where(blocked, 1.0, where(released, 0.0, held[i]))
+            again |= some(blocked | released) != 0
+        first = False
         if not again:
             return definite
 
