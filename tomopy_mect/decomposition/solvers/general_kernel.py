@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, reciprocal, rough_log2
+from ...simd.arithmetic import at_least, at_most
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..status import Status
@@ -34,9 +34,9 @@ from .lanewise import (
     resume,
     within_limits,
 )
-from .likelihood_lanes import Equations, Scratch, add_counts, empty_bins, least_count, read
+from .likelihood_lanes import Equations, Scratch, add_counts, empty_bins, read
 from .search_lanes import Group, Mode, Search, from_guess, from_light_matter, is_light, shrink
-from .valley_lanes import Queue, confirm, offer, surely_alone
+from .valley_lanes import Queue, confirm, has_one_valley, offer, surely_alone
 
 # A search from the guess that falls short by less than this factor is taken up where it ended.
 _NEARLY = 16.0
@@ -88,11 +88,10 @@ def _take_in(
     n = len(bases)
     start, centre, tightness = room
     u = vector(bases, start[0])
-    total, lit_flux, lit, bins = read(n, search.linear, run, details.lit_air, r, pixel, work, u)
+    total, depth, lit, bins = read(n, search.linear, run, details.lit_air, r, pixel, work, u)
     starved = at_most(at_least(n - lit, 0.0), 1.0)
     if some(starved > 0.0):
         add_counts(work, starved * (HALF_COUNT * n / len(work)))
-    depth = LN2 * rough_log2((lit_flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
     narrow, wide = place(n, tuning, prior, depth, thickness, centre, tightness)
     bound = wide * REACH**-2
     lever = shrink(n, search, total, narrow, u) * (1.0 - starved)
@@ -104,7 +103,7 @@ def _take_in(
         bound, lever = full(bound, 0.0), at_most(lever, 1.0)
 
     complete = (bins >= len(work)) & (starved <= 0.0)
-    single = complete & (total >= search.valleys.total) & (least_count(work) >= search.valleys.each_bin)
+    single = complete & has_one_valley(search.valleys, total, work)
     first_guess(n, tuning, u, start)
     if mode.guessed and mode.debiased:
         useful = complete & is_light(n, tuning, tightness, start, centre)

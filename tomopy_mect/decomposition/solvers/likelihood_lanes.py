@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._checks import Singles
 from ...simd.arithmetic import (
+    LN2,
     at_least,
     at_most,
     deviance_and_weight,
@@ -64,7 +65,7 @@ def kept_moments(n: int, work: Singles, m: int) -> tuple[Vector, Vector]:
 def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int, work: Singles, u: Vector) -> Any:
     """Keep each bin's counts and air, which are zero if it is left out, and sum up the guess's variables.
 
-    Returns four sums: the counts, the air in use behind the filter, the lit bins and those in use.
+    Returns the sum of the counts, the −ln transmission behind the filter, the lit bins and those in use.
     """
     total = lit_flux = lit = bins = zero = full(load(run.counts, 0, r), 0.0)
     fill(n, u, zero)
@@ -83,7 +84,7 @@ def read(n: int, linear: Singles, run: Run, lit_air: Singles, r: int, pixel: int
         lit_flux += where(used, load(lit_air, m, pixel), 0.0)
         lit += at_most(counts, 1.0)
         bins = where(used, bins + 1.0, bins)
-    return total, lit_flux, lit, bins
+    return total, LN2 * rough_log2((lit_flux + HALF_COUNT) * reciprocal(total + HALF_COUNT)), lit, bins
 
 
 @inlined
@@ -187,6 +188,18 @@ def sum_up(bases: tuple, tuning: Tuning, rule: int, scratch: Scratch, equations:
 
 
 @inlined
+def add_bends(n: int, work: Singles, hessian: Vector) -> None:
+    """After a whole evaluation: add what the Hessian has more than the Fisher matrix."""
+    for m in range(len(work)):
+        own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
+        excess, less = own[MEAN] - own[COUNTS], own[COUNTS] - weight_of(own[COUNTS], own[MEAN])
+        for i in range(n):
+            for j in range(n):
+                if j <= i:
+                    hessian[i * n + j] += excess * second[i * n + j] + less * slopes[i] * slopes[j]
+
+
+@inlined
 def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations) -> tuple[Vector, Vector]:
     """After a whole evaluation: turn the step, which holds the prior's score, into Newton's with the whole Hessian.
 
@@ -199,13 +212,7 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
         total[i] = score[i] + step[i]
     for i in range(n * n):
         hessian[i] = fisher[i] + prior[i]
-    for m in range(len(work)):
-        own, (slopes, second) = kept(work, m), kept_moments(n, work, m)
-        excess, less = own[MEAN] - own[COUNTS], own[COUNTS] - weight_of(own[COUNTS], own[MEAN])
-        for i in range(n):
-            for j in range(n):
-                if j <= i:
-                    hessian[i * n + j] += excess * second[i * n + j] + less * slopes[i] * slopes[j]
+    add_bends(n, work, hessian)
     gain = solve_symmetric(bases, hessian, total, step)
     for i in range(n * n):
         hessian[i] -= _STEEP * (fisher[i] + prior[i])

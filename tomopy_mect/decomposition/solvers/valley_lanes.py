@@ -18,7 +18,7 @@ from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
 from .fine_lanes import Fine
 from .lanewise import Run, Thickness, Tuning, advance, transmit
-from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, scoring_step
+from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, least_count, scoring_step
 from .safeguarded_kernel import LONGEST_STRIDE
 from .search_lanes import Group, Mode
 from .valleys import Valleys
@@ -67,6 +67,12 @@ def offer(n: int, group: Group, anchor: Vector, queue: Queue) -> None:
     rows(queue.offered, 0)[_FILTER] = group.thickness.cm
     for i in range(n):
         rows(queue.offered, _ANCHOR)[i] = anchor[i]
+
+
+@inlined
+def has_one_valley(valleys: Valleys, total: Vector, work: Singles) -> Vector:
+    """Whether a ray that lacks no bin has the counts for that."""
+    return (total >= valleys.total) & (least_count(work) >= valleys.each_bin)
 
 
 @inlined
