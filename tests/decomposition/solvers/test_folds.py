@@ -7,6 +7,7 @@ import tomopy_mect as mect
 from tomopy_mect import Status
 from tomopy_mect.decomposition.solvers import folds
 from tomopy_mect.decomposition.solvers.cascade import cascade_for
+from tomopy_mect.decomposition.solvers.judge import Judge
 
 import jobs
 import scenes
@@ -127,7 +128,7 @@ def test_an_optimum_beyond_a_fold_is_flagged_though_its_real_twin_is_short_of_it
 def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatch):
     system = jobs.random_system(np.random.default_rng(171))[0]
     assert cascade_for(system).folding.possible
-    monkeypatch.setattr(folds, "at_fold", lambda batch: passed_on.append(len(batch.depth)) or False)
+    monkeypatch.setattr(Judge, "at_fold", lambda _, batch: passed_on.append(len(batch.depth)) or False)
     result = support.quietly(
         mect.estimate, support.noisy(support.behind(system, {plastic: np.arange(2000) / 100})), system
     )
@@ -139,7 +140,7 @@ def test_nor_because_water_of_its_attenuation_is_at_a_fold(monkeypatch):
     system = jobs.random_job(40104, 1)[0]
     monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     judged = []
-    monkeypatch.setattr(folds, "at_fold", lambda batch: judged.append(len(batch.depth)) or False)
+    monkeypatch.setattr(Judge, "at_fold", lambda _, batch: judged.append(len(batch.depth)) or False)
     support.quietly(mect.estimate, support.noisy(support.behind(system, {"PMMA": np.linspace(5, 6.5, 1000)})), system)
     assert sum(judged) < 100
 
@@ -148,7 +149,7 @@ def test_nor_for_its_negative_iodine_if_no_twin_has_any(monkeypatch):
     system = jobs.random_system(np.random.default_rng(605))[0]
     assert cascade_for(system).folding.possible
     monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
-    monkeypatch.setattr(folds, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
+    monkeypatch.setattr(Judge, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
     counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 19, 500)}))
     for solver in ("tuned", "safeguarded"):
         assert not support.quietly(mect.estimate, counts, system, solver=solver).status.any()
@@ -167,7 +168,7 @@ def test_metal_that_is_too_thin_for_a_fold_is_not_judged(data, monkeypatch):
     system, counts = jobs.random_job(127, 2, data, heavy=True)
     assert cascade_for(system).folding.possible
     monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
-    monkeypatch.setattr(folds, "at_fold", lambda *_: pytest.fail("no ray is thick enough"))
+    monkeypatch.setattr(Judge, "at_fold", lambda *_: pytest.fail("no ray is thick enough"))
     assert not support.quietly(mect.estimate, counts, system).status.any()
 
 
@@ -186,7 +187,7 @@ def test_a_bow_tie_is_no_twin_either(monkeypatch):
     plain = jobs.random_system(np.random.default_rng(171))[0]
     copper = np.resize([0, 0.03, 0.09], 600)
     counts = support.noisy(support.behind(plain, {"water": np.linspace(0, 3, 600), "Cu": copper}))
-    monkeypatch.setattr(folds, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
+    monkeypatch.setattr(Judge, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
     assert not support.quietly(mect.estimate, counts, plain.filtered("Cu", copper)).status.any()
 
 

@@ -25,6 +25,7 @@ from ..status import Flags, Status, flag, flagged
 from . import debiased, folds, safeguarded
 from .anchor import ANCHORED
 from .general_kernel import LACKING
+from .judge import Judge
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid
 from .tuned import Stage
@@ -73,6 +74,10 @@ class Cascade:
     @functools.cached_property
     def rough(self) -> Grid:
         return rough_grid(self.heavy.tuning)
+
+    @functools.cached_property
+    def judge(self) -> Judge:
+        return Judge.of(self.system, self.heavy)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
@@ -129,7 +134,7 @@ class Cascade:
         for index in _batches(doubtful[status[doubtful] & np.uint16(Status.REGULARIZED) == 0], len(rays.counts)):
             batch, _ = safeguarded.make_batch(self.system, rays.only(index))
             if (thick := whole_groups(np.flatnonzero(batch.depth >= self.folding.thinnest))).size:
-                status[index[thick]] |= flag(folds.at_fold(batch.take(thick)), Status.FOLD)
+                status[index[thick]] |= flag(self.judge.at_fold(batch.take(thick)), Status.FOLD)
 
     def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
         """Signals that are no counts have no known σ or bias, so they are solved exactly."""
@@ -163,7 +168,7 @@ class Cascade:
             status |= flag((empty & (counts < 0)).any(axis=0), Status.NEGATIVE_COUNT)
         judged = self.folding.possible and not method.debiased
         if judged:
-            status |= flag(folds.at_fold(batch, own.sino), Status.FOLD)
+            status |= flag(self.judge.at_fold(batch, own.sino), Status.FOLD)
         if self.system.bins == self.system.bases and not method.nonnegative:
             status |= flag((own.status == 0) & (own.deviance > (_MATCHED if judged else _STRANDED)), Status.FOLD)
 

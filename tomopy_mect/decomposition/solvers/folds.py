@@ -1,7 +1,7 @@
 """The quick form of the invertibility check: which rays lie at a fold of a square system?
 
 At a fold det J changes sign. Only folds among real objects count, which have no less of any basis than nothing or
-polyethylene has. The default estimate is screened at its anchor, in either precision, and only the doubtful are judged.
+polyethylene has. The default estimate is screened at its anchor, in either precision, and `judge` takes the doubtful.
 """
 
 from __future__ import annotations
@@ -11,12 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Bools, Floats
-from ...simd.groups import whole_groups
 from ..status import Flags, Status, flag
-from .anchor import FAR
 from .normalized import NormalizedSystem
-from .safeguarded import RayBatch, squared_distance
-from .safeguarded_kernel import Minimum, Patience
+from .safeguarded import RayBatch
 
 # A ray is at a fold if an object this many times as thick would be beyond it.
 BEYOND = 1.25
@@ -42,12 +39,6 @@ _PURITY = 0.4
 _ROOT_DEPTH = 4
 # Of those objects, the thinnest at a fold bounds all rays at one: by this share of its attenuation, less so much.
 _THINNER = 0.7, 0.05
-# A search for the best real object that takes longer creeps along a level valley, and seldom changes the verdict.
-_JUDGING = Patience(1e-3, evaluations=20)
-# In σ², how far an optimum is from a real object that fits, if it is that object's twin.
-_APART = 4 * FAR
-# The beam hardens, so light matter is up to so many times as thick as its attenuation says.
-_FROM_BEYOND = 1.6
 # A determinant within this share of the product of its rows' sizes has no certain sign.
 _ROUNDING = 1e-12
 
@@ -84,7 +75,7 @@ def any_objects(system: NormalizedSystem) -> Floats:
 
 def _folded_objects(system: NormalizedSystem) -> Floats:
     objects = any_objects(system)
-    return objects[:, _orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0]
+    return objects[:, orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0]
 
 
 def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
@@ -99,9 +90,9 @@ def unmatched(deviance: Floats, gain: Floats, bend: Floats) -> Bools:
 def screen(batch: RayBatch, folding: Folding, anchor: Floats, gain: Floats) -> Flags:
     """`FOLD`, `DOUBTFUL` or nothing."""
     floor = _floor(batch.system, batch.depth)
-    own = _beyond(batch, np.maximum(anchor, floor))
+    own = beyond(batch, np.maximum(anchor, floor))
     light = np.outer(batch.system.light, batch.depth)
-    usual = _beyond(batch, light)
+    usual = beyond(batch, light)
     more = np.delete((anchor - light) * batch.system.sizes[:, None], batch.system.softest_basis, axis=0)
     heavier = (more > HEAVIER * np.abs(batch.depth)).any(axis=0)
     least = ((anchor - UNREAL[0] * floor) * batch.system.sizes[:, None]).min(axis=0)
@@ -110,55 +101,18 @@ def screen(batch: RayBatch, folding: Folding, anchor: Floats, gain: Floats) -> F
     return flag(own < -CERTAIN, Status.FOLD) | flag(doubtful & (own >= -CERTAIN), Status(DOUBTFUL))
 
 
-def at_fold(batch: RayBatch, optimum: Floats | None = None) -> Bools:
-    """Whether a real object that explains each ray is near a fold or beyond one, or is a twin of its `optimum`."""
-    real = np.full((batch.system.bases, len(batch.depth)), -np.inf) if optimum is None else optimum.copy()
-    folded = np.zeros(len(batch.depth), bool)
-    # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
-    if (index := whole_groups(np.flatnonzero((real < 0).any(axis=0)))).size:
-        rays = batch.take(index)
-        best = _best_real(rays, rays.regularized(0.0).sino)
-        if optimum is not None:
-            folded[index] = _is_twin(rays, optimum.take(index, axis=1), best)
-        real[:, index] = best.sino
-    folded |= _beyond(batch, real) < 0
-    if (index := whole_groups(np.flatnonzero(~folded))).size:
-        folded[index] = _has_lighter_twin(batch.take(index))
-    return folded
-
-
-def _best_real(batch: RayBatch, start: Floats) -> Minimum:
-    return batch.minimize(batch.system.coarse, start, _floor(batch.system, batch.depth), _JUDGING)
-
-
-def _is_twin(batch: RayBatch, optimum: Floats, real: Minimum) -> Bools:
-    """Whether a real object fits, and the optimum lies far from it across a fold."""
-    far = squared_distance(optimum - real.sino, real.information) > _APART
-    return far & (real.deviance[0] < FAR) & (_orientation(batch.system, batch.linearize(optimum)[1]) < 0)
-
-
-def _has_lighter_twin(batch: RayBatch) -> Bools:
-    """Where light matter is at a fold, a search from it can end at a heavier twin. This one comes from beyond."""
-    light = np.outer(batch.system.light, batch.depth)
-    found = _beyond(batch, light) < 0
-    if (index := whole_groups(np.flatnonzero(found))).size:
-        rays = batch.take(index)
-        twin = _best_real(rays, _FROM_BEYOND * light.take(index, axis=1))
-        found[index] = (twin.deviance[0] < FAR) & (_beyond(rays, twin.sino) < 0)
-    return found
-
-
 def _floor(system: NormalizedSystem, depth: Floats) -> Floats:
     return np.outer(system.floor, np.abs(depth))
 
 
-def _beyond(batch: RayBatch, sino: Floats) -> Floats:
-    return _orientation(batch.system, batch.linearize(BEYOND * sino)[1])
+def beyond(batch: RayBatch, sino: Floats) -> Floats:
+    """The `orientation` behind a thicker object."""
+    return orientation(batch.system, batch.linearize(BEYOND * sino)[1])
 
 
-def _orientation(system: NormalizedSystem, slopes: Floats) -> Floats:
+def orientation(system: NormalizedSystem, slopes: Floats) -> Floats:
     """det of slopes `(N, N, S)` over that in air, and zero where rounding could decide its sign."""
-    # LAPACK would take the rays one by one. Here J is the identity in air, so elimination needs no pivots.
+    # LAPACK would take the rays one by one. J is the identity in air, and float64 can bear a small pivot behind matter.
     rows = np.linalg.inv(system.slopes).T @ slopes
     determinant = np.ones(slopes.shape[-1])
     with np.errstate(all="ignore"):

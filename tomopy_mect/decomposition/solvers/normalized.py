@@ -118,6 +118,13 @@ class NormalizedSystem:
         """`(N,)`: the least that real matter of unit attenuation has of each basis: nothing, or polyethylene's."""
         return np.minimum(self.lean, 0)
 
+    @property
+    def starts(self) -> Floats:
+        """`(N, N)`: a row for each basis alone, the softest first, for a ray of unit attenuation."""
+        alone = np.diag(1 / self.sizes)
+        hardening = (self.hardest / self.sizes)[self.softest_basis]
+        return np.vstack([alone[self.softest_basis], hardening * np.delete(alone, self.softest_basis, axis=0)])
+
     @cached_property
     def filter_shift(self) -> Floats:
         """`(N,)`: the per-pixel filter's part within the basis, which merely shifts the coefficients."""

@@ -22,16 +22,16 @@ from .safeguarded_kernel import Grid, Minimum, Patience, Penalty, Signals
 _EXACTLY, ROUGHLY = Patience(1e-3), Patience(0.1)
 
 # The prior's σ is the ray's own attenuation over this.
-_PRIOR_TIGHTNESS = 3
+PRIOR_TIGHTNESS = 3
 # A deviance and penalty that noise and an ordinary object do not explain, beyond this many √(M − N) of χ²'s spread.
-_SUSPICIOUS, _SUSPICIOUS_SPREADS = 25.0, 6
+SUSPICIOUS, _SUSPICIOUS_SPREADS = 25.0, 6
 # Another valley must be better by this deviance, or rounding would choose between two ends of the same one.
-_CLEARLY_BETTER = 1
+CLEARLY_BETTER = 1
 # The cost of a negative part, for each squared unit of attenuation.
 _NEGATIVE_COST = 2
 
 # Where the model is close to linear, a squared distance in σ is at most this many times the gain in deviance.
-_NONLINEAR = 4
+NONLINEAR = 4
 # An optimum on a plateau keeps its exact value if every bin has this many counts and Σ |A| f is below this.
 WELL_LIT, _BOUNDED = 20.0, 120.0
 
@@ -75,7 +75,7 @@ class RayBatch:
         system = self.system
         mean = np.zeros((system.bases, len(self.depth)))
         mean[system.softest_basis] = self.depth / system.sizes[system.softest_basis]
-        return Penalty(mean, (_PRIOR_TIGHTNESS * system.sizes[:, None] / (np.abs(self.depth) + 1)) ** 2, 0.0)
+        return Penalty(mean, (PRIOR_TIGHTNESS * system.sizes[:, None] / (np.abs(self.depth) + 1)) ** 2, 0.0)
 
     def minimize(self, grid: Grid, start: Floats, lowest: Floats | float, patience: Patience = _EXACTLY) -> Minimum:
         """The optimum nearest to `start`."""
@@ -85,19 +85,15 @@ class RayBatch:
     def regularized(self, lowest: float) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
         system = self.system
-        light = self.prior.mean
-        best = self._regularized_from(light, lowest)
+        best = self._regularized_from(self.prior.mean, lowest)
         cost = self._cost(best)
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
-        spare = system.bins - system.bases
-        index = whole_groups(np.flatnonzero(cost > _SUSPICIOUS + spare + _SUSPICIOUS_SPREADS * np.sqrt(spare)))
+        index = whole_groups(np.flatnonzero(cost > suspicious_cost(system)))
         doubtful = self.take(index)
-        depth = light[system.softest_basis, index] * system.hardest[system.softest_basis]
-        for i in np.flatnonzero(np.arange(system.bases) != system.softest_basis) if index.size else ():
-            start = np.outer(np.arange(system.bases) == i, depth / system.sizes[i])
-            other = doubtful._regularized_from(start, lowest)
+        for start in system.starts[1:] if index.size else ():
+            other = doubtful._regularized_from(np.outer(start, self.depth[index]), lowest)
             other_cost = doubtful._cost(other)
-            better = other_cost < cost[index] - _CLEARLY_BETTER
+            better = other_cost < cost[index] - CLEARLY_BETTER
             for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
                 kept[..., index[better]] = found[..., better]
         return best
@@ -136,6 +132,11 @@ class RayBatch:
         grid = self.system.grid
         safeguarded_kernel.linearize(size(bases), grid, self.signals, np.ascontiguousarray(sino), out, grid.scratch())
         return out[:, 0], out[:, 1:]
+
+
+def suspicious_cost(system: NormalizedSystem) -> float:
+    spare = system.bins - system.bases
+    return SUSPICIOUS + spare + _SUSPICIOUS_SPREADS * spare**0.5
 
 
 def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
@@ -180,7 +181,7 @@ def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> Safegua
     return SafeguardedEstimates(sino, None, status, deviance, iterations)
 
 
-def squared_distance(offset: Floats, information: Floats) -> Floats:
+def _squared_distance(offset: Floats, information: Floats) -> Floats:
     """In σ², of offsets `(N, R)` under Fisher matrices `(N², R)`."""
     return ((offset[:, None] * offset).reshape(information.shape) * information).sum(axis=0)
 
@@ -191,7 +192,7 @@ def _on_plateau(best: Minimum, offset: Floats, information: Floats) -> Bools:
     Where the model is close to linear, the squared distance in σ equals the gain in deviance, and it is
     the same in the σ of either end. On a plateau it is far more than the gain, or σ grows fivefold.
     """
-    distance, from_there = (squared_distance(offset, matrix) for matrix in (information, best.information))
+    distance, from_there = (_squared_distance(offset, matrix) for matrix in (information, best.information))
     gain = best.first_deviance[0] - best.deviance[0]
-    ordinary = (distance < FAR + _NONLINEAR * gain) & (distance < 1 + FAR * from_there)
+    ordinary = (distance < FAR + NONLINEAR * gain) & (distance < 1 + FAR * from_there)
     return ~ordinary & (gain < FAR)
