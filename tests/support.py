@@ -116,7 +116,7 @@ def distance_from_float64(system, counts, **options):
     The slopes are those behind the real object that fits best: a noisy estimate's can be anything.
     """
     tuned, exact = (quietly(mect.decompose, counts, system, solver=s, **options) for s in ("tuned", "safeguarded"))
-    real = quietly(mect.decompose, counts, system, nonnegative=True).astype(float)
+    real = quietly(mect.decompose, counts, system, nonnegative=True, solver="safeguarded").astype(float)
     whitened = _whitened(system, real, np.isfinite(counts) + 1e-300)
     return np.linalg.norm(whitened @ (tuned.astype(float) - exact).T[..., None], axis=(1, 2))
 

@@ -2,7 +2,8 @@
 
 Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
 the same with more nodes, and last the safeguarded solver. A ray whose anchor is found, but whose step from there needs
-float64, goes to that at once. For the default estimate of two bins, a shorter kernel takes the light objects.
+float64, goes to that at once. For the default estimate of two bins, a shorter kernel takes the light objects. With
+`nonnegative`, the first stage keeps only rays with no negative part, and the bounded kernel takes the others.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from .judge import Judge
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid
 from .tuned import Stage
-from .tuning import GeneralTuning, PairTuning, SquareTuning, rough_grid, tune_general, tune_square
+from .tuning import GeneralTuning, PairTuning, SquareTuning, rough_grid, tune_bounded, tune_general, tune_square
 from .valleys import Valleys
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
@@ -87,13 +88,18 @@ class Cascade:
         """Each is prepared only when a ray needs it."""
         if method.solver != "tuned":
             return
-        if not method.debiased and self.square is not None:
-            yield Stage(self.square)
+        square = None if method.debiased else self.square
+        if square is not None:
+            yield Stage(square)
         if method.debiased and self.system.bins == self.system.bases == 2 and not self.folding.possible:
             yield Stage(PairTuning(self.light.tuning, self.light.prior, self.light.search))
-        else:
+        elif square is None or not method.nonnegative:
             yield Stage(self.light, method.debiased)
-        yield Stage(self.heavy, method.debiased)
+        if not method.nonnegative:
+            yield Stage(self.heavy, method.debiased)
+        elif not self.folding.possible:
+            yield Stage(tune_bounded(self.system, self.light))
+            yield Stage(tune_bounded(self.system, self.heavy))
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""
@@ -108,6 +114,10 @@ class Cascade:
         stages = self._stages(method)
         first = next(stages, None)
         remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
+        if method.nonnegative and first is not None:
+            again = found.sino.min(axis=0) < 0
+            again[remaining] = True
+            remaining = np.flatnonzero(again)
         anchored = []
         while True:
             marked = found.status[remaining] & np.uint16(ANCHORED) != 0
@@ -118,10 +128,6 @@ class Cascade:
             remaining = stage.solve_some(rays, found, remaining)
         # Side by side, rays that need few steps wait for no other.
         remaining = np.concatenate([*anchored, remaining])
-        if method.nonnegative and first is not None:
-            again = found.sino.min(axis=0) < 0
-            again[remaining] = True
-            remaining = np.flatnonzero(again)
         for index in _batches(remaining, len(rays.counts)):
             self._solve_safeguarded(rays, method, found, index)
         if self.folding.possible and method.debiased:

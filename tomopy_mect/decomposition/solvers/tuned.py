@@ -11,10 +11,10 @@ from ...simd.groups import columns, one_group
 from ...simd.lanes import PAIRED, SINGLES, WIDE
 from ..counts.beam import Fields, Rays
 from ..estimates import Estimate, blank_estimate, put
-from . import general_kernel, pair_kernel, square_kernel
+from . import bounded_kernel, general_kernel, pair_kernel, square_kernel
 from .lanewise import Run
 from .likelihood_lanes import make_scratch
-from .tuning import GeneralTuning, PairTuning, SquareTuning
+from .tuning import BoundedTuning, GeneralTuning, PairTuning, SquareTuning
 from .valley_lanes import make_queue
 
 # With up to so many bases, a pair of groups fits the 32 registers of AVX-512.
@@ -24,7 +24,7 @@ _FEW_BASES = 2
 class Stage(NamedTuple):
     """One kernel with its tables."""
 
-    tables: SquareTuning | PairTuning | GeneralTuning
+    tables: SquareTuning | PairTuning | GeneralTuning | BoundedTuning
     debiased: bool = False
 
     def solve_all(self, rays: Rays, found: Estimate) -> Indices:
@@ -56,6 +56,9 @@ class Stage(NamedTuple):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
         elif isinstance(self.tables, PairTuning):
             pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, scratch.shares, width=width)
+        elif isinstance(self.tables, BoundedTuning):
+            details = general_kernel.Details(lit_air, sino, deviance, status)
+            bounded_kernel.solve_bounded(bases, *self.tables, run, fields.filter_cm, details, scratch, width=width)
         else:
             # The last group overlaps the one before, and must not start from its results.
             details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)

@@ -24,12 +24,14 @@ from .audiences import (
     limits,
     within,
 )
+from .bounded_kernel import Starts
 from .folds import Folding
 from .guess import fit_guess, fit_paths
 from .lanewise import Tuning
 from .likelihood_lanes import FINE, ROUGH
 from .nodes import Demand, Nodes, attenuated, choose_nodes, joined
 from .normalized import NormalizedSystem, node_grid, with_products
+from .safeguarded import suspicious_cost
 from .safeguarded_kernel import Grid
 from .search_lanes import AGREEMENT, Search
 from .valleys import Valleys
@@ -78,6 +80,15 @@ class PairTuning(NamedTuple):
     tuning: Tuning
     prior: Prior
     search: Search
+
+
+class BoundedTuning(NamedTuple):
+    """A `GeneralTuning` whose nodes give slopes by the coefficients themselves."""
+
+    tuning: Tuning
+    prior: Prior
+    search: Search
+    starts: Starts
 
 
 def tune_square(system: NormalizedSystem) -> SquareTuning:
@@ -143,6 +154,15 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
     return GeneralTuning(
         _tuning(system, rules, guess, to_basis, metric, faces), prior, search, not heavy, folding.possible
     )
+
+
+def tune_bounded(system: NormalizedSystem, general: GeneralTuning) -> BoundedTuning:
+    tuning, bases = general.tuning, len(general.tuning.guess)
+    exponents = tuning.nodes[:, : 2 + bases]
+    _, rest, *values = np.log(2) * exponents.T.astype(np.float64)
+    nodes = _singles(np.hstack([exponents, with_products(rest, np.array(values))[:, 1:]]))
+    starts = Starts(_singles(system.starts), suspicious_cost(system))
+    return BoundedTuning(tuning._replace(nodes=nodes), general.prior, general.search, starts)
 
 
 def _extended_to_fringe(
