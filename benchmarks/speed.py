@@ -64,6 +64,16 @@ def ordinary():
     print(f"Geometric mean {np.exp(np.log(costs).mean()):.1f} (at most 15), worst {max(costs):.1f} (at most 40)")
 
 
+def alternatives():
+    """The ordinary jobs again, with the other two estimates."""
+    print("| job | nonnegative, × yardstick | exact ML |\n|---|---|---|")
+    for name, system, layers in jobs.ordinary_jobs(DATA):
+        proj, flat = noisy_scan(system, layers, 64)
+        runs = (decomposer(proj, system, flat, **own) for own in ({"nonnegative": True}, EXACT))
+        plain, bounded, free = best_times(yardstick(proj, flat), *runs, repeats=3)
+        print(f"| {name} | {bounded / plain:.0f} | {free / plain:.0f} |")
+
+
 def options():
     """What a real detector adds to the second of the ordinary jobs."""
     _, system, layers = list(jobs.ordinary_jobs())[1]
@@ -203,4 +213,4 @@ def startup():
 
 
 if __name__ == "__main__":
-    run_sections(ordinary, options, exact, cores, rtk, lookup, fbp, paper, startup)
+    run_sections(ordinary, alternatives, options, exact, cores, rtk, lookup, fbp, paper, startup)
