@@ -26,6 +26,7 @@ BASES = (
     ["water", "I", "Gd"],
     ["water", "bone", "I", "Gd"],
 )
+LIGHT, DENSE = ("water", "PMMA", "polyethylene"), ("bone", "bone", "Al", "PVC", "Ti", "iron")
 PAIRS = (*(names for names in BASES if len(names) == 2), ["bone", "water"], ["Al", "iron"], ["polyethylene", "PVC"])
 
 
@@ -66,16 +67,18 @@ def random_pair(rng):
     return system, f"{kind}, {low:.0f} and {high:.0f} kV, {', '.join(names)}, {photons:.0e}"
 
 
+def typical_mu(system, material):
+    return mect.attenuation(material, np.average(system.energies, weights=system.weights.sum(axis=0)))
+
+
 def random_object(rng, system, views=32, columns=256, heavy=False):
     """The layers `{material: (views, columns) cm}` of a disc with inserts, and its description.
 
     The disc is light with a dense insert, or if `heavy` the other way round.
     """
-    light = rng.choice(["water", "PMMA", "polyethylene"])
-    dense = rng.choice(["bone", "bone", "Al", "PVC", "Ti", "iron"])
+    light, dense = rng.choice(LIGHT), rng.choice(DENSE)
     body, other = (dense, light) if heavy else (light, dense)
-    energy = np.average(system.energies, weights=system.weights.sum(axis=0))
-    diameter = rng.uniform(0.5, 7) / mect.attenuation(body, energy)
+    diameter = rng.uniform(0.5, 7) / typical_mu(system, body)
     x, turn = np.linspace(-1.1, 1.1, columns), np.linspace(0, np.pi, views)[:, None]
 
     def chords(radius, offset, phase):
@@ -110,6 +113,18 @@ def bright_pair_job(seed, views):
             break
     system = with_photons(system, 10 ** rng.uniform(7, 8.5))
     return system, noisy(behind(system, random_object(rng, system, views, heavy=rng.random() < 0.3)[0])).reshape(2, -1)
+
+
+def mixed_job(seed, views, data=None):
+    """Rays of any thickness and mix of a light and a dense matter. A quarter of them lack one bin."""
+    rng = np.random.default_rng(seed)
+    system, _ = random_pair(rng) if rng.random() < 0.3 else random_system(rng, data)
+    agents = [agent for agent in ("I", "Gd") if agent in system.basis.names]
+    names = rng.choice(LIGHT), rng.choice([*DENSE, *agents])
+    depth, share = rng.uniform(4, 14) * rng.random(256 * views), rng.random(256 * views) ** 3
+    parts = zip(names, (1 - share, share), strict=True)
+    counts = noisy(behind(system, {name: depth * part / typical_mu(system, name) for name, part in parts}))
+    return system, np.where(rng.integers(4 * len(counts), size=len(depth)) == np.c_[: len(counts)], np.nan, counts)
 
 
 def random_ray(seed, counts, data=None):

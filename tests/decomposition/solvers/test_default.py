@@ -252,6 +252,11 @@ def test_unless_its_variance_magnifies_rounding(seed, heavy, data):
     assert support.distance_from_float64(*random_job(seed, 8, data, heavy)).max() < 0.01
 
 
+@pytest.mark.parametrize("seed", [91, 176])
+def test_a_bright_ray_with_fewer_bins_than_bases_is_at_its_anchor(seed, data):
+    assert support.distance_from_float64(*jobs.mixed_job(seed, 4, data)).max() < 0.01
+
+
 def test_a_fisher_matrix_close_to_singular_costs_float32_no_accuracy(data):
     assert support.distance_from_float64(*random_job(329, 32, data)).max() < 0.01
 

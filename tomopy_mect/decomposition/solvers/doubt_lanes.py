@@ -29,6 +29,9 @@ _MISFIT, _MOST_MISFIT = 100.0, 400.0
 # Near a fold, or in a valley that bends, the σ of the objects around is smaller than the anchor's own. So only this
 # share of an effect is allowed there.
 _WHERE_BENT = 0.3
+# A starved ray's valley curves within the prior's σ, so the two rules' gap times the counts must be under these: from
+# the guess, and from light matter.
+_STARVED_GAP = 0.002, 0.04
 # The nodes' slopes are too rough for a longer squared way from the anchor: those for light objects, and for heavy ones.
 _LONGEST_WAY = 25.0, 250.0
 # Each σ² of bias correction counts as so much way.
@@ -82,6 +85,7 @@ def is_settled(mode: Mode, group: Group, fine: Fine, fold: Vector, steps: Vector
             if mode.can_fold:
                 settled &= steps < ROUGH_STEPS
         return settled & (fine.rest < allowed) & (abs(fine.disagreement) < most)
+    settled &= group.starved * group.total * fine.gap < _STARVED_GAP[0 if mode.guessed else 1]
     if mode.guessed:
         settled &= ((fold <= 0.0) & (steps <= ROUGH_STEPS)) | (fine.effect < _WHERE_BENT)
     misfit = fine.misfit if mode.guessed else at_most(fine.misfit, _MOST_MISFIT)

@@ -35,6 +35,7 @@ class Fine(NamedTuple):
     correction: Vector  # in σ², that of the bias
     misfit: Vector  # the estimate's deviance
     disagreement: Vector  # in σ², between the estimates on the two sets of nodes
+    gap: Vector  # the same as a squared length in attenuation
     effect: Vector  # over 1 where the nodes or the steps may not be enough
     unmatched: Vector  # see `folds.unmatched`
     borderline: Vector  # where float64 might judge that otherwise
@@ -100,12 +101,15 @@ def refine(
     for i in range(n):
         rough[i] -= step[i] + fine[i]
     disagreement = quadratic(n, fisher, rough) + (1.0 - trust) * quadratic(n, curvature, rough)
+    gap = squared_length(n, tuning, rough) * group.stretch
     if mode.debiased:
-        effect += _risk_of_nodes(group, squared_length(n, tuning, rough), disagreement, way, correction)
+        effect += _risk_of_nodes(group, gap, disagreement, way, correction)
         effect *= at_least(_MAGNIFIED * correction, 1.0)
     misfit = _misfit(n, work, trust, gain)
     travel = length * group.stretch
-    return Fine(rest, travel, steep, gain, way, trust, correction, misfit, disagreement, effect, unmatched, borderline)
+    return Fine(
+        rest, travel, steep, gain, way, trust, correction, misfit, disagreement, gap, effect, unmatched, borderline
+    )
 
 
 @inlined
@@ -140,6 +144,6 @@ def _risk_of_flatness(travel: Vector, gain: Vector, steep: Vector) -> Vector:
 
 
 @inlined
-def _risk_of_nodes(group: Group, length: Vector, disagreement: Vector, way: Vector, correction: Vector) -> Vector:
-    """The same for the two rules' `disagreement` (in σ²), which has this squared `length` in the metric."""
-    return 360.0 * length * group.stretch * group.total * correction + 2200.0 * abs(disagreement) * way
+def _risk_of_nodes(group: Group, gap: Vector, disagreement: Vector, way: Vector, correction: Vector) -> Vector:
+    """The same for the two rules' `gap` and `disagreement`."""
+    return 360.0 * gap * group.total * correction + 2200.0 * abs(disagreement) * way
