@@ -252,6 +252,13 @@ def test_unless_its_variance_magnifies_rounding(seed, heavy, data):
     assert support.distance_from_float64(*random_job(seed, 8, data, heavy)).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("seed", "counts"), [(205123, [54160, 99108, np.nan, 72860]), (202100, [6134, 28477, 25496, 26954, np.nan])]
+)
+def test_or_its_spare_bin_is_dead(seed, counts, data):
+    assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.01
+
+
 @pytest.mark.parametrize("seed", [91, 176])
 def test_a_bright_ray_with_fewer_bins_than_bases_is_at_its_anchor(seed, data):
     assert support.distance_from_float64(*jobs.mixed_job(seed, 4, data)).max() < 0.01

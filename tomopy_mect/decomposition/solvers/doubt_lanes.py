@@ -63,6 +63,8 @@ _BRIGHTEST_STARVED = 5e4
 _BY_VARIANCE, _BY_CORRECTION = 1.4e7, (8e4, 2e4)
 # A squared way of the first length doubles the one term, and one of the second, for each σ² of correction, the other.
 _DOUBLING_WAY = 100.0, 0.01
+# A ray whose spare bins are dead or empty may be next to a fold after all. Its effect must be under this.
+_EFFECT_WITH_NO_SPARE = 300.0
 # The anchor of an unmatched ray rests on the slopes alone, whose rounding allows for so many counts.
 _BRIGHTEST_UNMATCHED = 4e5
 # An optimum may be a runaway if its σ is over this share of the ray's attenuation, and a bin is faint or a part is
@@ -126,6 +128,7 @@ def is_sturdy(bases: tuple, prior: Prior, group: Group, anchor: Vector, fisher: 
     magnified = fine.correction * (fine.correction + fine.way * (1.0 / _DOUBLING_WAY[1]))
     risk = plain + magnified * (_BY_CORRECTION[0] * rounding + _BY_CORRECTION[1] * fine.travel * group.total)
     usual = fine.steep & (fine.trust >= 1.0) & (abs(fine.disagreement) < AGREEMENT**2)
+    usual &= group.spare | (fine.effect < _EFFECT_WITH_NO_SPARE)
     return usual & (risk < 1.0) & within_rounding(n, prior, anchor, group.total)
 
 
