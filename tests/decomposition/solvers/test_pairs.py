@@ -26,6 +26,40 @@ def test_it_keeps_nearly_every_ray_through_tissue(photons, names, searched_again
     assert support.distance_from_float64(system, counts).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("photons", "material", "cm"),
+    [(1e6, "bone", 10), (1e6, "Al", 6), (1e6, "Ti", 1.5), (1e8, "polyethylene", 25), (1000, "water", 10)],
+)
+def test_so_it_does_through_other_matter_and_in_a_dim_beam(photons, material, cm, searched_again):
+    system = counter(photons)
+    counts = support.noisy(support.behind(system, {material: np.linspace(0, cm, 2000)}))
+    support.quietly(mect.decompose, counts, system)
+    assert sum(map(len, searched_again[:1])) < 0.1 * counts.shape[1]
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("seed", "counts"),
+    [
+        pytest.param(320515, [13, 63], id="a valley that bends within the way to the estimate"),
+        pytest.param(303989, [281, 2369], id="a correction long enough to feel its bound"),
+        pytest.param(320545, [217949610, 127026956], id="rounding along the weak direction"),
+    ],
+)
+def test_it_does_not_vouch_for(seed, counts):
+    system, _ = jobs.random_pair(np.random.default_rng(seed))
+    assert support.distance_from_float64(system, support.noisy(np.array(counts), 1000)).max() < 0.02
+
+
+def test_no_rays_bits_depend_on_how_many_rounds_its_neighbours_take():
+    system, counts = counter(3e4), np.random.default_rng(0).uniform(0, 1, (2, 3000)) ** [[1], [3]]
+    counts = support.noisy(support.behind(system, {"water": 25 * counts[0], "Ti": 2 * counts[1]}))
+    whole = support.quietly(mect.estimate, counts, system)
+    assert {2, 4, 6} <= set(whole.iterations)
+    order = np.argsort(whole.iterations)
+    np.testing.assert_array_equal(support.quietly(mect.decompose, counts[:, order], system), whole.sino[:, order])
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_lines_scans_and_counters_agree_with_float64(seed):
     assert support.distance_from_float64(*jobs.random_pair_job(seed, 4)).max() < 0.02

@@ -17,7 +17,7 @@ from ...simd.arithmetic import (
     symmetrize,
 )
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import Vector, full, matrix, vector
+from ...simd.lanes import Vector, full, matrix, rough_inverse_root, vector
 from .anchor import BELOW, FAR, KNEE, LEAST_WIDTH, SPREAD_WEIGHT, WIDTH
 from .lanewise import Thickness, Tuning, with_filter
 from .likelihood_lanes import COUNTS, MEAN, Equations, accumulate, kept, kept_moments, weight_of
@@ -81,15 +81,15 @@ def below(n: int, prior: Prior, tightness: Vector, sino: Vector, centre: Vector)
 
 
 @inlined
-def _give(offset: Vector, force: Vector) -> Vector:
-    """The share of a Gaussian prior's `force` that the pseudo-Huber one has."""
-    return inverse_root(1.0 + force * at_least(KNEE * offset, KNEE * BELOW * offset))
+def _yielding(offset: Vector, force: Vector) -> Vector:
+    """The square of how many times less the pseudo-Huber prior's force is than a Gaussian one's."""
+    return 1.0 + force * at_least(KNEE * offset, KNEE * BELOW * offset)
 
 
 @inlined
 def force_at(offset: Vector, tightness: Vector) -> tuple[Vector, Vector]:
-    """Of one basis's prior, and its curvature."""
-    give = _give(offset, tightness * offset)
+    """Of one basis's prior, and its curvature, to 2e-4."""
+    give = rough_inverse_root(_yielding(offset, tightness * offset))
     return tightness * offset * give, tightness * give * give * give
 
 
@@ -111,7 +111,7 @@ def pull(
     for i in range(n):
         offset = sino[i] - centre[i]
         force = tightness[i] * offset
-        give = _give(offset, force)
+        give = inverse_root(_yielding(offset, force))
         cost += 2.0 * force * offset * give / (1.0 + give)
         for j in range(n):
             score[j] -= force * give * tuning.to_basis[i, j]

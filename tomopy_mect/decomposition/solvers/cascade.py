@@ -92,7 +92,7 @@ class Cascade:
         if square is not None:
             yield Stage(square)
         if method.debiased and self.system.bins == self.system.bases == 2 and not self.folding.possible:
-            yield Stage(PairTuning(self.light.tuning, self.light.prior, self.light.search))
+            yield Stage(PairTuning(self.light.tuning, self.heavy.tuning, self.light.prior, self.light.search))
         elif square is None or not method.nonnegative:
             yield Stage(self.light, method.debiased)
         if not method.nonnegative:

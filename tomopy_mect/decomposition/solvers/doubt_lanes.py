@@ -138,15 +138,10 @@ def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector
 
 
 @inlined
-def is_real_enough(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector) -> Vector:
-    """Whether a negative part leaves its rounding small in the σ of real objects."""
-    return _turned(n, prior, sino, total, variance) * _unreality(n, prior, sino) < _TURNED_ROUNDING[0]
-
-
-@inlined
-def _turned(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector) -> Vector:
-    """What `_TURNED_ROUNDING` bounds. The variance is in attenuation."""
-    return _rounding(n, prior, sino, total) * variance * total
+def is_exact_enough(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector, can_fold: bool) -> Vector:
+    """Whether its rounding is small in the σ of the real objects around. The variance is in attenuation."""
+    turned = _rounding(n, prior, sino, total) * variance * total * (1.0 + _unreality(n, prior, sino))
+    return turned < _TURNED_ROUNDING[1 if can_fold else 0]
 
 
 @inlined
@@ -172,8 +167,7 @@ def _well_conditioned(
     """Whether float32 is enough for the step from the anchor."""
     n = len(bases)
     variance = _variance(bases, prior, fisher)
-    turned = _turned(n, prior, anchor, group.total, variance) * (1.0 + _unreality(n, prior, anchor))
-    exact = turned < _TURNED_ROUNDING[1 if mode.can_fold else 0]
+    exact = is_exact_enough(n, prior, anchor, group.total, variance, mode.can_fold)
     variance *= group.wide
     light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0) & ~fine.unmatched
     length = variance * (1.0 + fine.gain + fine.correction)

@@ -1,8 +1,8 @@
 """The default estimate for two bins and two bases, in float32: the shortest way for a dual-energy scan.
 
-The slopes can be inverted outright, and only the harder basis has a narrow prior, so the anchor is the root of an
-equation in one unknown. One step on the rough nodes all but finds it, and one on the fine nodes gives the estimate.
-A ray is vouched for if the second finds what the first expected. Steps are in −ln signal until they are taken.
+The slopes can be inverted outright, so steps are solved for in −ln signal, where the Fisher matrix is diagonal. One
+step on the rough nodes all but finds the anchor, and one on the fine nodes gives the estimate. A ray is vouched for if
+the second finds what the first expected. Otherwise it takes both steps again, on the nodes for heavy objects.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, dot, multiply, quadratic, reciprocal, rough_log2
+from ...simd.arithmetic import LN2, at_least, dot, multiply, quadratic, reciprocal, rough_log2
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, vector, where
 from ..counts.beam import ABSURD_TRANSMISSION
-from .anchor import FAR, HALF_COUNT, SPREAD_WEIGHT
+from .anchor import FAR, HALF_COUNT, REACH, SPREAD_WEIGHT
 from .anchor_lanes import Prior, force_at, place
-from .doubt_lanes import is_real_enough, within_rounding
+from .doubt_lanes import is_exact_enough, within_rounding
 from .lanewise import (
     Run,
     Thickness,
@@ -36,11 +36,13 @@ from .search_lanes import AGREEMENT, Search, shrink
 
 # In σ², the longest way from the anchor to the estimate: well short of where the counts overrule the prior.
 _LONGEST = 0.6 * FAR
-# Of the softer basis's prior only the force is used. So that basis's variance may be this share of the prior's.
-_LOOSEST = 0.08
-# The second-order terms, in σ², times these for each σ² of the anchor's last step, of the nodes' disagreement, and
-# for that share squared, are under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
-_BY_REST, _BY_NODES, _BY_LOOSENESS = 5e4, 5e3, 3e3
+# The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
+# under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
+_BY_REST, _BY_NODES = 5e4, 5e3
+# So they are for each σ² of the way to the estimate, or the valley may not be the only one, and for that share squared.
+_BY_WAY, _BY_LOOSENESS = 3.0, 2e4
+# One round is on the nodes for light objects, and the others on those for heavy ones.
+_ROUNDS = 3
 
 
 class _Pair(NamedTuple):
@@ -58,26 +60,24 @@ class _Point(NamedTuple):
 
     means: Vector  # (M,)
     inverse: Vector  # (N, M): of the slopes in z
-    soft: Vector  # (M,): how the softer basis follows each −ln signal
-    hard: Vector  # (M,): and the other
+    follows: Vector  # (N, M): how each coefficient follows each −ln signal
     second: tuple[Vector, Vector]  # each bin's second moments, on the fine nodes
 
 
 @inlined
 def _evaluate(
-    bases: tuple, tuning: Tuning, prior: Prior, rule: int, sino: Vector, rays: _Pair, point: _Point, shares: Singles
+    bases: tuple, tuning: Tuning, rule: int, sino: Vector, rays: _Pair, point: _Point, shares: Singles
 ) -> None:
-    means, inverse, soft, hard, second = point
+    means, inverse, follows, second = point
     low, high = vector(bases, sino[0]), vector(bases, sino[0])
     transmit(2, tuning, rule, False, sino, rays.thickness, shares)
     means[0] = moments(2, tuning, rule, rule == FINE, 0, shares, low, second[0]) * rays.air[0]
     means[1] = moments(2, tuning, rule, rule == FINE, 1, shares, high, second[1]) * rays.air[1]
     scale = reciprocal(low[0] * high[1] - low[1] * high[0])
     inverse[0], inverse[1], inverse[2], inverse[3] = high[1] * scale, -low[1] * scale, -high[0] * scale, low[0] * scale
-    softer, harder = tuning.to_basis[prior.softest], tuning.to_basis[1 - prior.softest]
-    for m in range(2):
-        soft[m] = inverse[m] * softer[0] + inverse[2 + m] * softer[1]
-        hard[m] = inverse[m] * harder[0] + inverse[2 + m] * harder[1]
+    for i in range(2):
+        for m in range(2):
+            follows[2 * i + m] = inverse[m] * tuning.to_basis[i, 0] + inverse[2 + m] * tuning.to_basis[i, 1]
 
 
 @inlined
@@ -89,100 +89,142 @@ def _take(bases: tuple, tuning: Tuning, point: _Point, loss: Vector, sino: Vecto
 
 
 @inlined
-def _to_anchor(
-    bases: tuple, tuning: Tuning, prior: Prior, rays: _Pair, point: _Point, sino: Vector, expected: Vector
-) -> None:
-    """From the guess. Each bin's ln(mean / count) is `expected` there."""
-    loss = vector(bases, sino[0])
+def _weigh(rays: _Pair, point: _Point, sino: Vector, weights: Vector, score: Vector, posterior: Vector) -> None:
+    """The `score` `(M,)` with the prior at `sino`, and the covariance under it if the bins have these `weights`."""
+    low, cross, high = weights[0], full(weights[0], -0.0), weights[1]
     for m in range(2):
-        # 2 (a − b) / (a + b) is ln(a / b) to third order.
-        scarce = 2.0 * rough_reciprocal(point.means[m] + rays.counts[m])
-        loss[m], expected[m] = (point.means[m] - rays.counts[m]) * scarce, point.hard[m] * scarce
-    hard = 1 - prior.softest
-    variance, tightness = dot(2, point.hard, expected), rays.tightness[hard]
-    # The optimum is `variance` times the force beyond the anchor. A Gaussian prior gives the start of Newton's step.
-    optimum = sino[hard] + dot(2, point.hard, loss) - rays.centre[hard]
-    offset = optimum * rough_reciprocal(1.0 + tightness * variance)
-    force, curvature = force_at(offset, tightness)
-    force += curvature * (optimum - offset - force * variance) * rough_reciprocal(1.0 + curvature * variance)
+        score[m] = point.means[m] - rays.counts[m]
+    for i in range(2):
+        force, curvature = force_at(sino[i] - rays.centre[i], rays.tightness[i])
+        a, b = point.follows[2 * i], point.follows[2 * i + 1]
+        score[0], score[1] = score[0] - force * a, score[1] - force * b
+        low, cross, high = low + curvature * a * a, cross + curvature * a * b, high + curvature * b * b
+    scale = rough_reciprocal(low * high - cross * cross)
+    posterior[0], posterior[1], posterior[2], posterior[3] = high * scale, -cross * scale, -cross * scale, low * scale
+
+
+@inlined
+def _log_ratio(mean: Vector, count: Vector) -> Vector:
+    """To third order, and bounded."""
+    return 2.0 * (mean - count) * rough_reciprocal(mean + count)
+
+
+@inlined
+def _to_anchor(bases: tuple, tuning: Tuning, rays: _Pair, point: _Point, sino: Vector, expected: Vector) -> None:
+    """Each bin's ln(mean / count) is `expected` there."""
+    zero = full(sino[0], 0.0)
+    weights, score, loss, posterior = vector(bases, zero), vector(bases, zero), vector(bases, zero), matrix(bases, zero)
     for m in range(2):
-        expected[m] *= force
-        loss[m] -= expected[m]
+        weights[m] = 0.5 * (point.means[m] + rays.counts[m])
+    _weigh(rays, point, sino, weights, score, posterior)
+    multiply(2, posterior, score, loss)
+    for m in range(2):
+        expected[m] = _log_ratio(point.means[m], rays.counts[m]) - loss[m]
     _take(bases, tuning, point, loss, sino)
 
 
 @inlined
-def _balance(
-    prior: Prior, rays: _Pair, point: _Point, sino: Vector, scarce: Vector, excess: Vector, way: Vector
-) -> tuple[Vector, Vector]:
-    """By one more Newton step, the `way` from the true anchor to the counts, `(M,)`.
+def _spread(bases: tuple, point: _Point, posterior: Vector, plain: Vector, way: Vector, spread: Vector) -> None:
+    """In z, as in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor."""
+    own, row, column = matrix(bases, way[0]), vector(bases, way[0]), vector(bases, way[0])
+    for i, j in ((0, 0), (1, 0), (1, 1)):
+        kept = posterior[i] * point.means[0] * posterior[j] + posterior[2 + i] * point.means[1] * posterior[2 + j]
+        bend = way[i] * way[j] - plain[i] * plain[j]
+        own[2 * i + j] = 0.5 * (posterior[2 * i + j] + bend) + SPREAD_WEIGHT * (posterior[2 * i + j] - kept)
+    own[1] = own[2]
+    for j in range(2):
+        row[0], row[1] = point.inverse[2 * j], point.inverse[2 * j + 1]
+        multiply(2, own, row, column)
+        multiply(2, point.inverse, column, row)
+        spread[j], spread[2 + j] = row[0], row[1]
 
-    Returns the share of the harder basis's squared covariances that the prior takes out of the spread, and the
-    softer one's variance.
-    """
-    soft, hard = prior.softest, 1 - prior.softest
-    drawn, _ = force_at(sino[soft] - rays.centre[soft], rays.tightness[soft])
-    variance = softer = along = full(drawn, 0.0)
-    for m in range(2):
-        way[m] = drawn * point.soft[m] * scarce[m]
-        variance += point.hard[m] * point.hard[m] * scarce[m]
-        softer += point.soft[m] * point.soft[m] * scarce[m]
-        along += point.hard[m] * (excess[m] - way[m])
-    offset = sino[hard] - rays.centre[hard]
-    force, curvature = force_at(offset, rays.tightness[hard])
-    force = (force + curvature * along) * rough_reciprocal(1.0 + curvature * variance)
-    for m in range(2):
-        way[m] += force * point.hard[m] * scarce[m]
-    _, curvature = force_at(offset + along - force * variance, rays.tightness[hard])
-    kept = rough_reciprocal(1.0 + curvature * variance)
-    return curvature * kept * (0.5 - SPREAD_WEIGHT * kept), softer
+
+@inlined
+def _variance(prior: Prior, point: _Point, scarce: Vector) -> Vector:
+    """Of the coefficients in attenuation, summed."""
+    total = full(scarce[0], -0.0)
+    for i in range(2):
+        a, b = point.follows[2 * i], point.follows[2 * i + 1]
+        total += prior.sizes[i] ** 2 * (a * a * scarce[0] + b * b * scarce[1])
+    return total
 
 
 @inlined
 def _to_estimate(
-    bases: tuple, tuning: Tuning, prior: Prior, rays: _Pair, point: _Point, sino: Vector, expected: Vector
-) -> Vector:
-    """From near the anchor. Returns who is vouched for."""
-    zero, inverse = full(sino[0], 0.0), point.inverse
-    scarce, excess, way, lever = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    bases: tuple,
+    tuning: Tuning,
+    prior: Prior,
+    rays: _Pair,
+    bound: Vector,
+    point: _Point,
+    sino: Vector,
+    expected: Vector,
+    estimate: Vector,
+) -> tuple[Vector, Vector]:
+    """From near the anchor, to which `sino` moves on. Returns who can be served, and who needs no more steps."""
+    zero, means = full(sino[0], 0.0), point.means
+    scarce, excess, way, short = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    score, beyond = vector(bases, zero), vector(bases, zero)
+    posterior, spread = matrix(bases, zero), matrix(bases, zero)
+    _weigh(rays, point, sino, means, score, posterior)
+    multiply(2, posterior, score, short)
+    rest = dot(2, score, short)
+    estimate[0], estimate[1] = sino[0], sino[1]
+    _take(bases, tuning, point, short, sino)
     for m in range(2):
-        scarce[m] = reciprocal(point.means[m])
-        excess[m], lever[m] = (point.means[m] - rays.counts[m]) * scarce[m], point.hard[m] * scarce[m]
-    held, variance = _balance(prior, rays, point, sino, scarce, excess, way)
-    loose, size = variance * rays.tightness[prior.softest], prior.sizes[prior.softest]
+        scarce[m] = reciprocal(means[m])
+        excess[m] = (means[m] - rays.counts[m]) * scarce[m]
+        way[m] = excess[m] - short[m]
+    _spread(bases, point, posterior, excess, way, spread)
+    multiply(2, point.inverse, way, beyond)
 
-    # As in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor.
-    plain, beyond, weak, spread = vector(bases, zero), vector(bases, zero), vector(bases, zero), matrix(bases, zero)
-    multiply(2, inverse, excess, plain)
-    multiply(2, inverse, way, beyond)
-    multiply(2, inverse, lever, weak)
-    for i, j in ((0, 0), (1, 0), (1, 1)):
-        covariance = inverse[2 * i] * inverse[2 * j] * scarce[0] + inverse[2 * i + 1] * inverse[2 * j + 1] * scarce[1]
-        spread[2 * i + j] = 0.5 * (covariance + beyond[i] * beyond[j] - plain[i] * plain[j]) - held * weak[i] * weak[j]
-
-    gain = rest = disagreement = bent = zero
+    gain = disagreement = bent = zero
     for m in range(2):
-        second, mean = point.second[m], point.means[m]
+        second = point.second[m]
         more = second[0] * spread[0] + 2.0 * second[2] * spread[2] + second[3] * spread[3]
-        bend, short = quadratic(2, second, beyond), excess[m] - way[m]
-        gap = excess[m] * (1.0 + 0.5 * excess[m]) - expected[m]
-        gain += mean * way[m] * way[m]
-        rest += mean * short * short
-        disagreement += mean * gap * gap
-        bent += mean * (more * more + bend * bend)
+        bend, gap = quadratic(2, second, beyond), _log_ratio(means[m], rays.counts[m]) - expected[m]
+        gain += means[m] * way[m] * way[m]
+        disagreement += means[m] * gap * gap
+        bent += means[m] * (more * more + bend * bend)
         excess[m] = (excess[m] - more) * rough_reciprocal(1.0 + 0.5 * more)
-    total = rays.counts[0] + rays.counts[1]
-    sound = within_limits(2, tuning, sino) & within_rounding(2, prior, sino, total)
-    sound &= is_real_enough(2, prior, sino, total, variance * (size * size))
-    _take(bases, tuning, point, excess, sino)
-    sound &= (gain < _LONGEST) & (disagreement < AGREEMENT**2) & (loose < _LOOSEST)
-    return sound & (bent * (_BY_REST * rest + _BY_NODES * disagreement + _BY_LOOSENESS * loose * loose) < 1.0)
+    variance = _variance(prior, point, scarce)
+    _take(bases, tuning, point, excess, estimate)
+
+    total, loose = rays.counts[0] + rays.counts[1], variance * bound
+    served = within_rounding(2, prior, sino, total) & is_exact_enough(2, prior, sino, total, variance, False)
+    served &= (gain < _LONGEST) & (_BY_WAY * bent * gain + _BY_LOOSENESS * loose * loose * (bent + gain) < 1.0)
+    near = at_least(rest, disagreement) < AGREEMENT**2
+    return served, near & (bent * (_BY_REST * rest + _BY_NODES * disagreement) < 1.0)
+
+
+@inlined
+def _take_in(
+    tuning: Tuning, prior: Prior, search: Search, run: Run, lit_air: Singles, r: int, pixel: int, rays: _Pair, u: Vector
+) -> tuple[Vector, Vector]:
+    """Fill in `rays`, and the guess's variables. Returns who has sound counts, and the last step's bound."""
+    counts, air, thickness, centre, tightness = rays
+    u[0] = u[1] = flux = full(thickness.cm, 0.0)
+    sound = flux <= 0.0
+    for m in range(2):
+        fetch_ahead(run, m, r, pixel)
+        counts[m], air[m] = load(run.counts, m, r), load(run.air, m, pixel)
+        sound &= (counts[m] >= 1.0) & (counts[m] <= ABSURD_TRANSMISSION * air[m])
+        logarithm = rough_log2((counts[m] + HALF_COUNT) * rough_reciprocal(air[m]))
+        for i in range(2):
+            u[i] += logarithm * search.linear[m, i]
+        flux += load(lit_air, m, pixel)
+    total = counts[0] + counts[1]
+    depth = LN2 * rough_log2((flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
+    narrow, wide = place(2, tuning, prior, depth, thickness, centre, tightness)
+    shrink(2, search, total, narrow, u)
+    return sound, wide * REACH**-2
 
 
 @kernel
 def solve_pair(
     bases: tuple,
-    tuning: Tuning,
+    light: Tuning,
+    heavy: Tuning,
     prior: Prior,
     search: Search,
     run: Run,
@@ -193,33 +235,38 @@ def solve_pair(
     """A ray that is left over gets NaN. `lit_air` is as `Run.air`, behind the per-pixel filter."""
     r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
-    counts, air, u, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    centre, tightness, expected = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    counts, air, centre, tightness = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    u, guess, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    expected, estimate, found = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     second = matrix(bases, zero), matrix(bases, zero)
-    point = _Point(vector(bases, zero), matrix(bases, zero), vector(bases, zero), vector(bases, zero), second)
+    point = _Point(vector(bases, zero), matrix(bases, zero), matrix(bases, zero), second)
     for _ in range(groups):
-        rays = _Pair(counts, air, filter_at(filter_cm, pixel, zero), centre, tightness)
-        sound = zero <= 0.0
-        u[0] = u[1] = flux = zero
-        for m in range(2):
-            fetch_ahead(run, m, r, pixel)
-            counts[m], air[m] = load(run.counts, m, r), load(run.air, m, pixel)
-            sound &= (counts[m] >= 1.0) & (counts[m] <= ABSURD_TRANSMISSION * air[m])
-            logarithm = rough_log2((counts[m] + HALF_COUNT) * rough_reciprocal(air[m]))
+        thickness = filter_at(filter_cm, pixel, zero)
+        rays = _Pair(counts, air, thickness, centre, tightness)
+        waiting, bound = _take_in(light, prior, search, run, lit_air, r, pixel, rays, u)
+        found[0] = found[1] = sino[0] = sino[1] = zero + np.nan
+        steps, inside, vouched = zero, zero > 0.0, zero > 0.0
+        for attempt in range(_ROUNDS):
+            tuning = heavy if attempt else light
+            first_guess(2, tuning, u, guess)
             for i in range(2):
-                u[i] += logarithm * search.linear[m, i]
-            flux += load(lit_air, m, pixel)
-        total = counts[0] + counts[1]
-        depth = LN2 * rough_log2((flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
-        narrow, _ = place(2, tuning, prior, depth, rays.thickness, centre, tightness)
-        shrink(2, search, total, narrow, u)
-        first_guess(2, tuning, u, sino)
-        sound &= within_limits(2, tuning, sino)
-        if some(sound):
-            _evaluate(bases, tuning, prior, ROUGH, sino, rays, point, shares)
-            _to_anchor(bases, tuning, prior, rays, point, sino, expected)
-            _evaluate(bases, tuning, prior, FINE, sino, rays, point, shares)
-            sound &= _to_estimate(bases, tuning, prior, rays, point, sino, expected)
-        sino[0] = where(sound, sino[0], np.nan)
-        finish(2, tuning, run, r, sino, rays.thickness, zero + 2.0, sound)
+                sino[i] = where(inside, sino[i], guess[i])
+            inside = waiting & within_limits(2, tuning, sino)
+            if some(inside):
+                _evaluate(bases, tuning, ROUGH, sino, rays, point, shares)
+                _to_anchor(bases, tuning, rays, point, sino, expected)
+                _evaluate(bases, tuning, FINE, sino, rays, point, shares)
+                served, settled = _to_estimate(bases, tuning, prior, rays, bound, point, sino, expected, estimate)
+                steps = where(inside, steps + 2.0, steps)
+                inside &= within_limits(2, tuning, sino)
+                done = inside & served & settled
+                for i in range(2):
+                    found[i] = where(done, estimate[i], found[i])
+                vouched |= done
+                waiting &= ~inside | (served & ~settled)
+            if attempt:
+                waiting &= inside
+            if not some(waiting):
+                break
+        finish(2, light, run, r, found, thickness, steps, vouched)
         r, pixel = next_group(run, r, pixel)

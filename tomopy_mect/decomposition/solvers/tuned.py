@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._checks import Indices
 from ...simd.compiling import size
-from ...simd.groups import columns, one_group
+from ...simd.groups import aligned, columns, one_group
 from ...simd.lanes import PAIRED, SINGLES, WIDE
 from ..counts.beam import Fields, Rays
 from ..estimates import Estimate, blank_estimate, put
@@ -55,7 +55,8 @@ class Stage(NamedTuple):
         if isinstance(self.tables, SquareTuning):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
         elif isinstance(self.tables, PairTuning):
-            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, scratch.shares, width=width)
+            shares = aligned((max(len(scratch.shares), len(self.tables.heavy.nodes)),), width)
+            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, shares, width=width)
         elif isinstance(self.tables, BoundedTuning):
             details = general_kernel.Details(lit_air, sino, deviance, status)
             bounded_kernel.solve_bounded(bases, *self.tables, run, fields.filter_cm, details, scratch, width=width)

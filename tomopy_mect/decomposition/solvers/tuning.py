@@ -75,9 +75,10 @@ class GeneralTuning(NamedTuple):
 
 
 class PairTuning(NamedTuple):
-    """The part of the light objects' `GeneralTuning` that the kernel for two bins needs."""
+    """What the kernel for two bins needs of the light objects' `GeneralTuning`, and of the heavy ones'."""
 
     tuning: Tuning
+    heavy: Tuning
     prior: Prior
     search: Search
 
