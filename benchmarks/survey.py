@@ -19,10 +19,10 @@ ROWS = 64
 FAULTS = {"a fold": "lie at a fold", "misfit": "does not fit", "bias": "A bias remains"}
 
 
-def job(seed, heavy=False):
+def job(seed, heavy=False, pairs=False):
     """A description, the system, its mean counts `(M, views, columns)`."""
     rng = np.random.default_rng(seed)
-    system, name = jobs.random_system(rng, DATA)
+    system, name = jobs.random_pair(rng) if pairs else jobs.random_system(rng, DATA)
     layers, matter = jobs.random_object(rng, system, heavy=heavy)
     mean = support.behind(system, layers)
     if rng.random() < 0.2:
@@ -45,8 +45,8 @@ def exact_errors(system, counts):
     return errors
 
 
-def measure(seed, heavy):
-    name, system, mean = job(seed, heavy)
+def measure(seed, heavy, pairs):
+    name, system, mean = job(seed, heavy, pairs)
     counts, proj = drawn(mean, seed), drawn(np.tile(mean[:, :, None], (1, 2, ROWS, 1)), seed)
     flat = np.broadcast_to(system.air[:, None, None, None], proj[:, :1].shape).astype(np.float32)
     plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat), repeats=3)
@@ -80,13 +80,14 @@ if __name__ == "__main__":
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("count", type=int, nargs="?", default=100)
     parser.add_argument("--heavy", action="store_true", help="discs of bone, PVC or metal, with a light insert")
+    parser.add_argument("--pairs", action="store_true", help="two lines, scans or bins, from 300 to 3e8 photons")
     asked = parser.parse_args()
     print(
         describe_machine(),
         "| seed | job | × yardstick | worst error in σ | of exact ML | warned of |\n|---|---|---|---|---|---|",
         sep="\n\n",
     )
-    results = [measure(asked.first + k, asked.heavy) for k in range(asked.count)]
+    results = [measure(asked.first + k, asked.heavy, asked.pairs) for k in range(asked.count)]
     costs, warned, bases, errors, exact = zip(*results, strict=True)
     print()
     sum_up("All jobs", np.array(costs))
