@@ -39,8 +39,10 @@ _LONGEST = 0.6 * FAR
 # The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
 # under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
 _BY_REST, _BY_NODES = 5e4, 5e3
-# So they are for each σ² of the way to the estimate, or the valley may not be the only one, and for that share squared.
-_BY_WAY, _BY_LOOSENESS = 3.0, 2e4
+# So they are for each σ² of the way to the estimate. Otherwise the valley bends, and may not be the only one.
+_BY_WAY = 3.0
+# The step's bound is left out. It would cut the step by a small share, each σ² of which has this weight.
+_BY_LOOSENESS = 2e4
 # One round is on the nodes for light objects, and the others on those for heavy ones.
 _ROUNDS = 3
 
@@ -264,6 +266,7 @@ def solve_pair(
                     found[i] = where(done, estimate[i], found[i])
                 vouched |= done
                 waiting &= ~inside | (served & ~settled)
+            # Only beyond the limits of the light objects is there another guess to try.
             if attempt:
                 waiting &= inside
             if not some(waiting):

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from ..._checks import Indices
 from ...simd.compiling import size
-from ...simd.groups import aligned, columns, one_group
+from ...simd.groups import columns, one_group
 from ...simd.lanes import PAIRED, SINGLES, WIDE
 from ..counts.beam import Fields, Rays
 from ..estimates import Estimate, blank_estimate, put
 from . import bounded_kernel, general_kernel, pair_kernel, square_kernel
-from .lanewise import Run
+from .lanewise import Run, Tuning
 from .likelihood_lanes import make_scratch
 from .tuning import BoundedTuning, GeneralTuning, PairTuning, SquareTuning
 from .valley_lanes import make_queue
@@ -50,13 +50,13 @@ class Stage(NamedTuple):
         left_over[0] = 0
         run = Run(one_group(counts.astype(np.float32, copy=False)), fields.air, first, sino, steps, left_over)
         width = PAIRED if WIDE and len(bases) <= _FEW_BASES else SINGLES
-        scratch = make_scratch(self.tables.tuning, width)
+        tunings = [table for table in self.tables if isinstance(table, Tuning)]
+        scratch = make_scratch(max(tunings, key=lambda tuning: len(tuning.nodes)), width)
         lit_air = fields.air if fields.lit_air is None else fields.lit_air
         if isinstance(self.tables, SquareTuning):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
         elif isinstance(self.tables, PairTuning):
-            shares = aligned((max(len(scratch.shares), len(self.tables.heavy.nodes)),), width)
-            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, shares, width=width)
+            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, scratch.shares, width=width)
         elif isinstance(self.tables, BoundedTuning):
             details = general_kernel.Details(lit_air, sino, deviance, status)
             bounded_kernel.solve_bounded(bases, *self.tables, run, fields.filter_cm, details, scratch, width=width)

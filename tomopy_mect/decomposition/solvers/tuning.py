@@ -77,7 +77,7 @@ class GeneralTuning(NamedTuple):
 class PairTuning(NamedTuple):
     """What the kernel for two bins needs of the light objects' `GeneralTuning`, and of the heavy ones'."""
 
-    tuning: Tuning
+    light: Tuning
     heavy: Tuning
     prior: Prior
     search: Search
