@@ -12,15 +12,15 @@ from ...simd.groups import aligned, whole_groups
 from ...simd.lanes import DOUBLES
 from ..status import Flags, Status, flag
 from . import folds, safeguarded
-from .anchor import ANCHORED, BELOW, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
-from .debiased_kernel import Anchors, Steps, step_from_anchors
+from .anchor import ANCHORED, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
+from .debiased_kernel import POLISHED, Steps, step_from_anchors
 from .normalized import NormalizedSystem
 from .safeguarded import RayBatch, SafeguardedEstimates
 from .safeguarded_kernel import Grid, Minimum, Patience, Penalty
 from .search_lanes import SEARCH
 
-# In σ, the anchor's last step. Near a fold the step from there magnifies what is left a thousandfold.
-_POLISH = Patience(1e-4)
+# A ray that needs more moves to its anchor gets the safeguarded search.
+_QUICK_MOVES = 5
 # An optimum has run away, however well it fits, if its parts attenuate by over so many times 1 more than the ray does.
 _MOST_CANCELLED = 5.0
 # At a fold the bias correction can run away: it is over this in σ², and attenuates by over 1 more than the ray does.
@@ -58,35 +58,35 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     if (new := whole_groups(np.flatnonzero(marks & np.uint16(ANCHORED) == 0))).size:
         found = _from_light_matter(batch.take(new), rough)
         start[:, new], searched[new] = found.sino, found.iterations[0]
-    prior, bound, starved, extra = _Anchoring.of(batch)
-    anchor = batch.fit(system.grid, start, extra, prior, -np.inf, _POLISH)
-    anchors = Anchors(anchor.sino, _curvature(prior, anchor.sino), bound)
-    step, (gain,), (bend,), (change, reach), means = _steps(batch, batch.signals.counts + extra, anchors)
+    own = _Anchoring.of(batch)
+    anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = _polished(
+        batch, own, start
+    )
     status = np.zeros(len(gain), np.uint16)
-    stays = starved
+    stays = starved = own.starved
     if folding.possible:
         overdone = (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
-        unmatched = (starved == 0) & (folds.unmatched(anchor.deviance[0], gain, bend) | overdone)
+        unmatched = (starved == 0) & (folds.unmatched(misfit, gain, bend) | overdone)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
         if new.size:
-            status[new] = folds.screen(batch.take(new), folding, anchor.sino[:, new], gain[new])
+            status[new] = folds.screen(batch.take(new), folding, anchor[:, new], gain[new])
         status[unmatched] = Status.FOLD
         stays = starved + unmatched
-    trust = np.minimum(np.fmax(2 - gain / FAR, 0), 1 - stays) * anchor.converged[0]
+    trust = np.minimum(np.fmax(2 - gain / FAR, 0), 1 - stays) * arrived
 
-    sino = anchor.sino + np.where(trust > 0, trust * step, 0)
-    deviance = np.maximum(anchor.deviance[0] - np.where(trust > 0, trust * gain, 0), 0)
+    sino = anchor + np.where(trust > 0, trust * step, 0)
+    deviance = np.maximum(misfit - np.where(trust > 0, trust * gain, 0), 0)
     held = trust < 1
     # Where the counts overrule the prior, and have a sound optimum, that takes the anchor's place.
     if (far := whole_groups(np.flatnonzero(held & (stays == 0)))).size:
         best = safeguarded.solve(batch.take(far), nonnegative=False, keep_runaways=False)
         held[far] = (best.status != 0) | _cancels(system, best.sino, batch.depth[far])
         share = np.where(held[far], 0, 1 - trust[far])
-        sino[:, far] += share * (best.sino - anchor.sino[:, far])
+        sino[:, far] += share * (best.sino - anchor[:, far])
         deviance[far] = np.where(held[far], deviance[far], best.deviance)
     enough = (batch.lit_air > 0).sum(axis=0) >= system.bases
     status |= flag(held, Status.REGULARIZED) | flag(held & enough, Status.RUNAWAY)
-    return SafeguardedEstimates(sino, means, status, deviance, searched + anchor.iterations[0])
+    return SafeguardedEstimates(sino, means, status, deviance, searched + moves)
 
 
 def rough_anchor(batch: RayBatch, start: Floats) -> Floats:
@@ -97,8 +97,7 @@ def rough_anchor(batch: RayBatch, start: Floats) -> Floats:
 
 def correction(batch: RayBatch, anchor: Floats) -> Floats:
     """The step that is left if the batch's counts are the means at `anchor`: that of the bias alone."""
-    prior, bound, _, _ = _Anchoring.of(batch)
-    return _steps(batch, batch.signals.counts, Anchors(anchor, _curvature(prior, anchor), bound)).step
+    return _steps(batch, _Anchoring.of(batch), anchor, 0).step
 
 
 def _from_light_matter(batch: RayBatch, rough: Grid) -> Minimum:
@@ -113,16 +112,23 @@ def _cancels(system: NormalizedSystem, sino: Floats, depth: Floats) -> Bools:
     return np.minimum(parts, net) > _MOST_CANCELLED * (np.abs(depth) + 1)
 
 
-def _curvature(prior: Penalty, sino: Floats) -> Floats:
-    offset = sino - prior.mean
-    bent = 1 + prior.knee * prior.precision * offset * np.maximum(offset, BELOW * offset)
-    return prior.precision / (bent * np.sqrt(bent))
+def _polished(batch: RayBatch, own: _Anchoring, start: Floats) -> Steps:
+    """From the anchors that are next to `start`."""
+    steps = _steps(batch.with_counts(batch.signals.counts + own.extra), own, start, _QUICK_MOVES)
+    if (slow := whole_groups(np.flatnonzero(steps.arrived[0] == 0))).size:
+        batch = batch.take(slow)
+        own = _Anchoring.of(batch)
+        found = batch.fit(batch.system.grid, start[:, slow], own.extra, own.prior, -np.inf, Patience(POLISHED))
+        again = _steps(batch.with_counts(batch.signals.counts + own.extra), own, found.sino, 0)
+        for whole, part in zip(steps, again._replace(moves=found.iterations, arrived=found.converged), strict=True):
+            whole[:, slow] = part
+    return steps
 
 
-def _steps(batch: RayBatch, counts: Floats, anchors: Anchors) -> Steps:
-    bases, rays = anchors.sino.shape
-    grid = batch.system.grid
-    steps = Steps(*(np.empty((rows, rays)) for rows in (bases, 1, 1, 2, len(counts))))
-    scratch = grid.scratch(), aligned((len(counts), bases + bases**2), DOUBLES, np.float64)
-    step_from_anchors(size(bases), grid, batch.signals._replace(counts=counts), anchors, steps, *scratch)
+def _steps(batch: RayBatch, own: _Anchoring, start: Floats, moves: int) -> Steps:
+    """After at most so many `moves` from `start` towards the anchors."""
+    (bases, rays), bins, grid = start.shape, batch.system.bins, batch.system.grid
+    steps = Steps(np.array(start, order="C"), *(np.empty((rows, rays)) for rows in (1, 1, bins, 1, bases, 1, 1, 2)))
+    scratch = grid.scratch(), aligned((bins, 1 + bases + bases**2), DOUBLES, np.float64)
+    step_from_anchors(size(bases), grid, batch.signals, own.prior, own.bound, moves, steps, *scratch)
     return steps

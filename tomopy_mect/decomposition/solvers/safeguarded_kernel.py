@@ -153,6 +153,21 @@ def _derivatives(
 
 
 @inlined
+def penalize(n: int, penalty: Penalty, r: int, sino: Vector, score: Vector, precision: Vector) -> Vector:
+    """Add the penalty's part to the `score`, and fill in its curvature. Returns its cost in deviance."""
+    cost = full(sino[0], 0.0)
+    for i in range(n):
+        offset = sino[i] - load(penalty.mean, i, r)
+        pull = load(penalty.precision, i, r) * offset
+        root = sqrt(1.0 + penalty.knee * pull * at_least(offset, BELOW * offset))
+        give = 1.0 / root
+        cost += 2.0 * pull * offset / (1.0 + root)
+        score[i] -= pull * give
+        precision[i] = load(penalty.precision, i, r) * give * give * give
+    return cost
+
+
+@inlined
 def _direction(bases: tuple, curvature: Vector, precision: Vector, score: Vector, room: Vector, step: Vector) -> Vector:
     """Solve for a step, holding each coefficient that has no `room` to fall and wants to, or is marked `_STAYS`."""
     n = len(bases)
@@ -250,14 +265,8 @@ def minimize(
                 trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, r))
                 room[i] = trial[i] - load(lowest, i, r)
             attenuate(n, grid, trial, load(signals.filter, 0, r), passed)
-            deviance = objective = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
-            for i in range(n):
-                offset = trial[i] - load(penalty.mean, i, r)
-                pull = load(penalty.precision, i, r) * offset
-                root = sqrt(1.0 + penalty.knee * pull * at_least(offset, BELOW * offset))
-                objective += 2.0 * pull * offset / (1.0 + root)
-                score[i] -= pull / root
-                precision[i] = load(penalty.precision, i, r) / (root * root * root)
+            deviance = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
+            objective = deviance + penalize(n, penalty, r, trial, score, precision)
             if evaluation == 0:
                 store(fit.first_deviance, 0, r, deviance)
             enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
