@@ -92,6 +92,26 @@ def test_bright_matter_far_from_the_prior_is_read_rightly():
         assert spread == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize(
+    ("names", "kvp", "material"),
+    [
+        (("Al", "iron"), 50, "PMMA"),
+        (("Al", "iron"), 50, "iron"),
+        (("bone", "Al"), 50, "water"),
+        pytest.param(("Al", "Cu"), 60, "Cu", id="next to an edge"),
+    ],
+)
+def test_heavy_bases_read_plastic_and_their_own_matter_with_little_bias(names, kvp, material):
+    system = mect.System.binned(jobs.kramers(kvp, 1e4), [kvp / 4, kvp / 2.1, np.inf], names, resolution=kvp / 15)
+    mean = support.behind(system, {material: 2 / jobs.typical_mu(system, material)})
+    start = np.linalg.lstsq(system.basis([25, 40]).T, mect.attenuation(material, [25, 40]), rcond=None)[0]
+    sino = scipy.optimize.fsolve(
+        lambda a: np.log(system.forward(a) / mean), 2 / jobs.typical_mu(system, material) * start
+    )
+    bias, _ = jobs.bias_and_spread(system, sino, 4000)
+    assert np.abs(bias).max() < 0.2
+
+
 def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(passed_on):
     for name, system, layers in jobs.ordinary_jobs():
         counts = support.noisy(support.behind(system, layers), 16).reshape(len(system.air), -1)

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Floats
+from ..._checks import Bools, Floats
 from ...physics import ForwardModel
 from ...physics.materials import light_matter
 from .anchor import WIDTH
-from .nodes import NEGLIGIBLE, fixed_nodes, joined, summed
+from .nodes import NEGLIGIBLE, edges, fixed_nodes, joined, summed
 from .safeguarded_kernel import Grid
 
 # For each bin and stretch between edges: enough for a start, and for a ray that has hardly any counts.
@@ -24,6 +24,12 @@ _RANK_TOLERANCE = 1e-9
 _LEAST_SHARE = 1e-3
 # What a squared share of another basis costs in the fit of water, against its squared relative error.
 _RELUCTANCE = 0.01
+# Where that adds more than this to the error, all bases are heavy, and plastic is a large difference of them. The cost
+# is then the first below, so that the prior holds plastic. Next to an edge so wide a prior would bias the bases' own
+# matter, and for a pair of bases it is the second.
+_MOST_LOSS, _HEAVY_RELUCTANCE = 0.05**2, (1e-5, 0.1)
+# The size of such a difference may cancel too. It counts as at least this share of the least that a basis has.
+_LEAST_SIZE = 0.5
 # The filter is fitted behind half of itself and this attenuation, or photons that no ray keeps would rule the fit.
 _THIN_OBJECT = 2.0
 # Stands in for a transmission that underflows.
@@ -77,7 +83,8 @@ class NormalizedSystem:
             coarse = node_grid([len(rule.weights) for rule in rules], nodes.weights, nodes.values[0], nodes.values[1:])
         hardest = np.maximum(sizes.min(axis=0), _LEAST_SHARE * typical)
         softest, matter = _like_water(energies, air @ shapes / air.sum(), values / typical[:, None])
-        light, lean = matter / typical / (matter @ np.sqrt(hardest / typical))[:, None]
+        hardening = np.sqrt(hardest / typical)
+        light, lean = matter / typical / np.maximum(matter @ hardening, _LEAST_SIZE * hardening.min())[:, None]
         return cls(
             energies=energies,
             weights=shapes,
@@ -157,10 +164,23 @@ def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int
     relative = [shapes / mu * (spectrum @ mu) for mu in light_matter(energies)]
     softest = int(np.argmax(relative[0] @ spectrum / np.sqrt(relative[0] ** 2 @ spectrum)))
     others = np.arange(len(shapes)) != softest
-    ridge = np.diag(others * _RELUCTANCE)
-    shares = np.array([np.linalg.lstsq(r * spectrum @ r.T + ridge, r @ spectrum, rcond=None)[0] for r in relative])
+    shares = np.array([_mix(own, spectrum, others, bool(edges(shapes))) for own in relative])
     shares[0] = np.maximum(shares[0], 0)
     return softest, shares if (shares[:, softest] > 0).all() else np.array([~others] * 2, float)
+
+
+def _mix(relative: Floats, spectrum: Floats, others: Bools, edged: bool) -> Floats:
+    """Of functions `(N, K)`, one that is near 1 throughout the spectrum."""
+    normal = relative * spectrum @ relative.T
+    usual, free, wary = (
+        np.linalg.lstsq(normal + np.diag(others * cost), relative @ spectrum, rcond=None)[0]
+        for cost in (_RELUCTANCE, *_HEAVY_RELUCTANCE)
+    )
+    if (free - usual) @ normal @ (free - usual) < _MOST_LOSS:
+        return usual
+    if not edged:
+        return free
+    return wary if len(relative) == 2 else usual
 
 
 def node_grid(lengths: list[int], weights: Floats, mu: Floats, values: Floats) -> Grid:
