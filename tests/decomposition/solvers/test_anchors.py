@@ -12,23 +12,28 @@ from tomopy_mect.decomposition.solvers.cascade import cascade_for
 import jobs
 import support
 
-RAYS = 64
+RAYS, SINO = 64, np.array([10, 3, 0.02])
+
+
+def noisy_rays(photons):
+    """Their system, a batch, what defines their anchors, and those."""
+    system = mect.System.binned(jobs.kramers(120, photons), [20, 45, 60, 80, 120], ["water", "bone", "I"], resolution=6)
+    counts, air = support.noisy(system.forward(SINO), RAYS), np.outer(system.air, np.ones(RAYS))
+    batch, _ = safeguarded.make_batch(cascade_for(system).system, Rays(counts, None, Beam(air, air, None), 0, 0))
+    own = debiased._Anchoring.of(batch)
+    found = batch.fit(batch.system.grid, own.prior.mean, 0, own.prior, -np.inf, safeguarded.Patience(1e-6))
+    return system, batch, own, found.sino
 
 
 def solver(photons):
-    """Estimates for some noisy rays from starts that are so much water off their anchors, and the rays' information."""
-    system = mect.System.binned(jobs.kramers(120, photons), [20, 45, 60, 80, 120], ["water", "bone", "I"], resolution=6)
-    sino, cascade, air = np.array([10, 3, 0.02]), cascade_for(system), np.outer(system.air, np.ones(RAYS))
-    counts = support.noisy(system.forward(sino), RAYS)
-    batch, _ = safeguarded.make_batch(cascade.system, Rays(counts, None, Beam(air, air, None), 0, 0))
-    own = debiased._Anchoring.of(batch)
-    anchors = batch.fit(cascade.system.grid, own.prior.mean, 0, own.prior, -np.inf, safeguarded.Patience(1e-6)).sino
+    """Their estimates from starts that are so much water off the anchors, and their information."""
+    system, batch, _, anchors = noisy_rays(photons)
+    cascade, marks = cascade_for(system), np.full(RAYS, ANCHORED, np.uint16)
 
     def solve(offset):
-        start = anchors + np.outer([1, 0, 0], offset)
-        return debiased.solve(batch, cascade.folding, cascade.rough, start, np.full(RAYS, ANCHORED, np.uint16))
+        return debiased.solve(batch, cascade.folding, cascade.rough, anchors + np.outer([1, 0, 0], offset), marks)
 
-    return solve, np.linalg.inv(mect.crlb(sino, system))
+    return solve, np.linalg.inv(mect.crlb(SINO, system))
 
 
 @pytest.mark.parametrize("photons", [1e4, 1e8])
@@ -37,6 +42,14 @@ def test_the_estimate_does_not_depend_on_the_start(photons, offset):
     solve, information = solver(photons)
     error = solve(offset).sino - solve(0).sino
     assert np.einsum("ir,ij,jr->r", error, information, error).max() < 1e-4**2
+
+
+def test_moments_that_follow_a_move_are_those_summed_at_its_end():
+    _, batch, own, anchors = noisy_rays(1e6)
+    followed = debiased._steps(batch, own, anchors + np.c_[[3e-5, 0, 0]], 5)
+    summed = debiased._steps(batch, own, followed.anchor, 0)
+    np.testing.assert_allclose(followed.means, summed.means, rtol=1e-11)
+    np.testing.assert_allclose(followed.gain, summed.gain, rtol=1e-8, atol=1e-9)
 
 
 def test_a_start_that_is_near_needs_no_safeguard(monkeypatch):
