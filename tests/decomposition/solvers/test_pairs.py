@@ -108,6 +108,25 @@ def test_a_bad_count_is_flagged_as_in_float64_and_harms_no_other_ray(count):
     np.testing.assert_array_equal(np.delete(tuned.sino, 20, axis=1), np.delete(before, 20, axis=1))
 
 
+def test_it_hands_float64_the_anchors_whose_step_rounding_would_spoil(searched_again, passed_on):
+    system = counter(3e7, ("PMMA", "Al"))
+    counts = support.noisy(support.behind(system, {"iron": np.linspace(0.3, 0.6, 2000)}))
+    found = support.quietly(mect.estimate, counts, system)
+    assert sum(passed_on) > 1500
+    assert sum(map(len, searched_again)) < 200
+    assert not found.status.any()
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+def test_it_keeps_bright_rays_near_light_matter_whatever_their_variance(searched_again, passed_on):
+    scans = [mect.System.binned(jobs.kramers(kvp, 2e8), [8, np.inf], ["bone", "water"]) for kvp in (47, 62)]
+    system = mect.System.stacked(scans)
+    counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 5, 2000)}))
+    support.quietly(mect.decompose, counts, system)
+    assert sum(passed_on) + sum(map(len, searched_again)) < 200
+    assert support.distance_from_float64(system, counts).max() < 0.015
+
+
 def test_rays_too_bright_for_float32_are_passed_on(passed_on):
     system = counter(1e11)
     mect.decompose(system.forward(np.array([[1.0] * 40, [0.1] * 40])), system)

@@ -47,7 +47,7 @@ _ROUNDING = 1.5e-7, 0.6e-7
 # Near a fold, rounding moves an estimate far, in the σ of the objects around it. A step's squared length is taken as
 # the variance, in the ray's own attenuation, times 1 more than its σ². Times the counts, that must be under the first,
 # or with an empty bin the second. Around light matter, all objects within the third have much the same σ anyway.
-_CONDITION, _CONDITION_WITH_EMPTY_BIN, _SHORT_STEP = 5e4, 3e3, 3.0
+_CONDITION, _CONDITION_WITH_EMPTY_BIN, SHORT_STEP = 5e4, 3e3, 3.0
 # Rounding cannot decide that a ray is unmatched if the counts times the variance are under the first, or its deviance
 # is over the second. If the deviance alone does not make it so, they must be under the third.
 _SINGULAR, _OUT_OF_REACH, _SINGULAR_IF_NEAR = 6e5, 400.0, 2e4
@@ -172,7 +172,7 @@ def _well_conditioned(
     light = (apart(n, group.tightness, anchor, group.centre) <= TAIL) & (fold <= 0.0) & ~fine.unmatched
     length = variance * (1.0 + fine.gain + fine.correction)
     most = where(group.leeway < 1.0, full(length, _CONDITION_WITH_EMPTY_BIN), _CONDITION)
-    enough = (length * group.total < most) | (light & (length < _SHORT_STEP))
+    enough = (length * group.total < most) | (light & (length < SHORT_STEP))
     singular = where(fine.misfit > MARGIN * ASTRAY / DEVIANCE_SHARE, full(length, _SINGULAR), _SINGULAR_IF_NEAR)
     sure = (variance * group.total < singular) | (fine.misfit > _OUT_OF_REACH)
     return (enough & (exact | light)) | (fine.unmatched & sure & (group.total < _BRIGHTEST_UNMATCHED))

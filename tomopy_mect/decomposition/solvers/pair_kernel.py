@@ -8,15 +8,16 @@ the second finds what the first expected. Otherwise it takes both steps again, o
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._checks import Singles
 from ...simd.arithmetic import LN2, at_least, dot, multiply, quadratic, reciprocal, rough_log2
 from ...simd.compiling import inlined, kernel
-from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, vector, where
+from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..counts.beam import ABSURD_TRANSMISSION
-from .anchor import FAR, HALF_COUNT, REACH, SPREAD_WEIGHT
-from .anchor_lanes import Prior, force_at, place
-from .doubt_lanes import is_exact_enough, within_rounding
+from .anchor import ANCHORED, FAR, HALF_COUNT, REACH, SPREAD_WEIGHT
+from .anchor_lanes import Prior, apart, force_at, place
+from .doubt_lanes import SHORT_STEP, is_exact_enough, within_rounding
 from .lanewise import (
     Run,
     Thickness,
@@ -33,6 +34,7 @@ from .lanewise import (
 )
 from .likelihood_lanes import FINE, ROUGH, moments
 from .search_lanes import AGREEMENT, Search, shrink
+from .valley_lanes import TAIL
 
 # In σ², the longest way from the anchor to the estimate: well short of where the counts overrule the prior.
 _LONGEST = 0.6 * FAR
@@ -162,8 +164,10 @@ def _to_estimate(
     sino: Vector,
     expected: Vector,
     estimate: Vector,
-) -> tuple[Vector, Vector]:
-    """From near the anchor, to which `sino` moves on. Returns who can be served, and who needs no more steps."""
+) -> tuple[Vector, Vector, Vector]:
+    """From near the anchor, to which `sino` moves on. Returns who can be served, who needs no more steps, and
+    whose estimate float32 can hold.
+    """
     zero, means = full(sino[0], 0.0), point.means
     scarce, excess, way, short = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     score, beyond = vector(bases, zero), vector(bases, zero)
@@ -193,10 +197,13 @@ def _to_estimate(
     _take(bases, tuning, point, excess, estimate)
 
     total, loose = rays.counts[0] + rays.counts[1], variance * bound
-    served = within_rounding(2, prior, sino, total) & is_exact_enough(2, prior, sino, total, variance, False)
-    served &= (gain < _LONGEST) & (_BY_WAY * bent * gain + _BY_LOOSENESS * loose * loose * (bent + gain) < 1.0)
+    light = apart(2, rays.tightness, sino, rays.centre) <= TAIL
+    short_step = loose * REACH**2 * (1.0 + gain + bent) < SHORT_STEP
+    exact = is_exact_enough(2, prior, sino, total, variance, False) | (light & short_step)
+    exact &= within_rounding(2, prior, sino, total)
+    served = (gain < _LONGEST) & (_BY_WAY * bent * gain + _BY_LOOSENESS * loose * loose * (bent + gain) < 1.0)
     near = at_least(rest, disagreement) < AGREEMENT**2
-    return served, near & (bent * (_BY_REST * rest + _BY_NODES * disagreement) < 1.0)
+    return served, near & (bent * (_BY_REST * rest + _BY_NODES * disagreement) < 1.0), exact
 
 
 @inlined
@@ -232,9 +239,13 @@ def solve_pair(
     run: Run,
     filter_cm: Singles | None,
     lit_air: Singles,
+    status: NDArray[np.uint16],
     shares: Singles,
 ) -> None:
-    """A ray that is left over gets NaN. `lit_air` is as `Run.air`, behind the per-pixel filter."""
+    """A ray that is left over gets NaN, or its anchor and a `status`.
+
+    `lit_air` is as `Run.air`, behind the per-pixel filter.
+    """
     r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
     counts, air, centre, tightness = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
@@ -247,7 +258,7 @@ def solve_pair(
         rays = _Pair(counts, air, thickness, centre, tightness)
         waiting, bound = _take_in(light, prior, search, run, lit_air, r, pixel, rays, u)
         found[0] = found[1] = sino[0] = sino[1] = zero + np.nan
-        steps, inside, vouched = zero, zero > 0.0, zero > 0.0
+        steps, inside, vouched, anchored = zero, zero > 0.0, zero > 0.0, zero > 0.0
         for attempt in range(_ROUNDS):
             tuning = heavy if attempt else light
             first_guess(2, tuning, u, guess)
@@ -258,18 +269,23 @@ def solve_pair(
                 _evaluate(bases, tuning, ROUGH, sino, rays, point, shares)
                 _to_anchor(bases, tuning, rays, point, sino, expected)
                 _evaluate(bases, tuning, FINE, sino, rays, point, shares)
-                served, settled = _to_estimate(bases, tuning, prior, rays, bound, point, sino, expected, estimate)
+                served, settled, exact = _to_estimate(
+                    bases, tuning, prior, rays, bound, point, sino, expected, estimate
+                )
                 steps = where(inside, steps + 2.0, steps)
                 inside &= within_limits(2, tuning, sino)
                 done = inside & served & settled
                 for i in range(2):
-                    found[i] = where(done, estimate[i], found[i])
-                vouched |= done
+                    found[i] = where(done, where(exact, estimate[i], sino[i]), found[i])
+                vouched |= done & exact
+                anchored |= done & ~exact
                 waiting &= ~inside | (served & ~settled)
             # Only beyond the limits of the light objects is there another guess to try.
             if attempt:
                 waiting &= inside
             if not some(waiting):
                 break
+        if some(anchored):
+            store(status, 0, r, where(anchored, zero + ANCHORED, 0.0))
         finish(2, light, run, r, found, thickness, steps, vouched)
         r, pixel = next_group(run, r, pixel)

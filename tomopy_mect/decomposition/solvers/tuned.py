@@ -56,7 +56,9 @@ class Stage(NamedTuple):
         if isinstance(self.tables, SquareTuning):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
         elif isinstance(self.tables, PairTuning):
-            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, lit_air, scratch.shares, width=width)
+            pair_kernel.solve_pair(
+                bases, *self.tables, run, fields.filter_cm, lit_air, status, scratch.shares, width=width
+            )
         elif isinstance(self.tables, BoundedTuning):
             details = general_kernel.Details(lit_air, sino, deviance, status)
             bounded_kernel.solve_bounded(bases, *self.tables, run, fields.filter_cm, details, scratch, width=width)
