@@ -127,6 +127,26 @@ def mixed_job(seed, views, data=None):
     return system, np.where(rng.integers(4 * len(counts), size=len(depth)) == np.c_[: len(counts)], np.nan, counts)
 
 
+def contrast_job(seed, rays=2048, data=None):
+    """A system with bins to spare, rays through water and much of a contrast agent, and their counts."""
+    rng = np.random.default_rng(seed)
+    while True:
+        system, _ = random_system(rng, data)
+        names = system.basis.names
+        if (
+            (agents := [name for name in ("I", "Gd") if name in names])
+            and "water" in names
+            and len(system.air) > len(names)
+        ):
+            break
+    sino = np.zeros((len(names), rays))
+    sino[0], agent = rng.uniform(0, 4, rays) / typical_mu(system, "water"), rng.choice(agents)
+    sino[names.index(agent)] = rng.uniform(0, 1, rays) * (0.6 if agent == "I" else 0.3)
+    if "bone" in names:
+        sino[1] = (rng.random(rays) < 0.3) * rng.uniform(0, 0.3, rays) * sino[0]
+    return system, sino, noisy(system.forward(sino), seed=seed)
+
+
 def random_ray(seed, counts, data=None):
     return random_system(np.random.default_rng(seed), data)[0], np.array(counts, float)[:, None]
 

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from ..._caching import remembered
-from ..._checks import Indices
+from ..._checks import Floats, Indices
 from ...physics import ForwardModel
 from ...simd.groups import columns, whole_groups
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
 from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
 from ..status import Flags, Status, flag, flagged
-from . import debiased, folds, safeguarded
+from . import debiased, folds, rivals, safeguarded
 from .anchor import ANCHORED
 from .general_kernel import LACKING
 from .judge import Judge
@@ -54,6 +54,7 @@ class Cascade:
     def __init__(self, system: NormalizedSystem) -> None:
         self.system = system
         self.folding = folds.Folding.of(system)
+        self.has_rivals = rivals.may_have_rivals(system)
 
     @functools.cached_property
     def valleys(self) -> Valleys:
@@ -80,9 +81,13 @@ class Cascade:
     def judge(self) -> Judge:
         return Judge.of(self.system, self.heavy)
 
+    @functools.cached_property
+    def agents(self) -> list[rivals.Agent]:
+        return rivals.agents_of(self.system, self.rough) if self.has_rivals else []
+
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
-        return vars(self) | {"square": self.square, "light": self.light, "heavy": self.heavy, "rough": self.rough}
+        return vars(self) | {name: getattr(self, name) for name in ("square", "light", "heavy", "rough", "agents")}
 
     def _stages(self, method: Method) -> Iterator[Stage]:
         """Each is prepared only when a ray needs it."""
@@ -132,6 +137,16 @@ class Cascade:
             self._solve_safeguarded(rays, method, found, index)
         if self.folding.possible and method.debiased:
             self._judge_folds(rays, found.status)
+        if self.has_rivals:
+            self._try_rivals(rays, method, found)
+
+    def _try_rivals(self, rays: Rays, method: Method, found: Estimate) -> None:
+        suspects = rivals.suspects(self.system, rays, found)
+        for index in _batches(suspects, len(rays.counts)) if suspects.size and self.agents else ():
+            batch, factor = safeguarded.make_batch(self.system, rays.only(index))
+            rival, wins = rivals.best(batch, self.agents, found.deviance[index] * factor)
+            if (won := whole_groups(np.flatnonzero(wins))).size:
+                self._solve_safeguarded(rays, method, found, index[won], rival[:, won])
 
     def _judge_folds(self, rays: Rays, status: Flags) -> None:
         """Those in doubt, unless their value is the prior's anyway, or they are too thin."""
@@ -153,17 +168,20 @@ class Cascade:
         own.deviance[:] /= factor
         put(own, found, index)
 
-    def _solve_safeguarded(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
+    def _solve_safeguarded(
+        self, rays: Rays, method: Method, found: Estimate, index: Indices, near: Floats | None = None
+    ) -> None:
         chosen = rays.only(index)
         batch, factor = safeguarded.make_batch(self.system, chosen)
         counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
-        if method.debiased:
+        if not method.debiased:
+            keep_runaways = method.bias_correction is False
+            own = safeguarded.solve(batch, nonnegative=method.nonnegative, keep_runaways=keep_runaways, near=near)
+        elif near is None:
             own = debiased.solve(batch, self.folding, self.rough, columns(found.sino, index), found.status[index])
         else:
-            own = safeguarded.solve(
-                batch, nonnegative=method.nonnegative, keep_runaways=method.bias_correction is False
-            )
+            own = debiased.solve(batch, self.folding, self.rough, near, np.full(len(index), ANCHORED, np.uint16))
         if (empty := used & (counts <= 0)).any():
             # A bin that the object absorbs is rightly empty, if enough others are lit to give the optimum.
             lit = np.where(taken > SURELY_LIT, 1.0, np.where(taken > 0, FAINT_SHARE, 0.0)).sum(axis=0)

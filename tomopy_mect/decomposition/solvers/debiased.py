@@ -56,7 +56,7 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     system = batch.system
     start, searched = left.astype(np.float64), np.zeros(len(marks))
     if (new := whole_groups(np.flatnonzero(marks & np.uint16(ANCHORED) == 0))).size:
-        found = _from_light_matter(batch.take(new), rough)
+        found = from_light_matter(batch.take(new), rough)
         start[:, new], searched[new] = found.sino, found.iterations[0]
     own = _Anchoring.of(batch)
     anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = _polished(
@@ -100,7 +100,8 @@ def correction(batch: RayBatch, anchor: Floats) -> Floats:
     return _steps(batch, _Anchoring.of(batch), anchor, 0).step
 
 
-def _from_light_matter(batch: RayBatch, rough: Grid) -> Minimum:
+def from_light_matter(batch: RayBatch, rough: Grid) -> Minimum:
+    """The anchors, on the `rough` nodes."""
     own = _Anchoring.of(batch)
     return batch.fit(rough, own.prior.mean, own.extra, own.prior, -np.inf, SEARCH)
 

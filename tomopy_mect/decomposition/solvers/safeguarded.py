@@ -85,20 +85,20 @@ class RayBatch:
     def regularized(self, lowest: float) -> Minimum:
         """The estimate under the prior, with half a count more for each basis. It is always finite."""
         system = self.system
-        best = self._regularized_from(self.prior.mean, lowest)
+        best = self.regularized_from(self.prior.mean, lowest)
         cost = self._cost(best)
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
         index = whole_groups(np.flatnonzero(cost > suspicious_cost(system)))
         doubtful = self.take(index)
         for start in system.starts[1:] if index.size else ():
-            other = doubtful._regularized_from(np.outer(start, self.depth[index]), lowest)
+            other = doubtful.regularized_from(np.outer(start, self.depth[index]), lowest)
             other_cost = doubtful._cost(other)
             better = other_cost < cost[index] - CLEARLY_BETTER
             for kept, found in zip((*best, cost), (*other, other_cost), strict=True):
                 kept[..., index[better]] = found[..., better]
         return best
 
-    def _regularized_from(self, start: Floats, lowest: float) -> Minimum:
+    def regularized_from(self, start: Floats, lowest: float) -> Minimum:
         extra = np.where(self.lit_air > 0, HALF_COUNT * self.system.bases / self.system.bins, 0.0)
         return self.fit(self.system.coarse, start, extra, self.prior, lowest, ROUGHLY)
 
@@ -150,12 +150,17 @@ def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
     return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * used * factor), factor
 
 
-def solve(batch: RayBatch, *, nonnegative: bool, keep_runaways: bool) -> SafeguardedEstimates:
-    """The optimum of each ray that has a meaningful one, and the regularized estimate of the others."""
+def solve(
+    batch: RayBatch, *, nonnegative: bool, keep_runaways: bool, near: Floats | None = None
+) -> SafeguardedEstimates:
+    """The optimum of each ray that has a meaningful one, and the regularized estimate of the others.
+
+    Both are looked for from `near`, if that is given.
+    """
     system = batch.system
     counts = batch.signals.counts
     lowest = 0.0 if nonnegative else -np.inf
-    regular = batch.regularized(lowest)
+    regular = batch.regularized(lowest) if near is None else batch.regularized_from(near, lowest)
     sino = regular.sino
     deviance = regular.deviance[0]
     iterations = regular.iterations[0]
