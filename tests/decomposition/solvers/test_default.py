@@ -284,6 +284,11 @@ def test_a_bright_ray_with_fewer_bins_than_bases_is_at_its_anchor(seed, data):
     assert support.distance_from_float64(*jobs.mixed_job(seed, 4, data)).max() < 0.01
 
 
+@pytest.mark.parametrize("seed", [174220, 174791, 460040])
+def test_so_is_one_whose_counts_drown_its_prior_in_float32(seed, data):
+    assert support.distance_from_float64(*jobs.mixed_job(seed, 32, data)).max() < 0.02
+
+
 def test_a_fisher_matrix_close_to_singular_costs_float32_no_accuracy(data):
     assert support.distance_from_float64(*random_job(329, 32, data)).max() < 0.01
 
