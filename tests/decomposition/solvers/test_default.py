@@ -112,6 +112,17 @@ def test_heavy_bases_read_plastic_and_their_own_matter_with_little_bias(names, k
     assert np.abs(bias).max() < 0.2
 
 
+@pytest.mark.parametrize(("names", "kvp"), [(("iron", "Pb"), 300), (("Ti", "W"), 250), (("bone", "I"), 80)])
+def test_without_a_light_basis_the_prior_is_around_the_one_that_has_no_edge(names, kvp, searched_again):
+    edges = [0.2 * kvp, 0.33 * kvp, 0.55 * kvp, np.inf]
+    system = mect.System.binned(jobs.kramers(kvp, 1e5), edges, names, resolution=kvp / 20)
+    depths = np.linspace(0, 4, 2000)
+    counts = support.noisy(support.behind(system, {names[0]: depths / jobs.typical_mu(system, names[0])}))
+    found = support.quietly(mect.estimate, counts, system)
+    assert sum(map(len, searched_again)) < 200
+    assert not found.status.any()
+
+
 def test_ordinary_jobs_stay_in_float32_and_agree_with_float64(passed_on):
     for name, system, layers in jobs.ordinary_jobs():
         counts = support.noisy(support.behind(system, layers), 16).reshape(len(system.air), -1)

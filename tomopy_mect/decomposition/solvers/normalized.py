@@ -30,6 +30,8 @@ _RELUCTANCE = 0.01
 _MOST_LOSS, _HEAVY_RELUCTANCE = 0.05**2, (1e-5, 0.1)
 # The size of such a difference may cancel too. It counts as at least this share of the least that a basis has.
 _LEAST_SIZE = 0.5
+# Light matter has no greater share of a basis with an edge.
+_TRACE = 0.05
 # The filter is fitted behind half of itself and this attenuation, or photons that no ray keeps would rule the fit.
 _THIN_OBJECT = 2.0
 # Stands in for a transmission that underflows.
@@ -162,9 +164,15 @@ def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int
     Both have as little as will do of the other functions.
     """
     relative = [shapes / mu * (spectrum @ mu) for mu in light_matter(energies)]
-    softest = int(np.argmax(relative[0] @ spectrum / np.sqrt(relative[0] ** 2 @ spectrum)))
+    edged = np.array([bool(edges(shape[None])) for shape in shapes])
+    agents = edged & ~edged.all()
+    softest = int(np.argmax(np.where(agents, -1, relative[0] @ spectrum / np.sqrt(relative[0] ** 2 @ spectrum))))
     others = np.arange(len(shapes)) != softest
-    shares = np.array([_mix(own, spectrum, others, bool(edges(shapes))) for own in relative])
+    shares = np.array([_mix(own, spectrum, others, bool(edged.any())) for own in relative])
+    # An edge can flatten a heavy basis into a likeness of water, and yet few objects are made of that.
+    if (shares[0, agents] > _TRACE).any():
+        shares[:, agents] = 0
+        shares[:, ~agents] = [_mix(own[~agents], spectrum, others[~agents], False) for own in relative]
     shares[0] = np.maximum(shares[0], 0)
     return softest, shares if (shares[:, softest] > 0).all() else np.array([~others] * 2, float)
 
