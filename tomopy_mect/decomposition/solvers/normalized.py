@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Bools, Floats
+from ..._checks import Floats
 from ...physics import ForwardModel
-from ...physics.materials import light_matter
 from .anchor import WIDTH
-from .nodes import NEGLIGIBLE, edges, fixed_nodes, joined, summed
+from .likeness import like_water
+from .nodes import NEGLIGIBLE, fixed_nodes, joined, summed
 from .safeguarded_kernel import Grid
 
 # For each bin and stretch between edges: enough for a start, and for a ray that has hardly any counts.
@@ -22,16 +22,8 @@ _MANY_ENERGIES, _AMPLE_NODES = 1000, 24
 _RANK_TOLERANCE = 1e-9
 # A function that a bin does not see at all still counts there as this share of its size, to give it a scale.
 _LEAST_SHARE = 1e-3
-# What a squared share of another basis costs in the fit of water, against its squared relative error.
-_RELUCTANCE = 0.01
-# Where that adds more than this to the error, all bases are heavy, and plastic is a large difference of them. The cost
-# is then the first below, so that the prior holds plastic. Next to an edge so wide a prior would bias the bases' own
-# matter, and for a pair of bases it is the second.
-_MOST_LOSS, _HEAVY_RELUCTANCE = 0.05**2, (1e-5, 0.1)
-# The size of such a difference may cancel too. It counts as at least this share of the least that a basis has.
+# Plastic can be a difference of bases whose sizes cancel. It has at least this share of the least basis's size.
 _LEAST_SIZE = 0.5
-# Light matter has no greater share of a basis with an edge.
-_TRACE = 0.05
 # The filter is fitted behind half of itself and this attenuation, or photons that no ray keeps would rule the fit.
 _THIN_OBJECT = 2.0
 # Stands in for a transmission that underflows.
@@ -84,7 +76,7 @@ class NormalizedSystem:
             nodes = joined(rules)
             coarse = node_grid([len(rule.weights) for rule in rules], nodes.weights, nodes.values[0], nodes.values[1:])
         hardest = np.maximum(sizes.min(axis=0), _LEAST_SHARE * typical)
-        softest, matter = _like_water(energies, air @ shapes / air.sum(), values / typical[:, None])
+        softest, matter = like_water(energies, air @ shapes / air.sum(), values / typical[:, None])
         hardening = np.sqrt(hardest / typical)
         light, lean = matter / typical / np.maximum(matter @ hardening, _LEAST_SIZE * hardening.min())[:, None]
         return cls(
@@ -156,39 +148,6 @@ class NormalizedSystem:
         total, *moments = summed(*self._terms, objects)
         total = np.maximum(total, _DARKEST)
         return total, np.stack([moment / total for moment in moments]).T
-
-
-def _like_water(energies: Floats, spectrum: Floats, shapes: Floats) -> tuple[int, Floats]:
-    """The function that is most like water, and `(2, N)`: how much of each makes water, and how much polyethylene.
-
-    Both have as little as will do of the other functions.
-    """
-    relative = [shapes / mu * (spectrum @ mu) for mu in light_matter(energies)]
-    edged = np.array([bool(edges(shape[None])) for shape in shapes])
-    agents = edged & ~edged.all()
-    softest = int(np.argmax(np.where(agents, -1, relative[0] @ spectrum / np.sqrt(relative[0] ** 2 @ spectrum))))
-    others = np.arange(len(shapes)) != softest
-    shares = np.array([_mix(own, spectrum, others, bool(edged.any())) for own in relative])
-    # An edge can flatten a heavy basis into a likeness of water, and yet few objects are made of that.
-    if (shares[0, agents] > _TRACE).any():
-        shares[:, agents] = 0
-        shares[:, ~agents] = [_mix(own[~agents], spectrum, others[~agents], False) for own in relative]
-    shares[0] = np.maximum(shares[0], 0)
-    return softest, shares if (shares[:, softest] > 0).all() else np.array([~others] * 2, float)
-
-
-def _mix(relative: Floats, spectrum: Floats, others: Bools, edged: bool) -> Floats:
-    """Of functions `(N, K)`, one that is near 1 throughout the spectrum."""
-    normal = relative * spectrum @ relative.T
-    usual, free, wary = (
-        np.linalg.lstsq(normal + np.diag(others * cost), relative @ spectrum, rcond=None)[0]
-        for cost in (_RELUCTANCE, *_HEAVY_RELUCTANCE)
-    )
-    if (free - usual) @ normal @ (free - usual) < _MOST_LOSS:
-        return usual
-    if not edged:
-        return free
-    return wary if len(relative) == 2 else usual
 
 
 def node_grid(lengths: list[int], weights: Floats, mu: Floats, values: Floats) -> Grid:
