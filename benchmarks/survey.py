@@ -19,11 +19,15 @@ ROWS = 64
 FAULTS = {"a fold": "lie at a fold", "misfit": "does not fit", "bias": "A bias remains"}
 
 
-def job(seed, heavy=False, pairs=False):
+def job(seed, heavy=False, pairs=False, suited=False):
     """A description, the system, its mean counts `(M, views, columns)`."""
     rng = np.random.default_rng(seed)
-    system, name = jobs.random_pair(rng) if pairs else jobs.random_system(rng, DATA)
-    layers, matter = jobs.random_object(rng, system, heavy=heavy)
+    if suited:
+        system, name = jobs.designed_system(rng)
+        layers, matter = jobs.suited_object(rng, system)
+    else:
+        system, name = jobs.random_pair(rng) if pairs else jobs.random_system(rng, DATA)
+        layers, matter = jobs.random_object(rng, system, heavy=heavy)
     mean = support.behind(system, layers)
     if rng.random() < 0.2:
         mean[:, rng.random(mean.shape[1:]) < 0.03] = np.nan
@@ -45,8 +49,8 @@ def exact_errors(system, counts):
     return errors
 
 
-def measure(seed, heavy, pairs):
-    name, system, mean = job(seed, heavy, pairs)
+def measure(seed, *kinds):
+    name, system, mean = job(seed, *kinds)
     counts, proj = drawn(mean, seed), drawn(np.tile(mean[:, :, None], (1, 2, ROWS, 1)), seed)
     flat = np.broadcast_to(system.air[:, None, None, None], proj[:, :1].shape).astype(np.float32)
     plain, ours = best_times(yardstick(proj, flat), decomposer(proj, system, flat), repeats=3)
@@ -81,13 +85,14 @@ if __name__ == "__main__":
     parser.add_argument("count", type=int, nargs="?", default=100)
     parser.add_argument("--heavy", action="store_true", help="discs of bone, PVC or metal, with a light insert")
     parser.add_argument("--pairs", action="store_true", help="two lines, scans or bins, from 300 to 3e8 photons")
+    parser.add_argument("--suited", action="store_true", help="22 to 450 kV, and objects of the bases' own matter")
     asked = parser.parse_args()
     print(
         describe_machine(),
         "| seed | job | × yardstick | worst error in σ | of exact ML | warned of |\n|---|---|---|---|---|---|",
         sep="\n\n",
     )
-    results = [measure(asked.first + k, asked.heavy, asked.pairs) for k in range(asked.count)]
+    results = [measure(asked.first + k, asked.heavy, asked.pairs, asked.suited) for k in range(asked.count)]
     costs, warned, bases, errors, exact = zip(*results, strict=True)
     print()
     sum_up("All jobs", np.array(costs))

@@ -67,8 +67,61 @@ def random_pair(rng):
     return system, f"{kind}, {low:.0f} and {high:.0f} kV, {', '.join(names)}, {photons:.0e}"
 
 
+HOSTS = (["water"], ["water", "bone"], ["PMMA", "Al"], ["photoelectric", "compton"], ["Al"], ["Si"], ["PMMA"])
+K_EDGES = {"Br": 13.47, "Zr": 18.0, "Mo": 20.0, "Ag": 25.51, "Sn": 29.2, "I": 33.17, "Xe": 34.56, "Ba": 37.44}
+K_EDGES |= {"Ce": 40.44, "Gd": 50.24, "Yb": 61.33, "W": 69.53, "Au": 80.72, "Pb": 88.0, "Bi": 90.53}
+SOFT = (["water", "bone"], ["PMMA", "Al"], ["photoelectric", "compton"], ["C", "Si"], ["water", "Ca"])
+HARD = (
+    ["Al", "iron"],
+    ["water", "iron"],
+    ["iron", "Pb"],
+    ["PMMA", "Cu"],
+    ["Ti", "W"],
+    ["Al", "Cu"],
+    ["C", "iron", "Pb"],
+)
+
+
+def designed_system(rng):
+    """One as it would be set up for its bases, from 22 to 450 kV, and its description."""
+    kind, photons = rng.choice(["K-edge", "lines", "channels", "soft", "hard"]), 10 ** rng.uniform(3.5, 6.5)
+    host, agent = HOSTS[rng.integers(len(HOSTS))], str(rng.choice(list(K_EDGES)))
+    names, edge = [*host, agent], K_EDGES[agent]
+    kvp = edge * rng.uniform(1.4, 2.5)
+    if kind == "lines":
+        energies = (edge + np.array([-1, 1, 0]) * rng.uniform(0.1, 1.5) + [0, 0, 0.6 * edge])[: len(names)]
+        system = mect.System(energies, photons * np.eye(len(names)), names)
+    elif kind == "K-edge":
+        edges = np.sort([0.4 * edge, edge, *np.geomspace(0.6 * edge, 0.8 * kvp, len(host) + rng.integers(3)), np.inf])
+        system = mect.System.binned(kramers(kvp, photons), edges, names, resolution=rng.uniform(0.5, kvp / 15))
+    elif kind == "channels":
+        edges = np.linspace(max(9, 0.2 * kvp), kvp - 1, rng.choice([16, 48]))
+        system = mect.System.binned(kramers(kvp, photons), edges, names, resolution=1)
+    else:
+        kvp, bases = (rng.uniform(22, 45), SOFT) if kind == "soft" else (rng.uniform(200, 450), HARD)
+        names = bases[rng.integers(len(bases))]
+        edges = np.geomspace(max(9, 0.2 * kvp), 0.85 * kvp, len(names) + 1 + rng.integers(3))
+        system = mect.System.binned(kramers(kvp, photons), [*edges[:-1], np.inf], names, resolution=kvp / 20)
+    return system, f"{kind}, {system.energies.max():.0f} keV, {len(system.air)} bins, {', '.join(names)}, {photons:.0e}"
+
+
 def typical_mu(system, material):
     return mect.attenuation(material, np.average(system.energies, weights=system.weights.sum(axis=0)))
+
+
+def _chords(views, columns, radius, offset, phase):
+    x, turn = np.linspace(-1.1, 1.1, columns), np.linspace(0, np.pi, views)[:, None]
+    return np.sqrt(np.maximum(radius**2 - (x - offset * np.cos(turn + phase)) ** 2, 0))
+
+
+def suited_object(rng, system, views=32, columns=256):
+    """As `random_object`: a disc of the first basis, with a rod of each other one, up to twice as opaque."""
+    body, *others = ({"photoelectric": "water", "compton": "bone"}.get(name, name) for name in system.basis.names)
+    depth = rng.uniform(0.5, 5)
+    depths = {name: rng.uniform(0.2, 2) * _chords(views, columns, 0.15, 0.5, 2 * k) for k, name in enumerate(others)}
+    depths[body] = _chords(views, columns, 1, 0, 0)
+    layers = {name: depth * share / typical_mu(system, name) for name, share in depths.items()}
+    return layers, f"{layers[body].max():.2g} cm of {body}"
 
 
 def random_object(rng, system, views=32, columns=256, heavy=False):
@@ -79,10 +132,9 @@ def random_object(rng, system, views=32, columns=256, heavy=False):
     light, dense = rng.choice(LIGHT), rng.choice(DENSE)
     body, other = (dense, light) if heavy else (light, dense)
     diameter = rng.uniform(0.5, 7) / typical_mu(system, body)
-    x, turn = np.linspace(-1.1, 1.1, columns), np.linspace(0, np.pi, views)[:, None]
 
-    def chords(radius, offset, phase):
-        return diameter * np.sqrt(np.maximum(radius**2 - (x - offset * np.cos(turn + phase)) ** 2, 0))
+    def chords(*place):
+        return diameter * _chords(views, columns, *place)
 
     insert = chords(rng.uniform(0.03, 0.06 if other in ("Ti", "iron") else 0.2), 0.5, 0)
     layers = {body: chords(1, 0, 0) - insert, other: insert}
@@ -96,6 +148,12 @@ def random_job(seed, views, data=None, heavy=False):
     system, _ = random_system(rng, data)
     counts = noisy(behind(system, random_object(rng, system, views, heavy=heavy)[0]))
     return system, counts.reshape(len(counts), -1)
+
+
+def suited_job(seed, views):
+    rng = np.random.default_rng(seed)
+    system, _ = designed_system(rng)
+    return system, noisy(behind(system, suited_object(rng, system, views)[0])).reshape(len(system.air), -1)
 
 
 def random_pair_job(seed, views):
