@@ -3,7 +3,8 @@
 Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
 the same with more nodes, and last the safeguarded solver. A ray whose anchor is found, but whose step from there needs
 float64, goes to that at once. For the default estimate of two bins, a shorter kernel comes first instead. With
-`nonnegative`, the first stage keeps only rays with no negative part, and the bounded kernel takes the others.
+`nonnegative`, the first stage keeps only rays with no negative part, and the bounded kernel takes the others. Whichever
+solver gave a ray its value, `judge` has the last word on folds, and `rivals` on a bad fit.
 """
 
 from __future__ import annotations
@@ -30,7 +31,16 @@ from .judge import Judge
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid
 from .tuned import Stage
-from .tuning import GeneralTuning, PairTuning, SquareTuning, rough_grid, tune_bounded, tune_general, tune_square
+from .tuning import (
+    BoundedTuning,
+    GeneralTuning,
+    PairTuning,
+    SquareTuning,
+    rough_grid,
+    tune_bounded,
+    tune_general,
+    tune_square,
+)
 from .valleys import Valleys
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
@@ -74,6 +84,14 @@ class Cascade:
         return tune_general(self.system, heavy=True, folding=self.folding, valleys=self.valleys)
 
     @functools.cached_property
+    def bounded_light(self) -> BoundedTuning:
+        return tune_bounded(self.system, self.light)
+
+    @functools.cached_property
+    def bounded_heavy(self) -> BoundedTuning:
+        return tune_bounded(self.system, self.heavy)
+
+    @functools.cached_property
     def rough(self) -> Grid:
         return rough_grid(self.heavy.tuning)
 
@@ -90,7 +108,7 @@ class Cascade:
         return vars(self) | {name: getattr(self, name) for name in ("square", "light", "heavy", "rough", "agents")}
 
     def _stages(self, method: Method) -> Iterator[Stage]:
-        """Each is prepared only when a ray needs it."""
+        """Each is prepared only when a ray needs it. The kernel for two bins has both sets of nodes from the start."""
         if method.solver != "tuned":
             return
         square = None if method.debiased else self.square
@@ -103,8 +121,8 @@ class Cascade:
         if not method.nonnegative:
             yield Stage(self.heavy, method.debiased)
         elif not self.folding.possible:
-            yield Stage(tune_bounded(self.system, self.light))
-            yield Stage(tune_bounded(self.system, self.heavy))
+            yield Stage(self.bounded_light)
+            yield Stage(self.bounded_heavy)
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""

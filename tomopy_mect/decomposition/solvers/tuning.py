@@ -158,10 +158,9 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
 
 
 def tune_bounded(system: NormalizedSystem, general: GeneralTuning) -> BoundedTuning:
-    tuning, bases = general.tuning, len(general.tuning.guess)
-    exponents = tuning.nodes[:, : 2 + bases]
-    _, rest, *values = np.log(2) * exponents.T.astype(np.float64)
-    nodes = _singles(np.hstack([exponents, with_products(rest, np.array(values))[:, 1:]]))
+    tuning = general.tuning
+    _, rest, values = _unpacked(tuning)
+    nodes = _singles(np.hstack([tuning.nodes[:, : 2 + system.bases], with_products(rest, values)[:, 1:]]))
     starts = Starts(_singles(system.starts), suspicious_cost(system))
     return BoundedTuning(tuning._replace(nodes=nodes), general.prior, general.search, starts)
 
@@ -201,9 +200,15 @@ def _tuning(
 
 def rough_grid(tuning: Tuning) -> Grid:
     """The rough nodes for float64, with the very values that float32 has."""
-    starts, bases = tuning.starts[ROUGH], len(tuning.guess)
-    powers, rest, *values = np.log(2) * tuning.nodes[: starts[-1], : 2 + bases].T.astype(np.float64)
-    return node_grid(np.diff(starts).tolist(), np.exp(powers), rest + tuning.filter_shift @ values, np.array(values))
+    starts = tuning.starts[ROUGH]
+    weights, rest, values = (part[..., : starts[-1]] for part in _unpacked(tuning))
+    return node_grid(np.diff(starts).tolist(), weights, rest + tuning.filter_shift @ values, values)
+
+
+def _unpacked(tuning: Tuning) -> tuple[Floats, Floats, Floats]:
+    """The nodes' weights, the part of the filter that lies outside the basis, and f."""
+    exponents = np.log(2) * tuning.nodes[:, : 2 + len(tuning.guess)].T.astype(np.float64)
+    return np.exp(exponents[0]), exponents[1], exponents[2:]
 
 
 def _singles(table: Floats | list[Floats]) -> Singles:
