@@ -56,8 +56,9 @@ _SINGULAR, _OUT_OF_REACH, _SINGULAR_IF_NEAR = 6e5, 400.0, 2e4
 _TURNED_ROUNDING = 0.025, 0.012
 # The objects around are real ones, so each squared unit of attenuation by which a part is negative adds this share.
 _TURNED_IF_NEGATIVE = 2.0
-# A starved ray has no variance to go by. With more counts than this, rounding drowns the prior that places it.
-_BRIGHTEST_STARVED = 3e3
+# A starved ray has no variance to go by. At a fold it may have so many counts. If it has no empty bin, and too few
+# in use, only the prior places it, which rounding drowns beyond the second.
+_BRIGHTEST_STARVED, _BRIGHTEST_SHORT_OF_BINS = 5e4, 3e3
 # The weights in `is_sturdy`, which are fitted to leave under 0.008 σ in random jobs: of the variance, for each σ² of
 # rounding; and of the squared bias correction, for the same and for the counts times the anchor's last squared step.
 _BY_VARIANCE, _BY_CORRECTION = 1.4e7, (8e4, 2e4)
@@ -109,9 +110,9 @@ def is_clear(
     overruled = (fine.trust < 1.0) & ~fine.unmatched & (group.starved <= 0.0)
     clear = ~fine.borderline & ~overruled & within_rounding(len(bases), prior, anchor, group.total)
     if mode.debiased:
-        stays = group.starved >= 1.0
-        conditioned = _well_conditioned(bases, prior, mode, group, anchor, fisher, fine, fold)
-        clear &= (conditioned & ~stays) | (stays & (group.total < _BRIGHTEST_STARVED))
+        stays = (group.starved >= 1.0) & ((fold <= 0.0) | (group.total < _BRIGHTEST_STARVED))
+        clear &= _well_conditioned(bases, prior, mode, group, anchor, fisher, fine, fold) | stays
+        clear &= (group.starved < 1.0) | (group.leeway < 1.0) | (group.total < _BRIGHTEST_SHORT_OF_BINS)
         longest = _LONGEST_WAY[0 if mode.guessed else 1] * group.leeway
         clear &= fine.way + _CORRECTION_AS_WAY * fine.correction < longest
         clear &= fine.way * group.total * (1.0 + fine.correction) < _LONGEST_BRIGHT_WAY * group.leeway
