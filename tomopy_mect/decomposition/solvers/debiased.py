@@ -59,9 +59,8 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
         found = from_light_matter(batch.take(new), rough)
         start[:, new], searched[new] = found.sino, found.iterations[0]
     own = _Anchoring.of(batch)
-    anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = _polished(
-        batch, own, start
-    )
+    steps = _polished(batch, own, start)
+    anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = steps
     status = np.zeros(len(gain), np.uint16)
     stays = starved = own.starved
     if folding.possible:
@@ -114,7 +113,7 @@ def _cancels(system: NormalizedSystem, sino: Floats, depth: Floats) -> Bools:
 
 
 def _polished(batch: RayBatch, own: _Anchoring, start: Floats) -> Steps:
-    """From the anchors that are next to `start`."""
+    """The steps from the anchors that are next to `start`."""
     steps = _steps(batch.with_counts(batch.signals.counts + own.extra), own, start, _QUICK_MOVES)
     if (slow := whole_groups(np.flatnonzero(steps.arrived[0] == 0))).size:
         batch = batch.take(slow)

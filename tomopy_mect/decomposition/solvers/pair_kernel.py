@@ -165,8 +165,9 @@ def _to_estimate(
     expected: Vector,
     estimate: Vector,
 ) -> tuple[Vector, Vector, Vector]:
-    """From near the anchor, to which `sino` moves on. Returns who can be served, who needs no more steps, and
-    whose estimate float32 can hold.
+    """From near the anchor, to which `sino` moves on.
+
+    Returns who can be served, who needs no more steps, and whose estimate float32 can hold.
     """
     zero, means = full(sino[0], 0.0), point.means
     scarce, excess, way, short = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
