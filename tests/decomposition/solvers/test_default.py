@@ -137,6 +137,11 @@ def test_random_jobs_agree_with_float64(seed):
     assert support.distance_from_float64(*random_job(seed, 8)).max() < 0.02
 
 
+@pytest.mark.parametrize("seed", range(15))
+def test_so_do_other_agents_and_voltages(seed):
+    assert support.distance_from_float64(*jobs.suited_job(seed, 4)).max() < 0.02
+
+
 @pytest.mark.parametrize("seed", [164, 181, 238, 375, 539])
 def test_so_do_those_with_a_large_correction_a_misfit_or_a_twin(seed):
     assert support.distance_from_float64(*random_job(seed, 16)).max() < 0.02
