@@ -52,6 +52,10 @@ def test_moments_that_follow_a_move_are_those_summed_at_its_end():
     np.testing.assert_allclose(followed.gain, summed.gain, rtol=1e-8, atol=1e-9)
 
 
+def test_a_bright_ray_near_a_fold_has_them_summed_anew_sooner():
+    assert support.distance_from_float64(*jobs.bright_pair_job(502045, 32)).max() < 0.015
+
+
 def test_a_start_that_is_near_needs_no_safeguard(monkeypatch):
     solve, _ = solver(1e5)
     monkeypatch.delattr(safeguarded.RayBatch, "fit")

@@ -29,8 +29,9 @@ from .safeguarded_kernel import NEWTON_DECREMENT, Grid, Penalty, Signals, attenu
 POLISHED = 1e-4
 # With no safeguard, each move must be under this share of the one before, in σ².
 _CONTRACTION = 0.1
-# Moments are summed anew once the moves' attenuation varies by the root of this within a bin. A slope errs by as much.
-_STALE = 1e-11
+# Moments are summed anew once the moves' attenuation varies by the root of the first within a bin: a second moment errs
+# by that share. With more counts than the second, σ is smaller, and the limit with it.
+_STALE, _BRIGHT = 1e-11, 1e5
 # Keeps a matrix definite whose prior is lost in the rounding of its counts.
 _RIDGE = 1.0 + 1e-13
 
@@ -204,6 +205,10 @@ def step_from_anchors(
             anchor[i] = load(out.anchor, i, r)
         live, stale, arrived = zero <= 0.0, zero <= 0.0, zero > 0.0
         moves, drift, longest = zero, zero, zero + NEWTON_DECREMENT
+        total = zero
+        for m in range(len(kept)):
+            total += load(signals.counts, m, r)
+        most_drift = _STALE * _BRIGHT / at_least(total, _BRIGHT)
         for turn in range(most_moves + 1):
             if some(stale):
                 _measure(bases, grid, signals, r, stale, anchor, passed, kept)
@@ -214,7 +219,7 @@ def step_from_anchors(
             for i in range(n):
                 anchor[i] = where(live, anchor[i] + move[i], anchor[i])
             drift = where(stale, zero, drift) + _follow(bases, live, move, kept)
-            moves, longest, stale = where(live, moves + 1.0, moves), _CONTRACTION * length, live & (drift > _STALE)
+            moves, longest, stale = where(live, moves + 1.0, moves), _CONTRACTION * length, live & (drift > most_drift)
             arrived |= live & (length < POLISHED**2)
             live &= ~arrived
         store(out.moves, 0, r, moves)
