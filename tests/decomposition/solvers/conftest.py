@@ -5,7 +5,13 @@ from tomopy_mect.decomposition.solvers.tuned import Stage
 
 
 @pytest.fixture
-def passed_on(monkeypatch):
+def scan_alone(monkeypatch):
+    """The solvers see none of the rays that are drawn to look for a bias."""
+    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
+
+
+@pytest.fixture
+def passed_on(scan_alone, monkeypatch):
     """The sizes of the batches whose default estimate is found in float64."""
     sizes, solve = [], debiased.solve
     monkeypatch.setattr(debiased, "solve", lambda batch, *more: sizes.append(len(batch.depth)) or solve(batch, *more))
@@ -13,7 +19,7 @@ def passed_on(monkeypatch):
 
 
 @pytest.fixture
-def searched_again(monkeypatch):
+def searched_again(scan_alone, monkeypatch):
     """The numbers of the rays that each later float32 stage is given."""
     given, solve = [], Stage.solve_some
     monkeypatch.setattr(Stage, "solve_some", lambda *arguments: given.append(arguments[-1]) or solve(*arguments))

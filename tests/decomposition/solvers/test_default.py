@@ -271,7 +271,7 @@ def test_bone_on_a_weak_basis_stays_in_float32(data, passed_on):
 def test_so_does_a_heavy_disc_on_three_weak_bases(seed, data, passed_on):
     system, counts = random_job(seed, 4, data, heavy=True)
     support.quietly(mect.decompose, counts, system)
-    assert passed_on[0] < 0.15 * counts.shape[1]
+    assert sum(passed_on) < 0.15 * counts.shape[1]
     assert support.distance_from_float64(system, counts).max() < 0.01
 
 

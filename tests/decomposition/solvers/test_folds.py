@@ -136,19 +136,17 @@ def test_plastic_is_no_twin_for_its_negative_bone(plastic, passed_on, monkeypatc
     assert sum(passed_on) < 40
 
 
-def test_nor_because_water_of_its_attenuation_is_at_a_fold(monkeypatch):
+def test_nor_because_water_of_its_attenuation_is_at_a_fold(scan_alone, monkeypatch):
     system = jobs.random_job(40104, 1)[0]
-    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     judged = []
     monkeypatch.setattr(Judge, "at_fold", lambda _, batch: judged.append(len(batch.depth)) or False)
     support.quietly(mect.estimate, support.noisy(support.behind(system, {"PMMA": np.linspace(5, 6.5, 1000)})), system)
     assert sum(judged) < 100
 
 
-def test_nor_for_its_negative_iodine_if_no_twin_has_any(monkeypatch):
+def test_nor_for_its_negative_iodine_if_no_twin_has_any(scan_alone, monkeypatch):
     system = jobs.random_system(np.random.default_rng(605))[0]
     assert cascade_for(system).folding.possible
-    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     monkeypatch.setattr(Judge, "at_fold", lambda *_: pytest.fail("no ray is in doubt"))
     counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 19, 500)}))
     for solver in ("tuned", "safeguarded"):
@@ -164,10 +162,9 @@ def test_where_twins_have_negative_parts_such_a_ray_is_judged(solver):
     assert result.status == Status.FOLD
 
 
-def test_metal_that_is_too_thin_for_a_fold_is_not_judged(data, monkeypatch):
+def test_metal_that_is_too_thin_for_a_fold_is_not_judged(data, scan_alone, monkeypatch):
     system, counts = jobs.random_job(127, 2, data, heavy=True)
     assert cascade_for(system).folding.possible
-    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     monkeypatch.setattr(Judge, "at_fold", lambda *_: pytest.fail("no ray is thick enough"))
     assert not support.quietly(mect.estimate, counts, system).status.any()
 
@@ -191,9 +188,8 @@ def test_a_bow_tie_is_no_twin_either(monkeypatch):
     assert not support.quietly(mect.estimate, counts, plain.filtered("Cu", copper)).status.any()
 
 
-def test_noise_in_a_weak_basis_is_no_fold(data, passed_on, monkeypatch):
+def test_noise_in_a_weak_basis_is_no_fold(data, passed_on):
     # That check solves rays of its own, with inserts.
-    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     system = support.realistic(data, [30, 55, 80, np.inf], mect.Basis(["water", "bone", "I"]))
     assert cascade_for(system).folding.possible
     counts = support.noisy(support.behind(system, {"water": np.linspace(0, 35, 20000)}))

@@ -85,9 +85,8 @@ def test_a_filter_for_each_pixel_is_no_part_of_the_object():
     np.testing.assert_allclose(real, np.broadcast_to(real[:, :1], real.shape), atol=0.03)
 
 
-def test_metal_throughout_a_scan_is_judged_without_a_search_in_float64(monkeypatch):
+def test_metal_throughout_a_scan_is_judged_without_a_search_in_float64(scan_alone, monkeypatch):
     system, counts = jobs.random_job(3, 2, heavy=True)
-    monkeypatch.setattr("tomopy_mect.decomposition.decomposer.check_bias", lambda *_: [])
     fitted, fit = [], RayBatch.fit
     monkeypatch.setattr(RayBatch, "fit", lambda batch, *more: fitted.append(len(batch.depth)) or fit(batch, *more))
     support.quietly(mect.estimate, counts, system)
