@@ -7,8 +7,10 @@ import numpy as np
 from common import DATA
 
 import tomopy_mect as mect
+from tomopy_mect.decomposition.solvers.cascade import cascade_for
 
 import jobs
+import scenes
 import support
 
 TUBE = support.tube()
@@ -26,6 +28,39 @@ def bias():
             )
             cells.append(f"{ours:.3f} ({exact:.3f})")
         print(f"| {least} |", " | ".join(cells), "|")
+
+
+def bias_warning():
+    rows = []
+    for seed, heavy in itertools.product(range(510_000, 510_500), (False, True)):
+        try:
+            system, truth, counts = jobs.known_job(seed, 256, DATA, heavy)
+        except ValueError:
+            continue
+        result, told = scenes.told(mect.estimate, counts, system)
+        sound = result.status <= mect.Status.ZERO_COUNT
+        depth = np.log(system.air.sum() / system.forward(truth).sum(axis=0))[sound]
+        if not depth.any():
+            continue
+        sizes = cascade_for(system).system.sizes[:, None]
+        errors, parts = sizes * (result.sino - truth)[:, sound], sizes * truth[:, sound]
+        spans = [_bias_span(errors, parts, weights) for weights in (depth**2, depth >= np.quantile(depth, 0.98))]
+        biased, exact = spans[0][0] > 0.03, max(most for _, most in spans) < 0.015
+        rows.append((biased, exact, any("A bias remains" in text for text in told), bool(told)))
+    biased, exact, warned, any_warning = np.array(rows).T
+    print(
+        f"Of {len(rows)} random jobs, {biased.sum()} are biased by over 3%: {(biased & warned).sum()} are told so, and "
+        f"{(biased & ~any_warning).sum()} get no warning at all. Of {exact.sum()} that are within 1.5%, also in their "
+        f"darkest rays, {(exact & warned).sum()} are warned of a bias."
+    )
+
+
+def _bias_span(errors, parts, weights):
+    """The least and the most that the worst basis's mean error may be, as a share of the mean attenuation."""
+    weights = weights / weights.sum()
+    mean = errors @ weights
+    doubt = 3 * np.sqrt((errors - mean[:, None]) ** 2 @ weights**2)
+    return [(np.abs(mean) + sign * doubt).max() / abs(parts.sum(axis=0) @ weights) for sign in (-1, 1)]
 
 
 def low_counts():
@@ -108,5 +143,5 @@ def gridrec():
 
 
 if __name__ == "__main__":
-    for section in (bias, low_counts, uncertainty, denoising, calibration, gridrec):
+    for section in (bias, bias_warning, low_counts, uncertainty, denoising, calibration, gridrec):
         section()

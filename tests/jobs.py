@@ -150,6 +150,15 @@ def random_job(seed, views, data=None, heavy=False):
     return system, counts.reshape(len(counts), -1)
 
 
+def known_job(seed, views, data=None, heavy=False):
+    """As `random_job`, of matter that is made of the bases, with its coefficients. Not every basis can make it."""
+    rng = np.random.default_rng(seed)
+    system, _ = random_system(rng, data)
+    layers, _ = random_object(rng, system, views, heavy=heavy)
+    sino = sum(np.multiply.outer(system.basis.fit(name, system=system), cm) for name, cm in layers.items())
+    return system, sino, noisy(system.forward(sino), seed=seed)
+
+
 def suited_job(seed, views):
     rng = np.random.default_rng(seed)
     system, _ = designed_system(rng)

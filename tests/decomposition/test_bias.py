@@ -39,6 +39,38 @@ def test_a_bias_under_a_very_weak_basis_is_not_lost_in_the_noise_of_the_check(da
     assert any("A bias remains" in text and "of bone" in text for text in told)
 
 
+def with_metal(share, photons=1e8, rays=200_000):
+    """The weak counter, and rays of 15 g/cm² of water, of which a `share` cross 8 mm of iron too."""
+    system = weak(photons)
+    metal = np.random.default_rng(0).random(rays) < share
+    truth = np.c_[[15, 0, 0]] + np.outer(0.8 * system.basis.fit("iron", system=system), metal)
+    return system, truth, metal
+
+
+def test_a_bias_in_the_few_rays_through_metal_is_told():
+    system, truth, metal = with_metal(0.03)
+    sino, told = scenes.told(mect.decompose, support.noisy(system.forward(truth)), system)
+    bias = (sino - truth)[1]
+    assert abs(bias[~metal].mean()) < 0.05 < 5 < -bias[metal].mean()
+    held, reads = map(float, re.search(r"a dark ray with (\S+) g/cm\^2 of bone reads (\S+) on", told[-1]).groups())
+    assert 0.4 < (reads - held) / bias[metal].mean() < 2
+
+
+@pytest.mark.parametrize(("share", "photons"), [(0.03, 1e11), (0.002, 1e8)], ids=["bright", "stray pixels"])
+def test_dark_rays_raise_no_alarm_if_they_are_right_or_very_few(share, photons):
+    system, truth, _ = with_metal(share, photons)
+    _, told = scenes.told(mect.decompose, support.noisy(system.forward(truth)), system)
+    assert not any("A bias remains" in text for text in told)
+
+
+@pytest.mark.parametrize(("seed", "realistic"), [(100, True), (575, False)])
+def test_a_bias_is_told_in_metal_that_has_less_than_no_water(seed, realistic, request):
+    system, truth, counts = jobs.known_job(seed, 32, request.getfixturevalue("data") if realistic else None, heavy=True)
+    sino, told = scenes.told(mect.decompose, counts, system)
+    assert truth[0].mean() + 1 < sino[0].mean() < 0
+    assert any("A bias remains: a typical ray" in text for text in told)
+
+
 def test_more_photons_or_fewer_bases_end_the_warning():
     for system in (weak(1e9), mect.System(weak(1e5).energies, weak(1e5).weights, ["water", "bone"])):
         truth = TRUTH[: len(system.basis)]

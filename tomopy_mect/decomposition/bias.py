@@ -1,4 +1,4 @@
-"""The bias that the default estimate leaves or adds, found for a typical ray of the scan itself."""
+"""The bias that the default estimate leaves or adds, found for a typical ray of the scan itself, and a dark one."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ _DRAWS = 1024
 _MOST_DRAWS, _DRAWN_SHARE = 16384, 1 / 8
 # An insert has this share of the typical ray's attenuation. A bias matters from the second share of that on.
 _INSERT, _MATTERS = 0.15, 0.1
+# In the darkest rays, which are few, it must be so many times as large.
+_IF_DARK = 2
 # It must also stand out by so many standard errors: of the draws, and of the mean of all rays of the scan.
 _SIGMAS = 4, 2
 # No bias matters where the bound is under this many times the least that would.
@@ -38,20 +40,36 @@ _ROUNDS = 3
 
 
 def check_bias(cascade: Cascade, basis: Basis, tally: Tally) -> Iterator[Finding]:
-    """Whether the typical ray would read wrong on average."""
+    """Whether the typical ray would read wrong on average, or else the darkest, as through metal."""
     system = cascade.system
     if not isinstance(tally.typical, np.ndarray) or not tally.typical[0] > 0:
         return
     typical = Typical.of(tally.typical, system.bases)
-    depth = system.sizes @ typical.sino
-    if not depth > _AIR:
+    if not system.sizes @ typical.sino > _AIR:
         return
-    least = _MATTERS * _INSERT * depth / system.sizes
+    least = _least(system, typical.sino)
     if typical.counted and typical.variance_share(_NOISE_SIGMAS) < _TOO_CALM:
         yield from _overshoot(cascade, basis, typical.sino, typical.air, least, typical.variance_share())
     elif (gain := _gain(typical, tally)) or typical.counted:
         source = _Source(typical.air, gain)
-        yield from _remainder(cascade, basis, _real(system, typical.sino), source, least, tally.rays)
+        usual = _with_inserts(system, _real(system, typical.sino))
+        if reading := _remainder(cascade, usual, source, least, tally.rays):
+            yield _remains(basis, "a typical ray", source, *reading)
+        elif gain is None:
+            yield from _in_the_dark(cascade, basis, source, *typical.darkest())
+
+
+def _in_the_dark(cascade: Cascade, basis: Basis, source: _Source, rays: float, dark: Floats) -> Iterator[Finding]:
+    system = cascade.system
+    if system.sizes @ dark > _AIR and (
+        reading := _remainder(cascade, [_real(system, dark)], source, _IF_DARK * _least(system, dark), rays)
+    ):
+        yield _remains(basis, "a dark ray", source, *reading)
+
+
+def _least(system: NormalizedSystem, ray: Floats) -> Floats:
+    """The bias of each basis that matters."""
+    return _MATTERS * _INSERT * (system.sizes @ ray) / system.sizes
 
 
 def _gain(typical: Typical, tally: Tally) -> float | None:
@@ -62,9 +80,14 @@ def _gain(typical: Typical, tally: Tally) -> float | None:
 
 
 def _real(system: NormalizedSystem, mean: Floats) -> Floats:
-    """The mean of a weak basis is noisy itself, and no real object has less of any than polyethylene."""
-    depth = system.sizes @ mean
+    """The mean of a weak basis is noisy itself, and no real object has less of any than polyethylene.
+
+    But metal is heavier matter less some of the softest basis, as long as it still attenuates every energy.
+    """
+    depth, softest = system.sizes @ mean, system.softest_basis
     real = np.maximum(mean, depth * system.floor)
+    seen = system.values[:, system.values[softest] > 0]
+    real[softest] = max(mean[softest], real[softest] - max((real @ seen / seen[softest]).min(), 0))
     return real * depth / (system.sizes @ real)
 
 
@@ -78,20 +101,24 @@ def _overshoot(
         counts = air[:, None] * system.transmission(truth[:, None])[0]
         offset = (1 - share) * (_estimates(cascade, counts, air)[:, 0] - truth)
     if (excess := np.abs(offset) / least).max() > 1:
-        size = f"The bias correction overshoots: {_reading(basis, int(excess.argmax()), truth, truth + offset)}."
+        reading = _reading(basis, int(excess.argmax()), truth, truth + offset)
+        size = f"The bias correction overshoots: a typical ray {reading}."
         cause = f"The counts have {share:.0%} of the variance of Poisson's, as if they were averaged or smoothed."
         remedy = "Pass sums of counts, or state the gain. For signals with no noise, use bias_correction=False."
         yield Finding("noise", size, cause, remedy)
 
 
+def _with_inserts(system: NormalizedSystem, ray: Floats) -> list[Floats]:
+    """The ray as it is, and with an insert of any basis."""
+    inserts = np.delete(np.diag(_least(system, ray) / _MATTERS), system.softest_basis, axis=0)
+    return [ray, *((1 - _INSERT) * ray + inserts)]
+
+
 def _remainder(
-    cascade: Cascade, basis: Basis, mean: Floats, source: _Source, least: Floats, rays: int
-) -> Iterator[Finding]:
-    """Of the `mean` ray, as it is or with an insert of any basis."""
-    system = cascade.system
-    others = np.arange(system.bases) != system.softest_basis
-    objects = [mean, *((1 - _INSERT) * mean + np.diag(least / _MATTERS)[others])]
-    weak = [truth for truth in objects if (_bound(system, truth, source.photons) >= _QUIET * least).any()]
+    cascade: Cascade, objects: list[Floats], source: _Source, least: Floats, rays: float
+) -> tuple[_Trial, int] | None:
+    """The object and the basis whose bias matters most in so many rays, if any does."""
+    weak = [truth for truth in objects if (_bound(cascade.system, truth, source.photons) >= _QUIET * least).any()]
     trials = [_Trial.of(cascade, truth, source, _DRAWS) for truth in weak]
     more = min(_MOST_DRAWS, int(_DRAWN_SHARE * rays))
     # The weaker the basis, the more draws its bias needs to stand out.
@@ -99,21 +126,23 @@ def _remainder(
         trials = [_Trial.of(cascade, trial.truth, source, more) for trial in trials if trial.is_open(least, rays)]
     worst = max(trials, key=lambda trial: trial.excess(least, rays).max(), default=None)
     if worst is None or not (excess := worst.excess(least, rays)).max() > 1:
-        return
-    i = int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
-    size = f"A bias remains: {_reading(basis, i, worst.truth, worst.read)} on average."
+        return None
+    return worst, int(np.argmax(np.abs(worst.read - worst.truth) / least * (excess > 1)))
+
+
+def _remains(basis: Basis, ray: str, source: _Source, trial: _Trial, i: int) -> Finding:
+    size = f"A bias remains: {ray} {_reading(basis, i, trial.truth, trial.read)} on average."
     if source.gain is None:
-        cause = f"The basis is too weak for the counts: σ is {worst.spread[i]:.3g}{unit_suffix(basis, i)} in each ray."
-        yield Finding("bias", size, cause, "Use fewer bases, binned pixels or more photons.")
-    else:
-        air, photons = source.air.sum(), source.photons.sum()
-        cause = f"The signals are no Poisson counts: air reads {air:.3g}, but has the noise of {photons:.2g} photons."
-        remedy = "Pass raw counts, or state the gain, or air_counts= for transmission. If the pixels differ, calibrate."
-        yield Finding("noise", size, cause, remedy)
+        cause = f"The basis is too weak for the counts: σ is {trial.spread[i]:.3g}{unit_suffix(basis, i)} in each ray."
+        return Finding("bias", size, cause, "Use fewer bases, binned pixels or more photons.")
+    air, photons = source.air.sum(), source.photons.sum()
+    cause = f"The signals are no Poisson counts: air reads {air:.3g}, but has the noise of {photons:.2g} photons."
+    remedy = "Pass raw counts, or state the gain, or air_counts= for transmission. If the pixels differ, calibrate."
+    return Finding("noise", size, cause, remedy)
 
 
 def _reading(basis: Basis, i: int, truth: Floats, read: Floats) -> str:
-    return f"a typical ray with {truth[i]:.3g}{unit_suffix(basis, i)} of {basis.names[i]} reads {read[i]:.3g}"
+    return f"with {truth[i]:.3g}{unit_suffix(basis, i)} of {basis.names[i]} reads {read[i]:.3g}"
 
 
 def _estimates(cascade: Cascade, counts: NDArray[Any], air: Floats) -> Floats:
@@ -158,13 +187,13 @@ class _Trial(NamedTuple):
         fit = np.linalg.lstsq(design, sino, rcond=None)[0]
         return cls(truth, fit[0], (sino - design @ fit).std(axis=0) / np.sqrt(draws), sino.std(axis=0))
 
-    def _visible(self, least: Floats, rays: int) -> Floats:
+    def _visible(self, least: Floats, rays: float) -> Floats:
         return np.maximum(least, _SIGMAS[1] * self.spread / np.sqrt(rays))
 
-    def excess(self, least: Floats, rays: int) -> Floats:
+    def excess(self, least: Floats, rays: float) -> Floats:
         """Over 1 where the bias surely matters in a scan of so many rays."""
         return np.abs(self.read - self.truth) / np.maximum(self._visible(least, rays), _SIGMAS[0] * self.doubt)
 
-    def is_open(self, least: Floats, rays: int) -> bool:
+    def is_open(self, least: Floats, rays: float) -> bool:
         """Whether it may well matter."""
         return bool((np.abs(self.read - self.truth) + self.doubt > self._visible(least, rays)).any())

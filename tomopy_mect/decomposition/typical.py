@@ -1,4 +1,4 @@
-"""A scan's typical ray and its noise, from sums over a sample of each run."""
+"""A scan's typical ray, its darkest ones and its noise, from sums over a sample of each run."""
 
 from __future__ import annotations
 
@@ -27,6 +27,10 @@ _MEAN_LOG, _LOG_SIGMA = -np.log(2) - np.euler_gamma, np.pi / np.sqrt(2)
 # Noise is as strong in a ray's attenuation as in its hardness, to within the first factor, and the product of their
 # signs has a mean under the second. An object's structure is not like that.
 _ALIKE, _LINKED = 10, 0.6
+# Rays are sorted into so many classes, this far apart in −ln transmission.
+_CLASSES, _CLASS_WIDTH = 32, 0.5
+# The darkest are at least this share of all: more than a detector's stray pixels, and fewer than cross an insert.
+_DARKEST = 0.02
 
 
 class Typical(NamedTuple):
@@ -39,11 +43,19 @@ class Typical(NamedTuple):
     roughness: Floats  # (3,), and zero for the others
     sino: Floats  # (N,)
     air: Floats  # (M,)
+    classes: Floats  # (1 + N, classes), the darkest first: their rays, and the sums of their coefficients
 
     @classmethod
     def of(cls, sums: Floats, bases: int) -> Typical:
-        (weight, calm, counted, noisy), *fields = np.split(sums[1:] / sums[0], [4, 7, 7 + bases])
-        return cls(sums[0] / weight, calm, counted > 0.5, noisy, *fields)
+        sums, classes = np.split(sums, [-(1 + bases) * _CLASSES])
+        (weight, calm, counted, noisy), roughness, sino, air = np.split(sums[1:] / sums[0], [4, 7, 7 + bases])
+        return cls(sums[0] / weight, calm, counted > 0.5, noisy, roughness, sino, air, classes.reshape(-1, _CLASSES))
+
+    def darkest(self) -> tuple[float, Floats]:
+        """How many such rays there are, and their plain mean `(N,)`."""
+        rays, *sums = self.classes.cumsum(axis=1)
+        last = np.argmax(rays >= _DARKEST * rays[-1])
+        return rays[last], np.array(sums)[:, last] / rays[last]
 
     def variance_share(self, sigmas: float = 0.0) -> float:
         """Of Poisson's, if it is under 1, or its upper limit at so many standard errors."""
@@ -69,14 +81,22 @@ def typical_sums(rays: Rays, found: Estimate) -> Floats:
     counts, lit = _halves(rays.counts, places), _halves(rays.beam.lit_air, rays.entries(places))
     flux = lit[:, 0].sum(axis=0)
     one = np.minimum(flux / LEAST_FLUX, 1)
-    weights = np.log((flux + one) / (np.maximum(counts[:, 0].sum(axis=0), 0) + one)) ** 2 * (count / max(len(index), 1))
+    depth = np.log((flux + one) / (np.maximum(counts[:, 0].sum(axis=0), 0) + one))
+    each = count / max(len(index), 1)
+    weights, sino = each * depth**2, columns(found.sino, index)
     counted = np.ones(len(index))
     if rays.beam.faint.any():
         counted[rays.only(index).uncounted()] = 0
     roughness = _roughness(counts, lit)
     noisy = np.isfinite(roughness).all(axis=0)
     noise = [np.ones(len(index)), weights, _calm(counts.sum(axis=0)), counted, noisy, np.where(noisy, roughness, 0)]
-    return np.vstack([*noise, columns(found.sino, index), columns(rays.beam.lit_air, rays.entries(index))]) @ weights
+    sums = np.vstack([*noise, sino, columns(rays.beam.lit_air, rays.entries(index))]) @ weights
+    return np.concatenate([sums, each * _by_class(depth, sino)])
+
+
+def _by_class(depth: Floats, sino: Floats) -> Floats:
+    place = np.clip(_CLASSES - depth / _CLASS_WIDTH, 0, _CLASSES - 1).astype(np.intp)
+    return np.concatenate([np.bincount(place, row, _CLASSES) for row in (None, *sino)])
 
 
 def _halves(field: NDArray[Any], places: Indices) -> Floats:
