@@ -153,11 +153,12 @@ def _step(
     n = len(bases)
     bend = deviance = reach = zero = full(anchor[0], 0.0)
     score, plain, step = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    precision, bound = vector(bases, zero), vector(bases, zero)
+    precision, bound, unused = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     fisher, bounded, spread = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
     for i in range(n):
-        bound[i], score[i] = load(bounds, i, r), zero
-    penalize(n, prior, r, anchor, score, precision)
+        bound[i], unused[i] = load(bounds, i, r), zero
+    # The prior has a say in the anchor's spread alone.
+    penalize(n, prior, r, anchor, unused, precision)
     _equations(n, counts, r, kept, score, fisher)
     _with_diagonal(n, fisher, bound, bounded)
     store(out.gain, 0, r, solve_symmetric(bases, bounded, score, plain))
