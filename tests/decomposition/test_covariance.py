@@ -42,6 +42,34 @@ def test_long_steps_and_heavy_objects_are_retraced_too(data, seed, heavy):
     assert jobs.stated_over_spread(mect.ray_covariance, system, mean, 2000) == pytest.approx(1.1, abs=0.2)
 
 
+@pytest.mark.parametrize("seed", [12, 103, 127, 178])
+def test_a_few_rays_whose_anchor_is_retraced_to_a_fold_do_not_swamp_the_others(data, seed):
+    rng = np.random.default_rng(seed)
+    system, _ = jobs.random_system(rng, data)
+    mean = support.behind(system, jobs.random_object(rng, system, heavy=True)[0])[:, 8, [30, 50, 128, 160]]
+    assert jobs.stated_over_spread(mect.ray_covariance, system, mean, 2000) == pytest.approx(1, abs=0.25)
+
+
+def test_a_very_long_step_is_retraced_to_an_anchor_whose_sigma_explains_it(data):
+    system, truth, counts = jobs.known_job(276, 8, data, heavy=True)
+    sino = support.quietly(mect.decompose, counts, system)
+    errors = (sino - truth)[0] / np.sqrt(mect.ray_covariance(sino, system)[0, 0])
+    long = sino[0] < -500
+    assert long.sum() > 100
+    assert np.quantile(np.abs(errors[long]), 0.9) < 3
+
+
+def test_it_is_the_spread_where_only_the_step_bounds_the_noise():
+    system = mect.System([60, 61], 150 * np.eye(2), ["water", "bone"])
+    mean = system.forward([[5.0], [1.0]])
+    assert jobs.stated_over_spread(mect.crlb, system, mean, 2000).min() > 1.4
+    assert jobs.stated_over_spread(mect.ray_covariance, system, mean, 2000) == pytest.approx(1, abs=0.15)
+
+
+def test_a_pixel_with_fewer_live_bins_than_bases_has_no_sigma():
+    assert np.isinf(mect.ray_covariance([20, 0, 0], WEAK, WEAK.air * [0, 0, 1, 1])).all()
+
+
 def test_it_follows_each_pixels_flat_and_filter():
     system, flux = AGENTS.filtered("Al", [[0, 2.0, 0, 2.0]]), np.array([0.5, 2, 30, 30])
     mean = flux * system.forward(np.multiply.outer([20, 0.03, 0], np.ones((1, 4))))

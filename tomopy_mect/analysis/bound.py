@@ -68,13 +68,17 @@ def measured_frames(flat: ArrayLike | None) -> float:
         return frames.shape[1] if whole or (np.abs(frames - frames[:, :1]) > 0).any() else np.inf
 
 
-def ray_noise(rays: Floats, system: ForwardModel, flux: Floats, frames: Floats | float) -> tuple[Floats, Floats]:
+def ray_noise(
+    rays: Floats, system: ForwardModel, flux: Floats, frames: Floats | float, damping: Floats | None = None
+) -> tuple[Floats, Floats]:
     """`(..., N, N)`: the bound from each ray's own signals, and what a flat of so many `frames` like them adds.
 
-    `flux` is the air over the system's. It and `frames` broadcast to `(..., M)`.
+    `flux` is the air over the system's. It and `frames` broadcast to `(..., M)`. `damping` is a precision of each
+    coefficient `(..., N)`, which is added to that of the signals.
     """
     whitened, weighted, variance = _whitened(rays, system, flux)
-    own = invert(whitened.swapaxes(-2, -1) @ weighted)
+    fisher = whitened.swapaxes(-2, -1) @ weighted
+    own = invert(fisher if damping is None else fisher + damping[..., None] * np.eye(len(rays)))
     if np.isinf(frames).all():
         return own, np.zeros(own.shape[-2:])
     # A relative error of the flat is one of the signal, here in σ of that.

@@ -11,8 +11,9 @@ from ..physics.model import ForwardModel, as_model
 from ..simd.groups import whole_groups
 from .counts.beam import Beam, Rays, may_be_counts
 from .solvers.cascade import cascade_for
+from .solvers.debiased import step_bound
 from .solvers.retracing import anchors_of
-from .solvers.safeguarded import make_batch
+from .solvers.safeguarded import RayBatch, make_batch
 
 # So many rays are retraced at a time, which keeps them in the cache.
 _BATCH = 1 << 13
@@ -45,26 +46,34 @@ def ray_covariance(sino: ArrayLike, system: ForwardModel, flat: ArrayLike | None
     """
     system, frames = as_model(system), measured_frames(flat)
 
-    def each(rays: Floats, flux: Floats) -> Floats:
-        return np.add(*ray_noise(linearized_at(rays, system, flux), system, flux, frames))
-
-    return per_ray(each, sino, system, flat)
+    return per_ray(lambda rays, flux: np.add(*default_noise(rays, system, flux, frames)), sino, system, flat)
 
 
-def linearized_at(sino: Floats, system: ForwardModel, flux: Floats) -> Floats:
-    """The anchors of estimates `(N, ...)`. `flux` is the air over the system's, and broadcasts to `(..., M)`.
+def default_noise(sino: Floats, system: ForwardModel, flux: Floats, frames: Floats | float) -> tuple[Floats, Floats]:
+    """`ray_noise` for default estimates `(N, ...)`, taken at their anchors.
 
-    A ray that is dead or not finite, or whose air is that of transmission, stays as it is.
+    A ray that is dead or not finite, or whose air is that of transmission, has the bound at its own value.
     """
     normalized = cascade_for(system).system
     beam = _beam(system, flux, sino.shape[1:])
     rays = sino.reshape(len(sino), -1).astype(np.float64)
+    damping = np.zeros(rays.shape)
     counted = np.flatnonzero(np.isfinite(rays).all(axis=0) & may_be_counts(beam.air))
     for start in range(0, len(counted), _BATCH):
         index = whole_groups(counted[start : start + _BATCH])
         batch, _ = make_batch(normalized, Rays(beam.lit_air, None, beam, 0, 0).only(index))
-        rays[:, index] = anchors_of(batch, rays.take(index, axis=1))
-    return rays.reshape(sino.shape)
+        rays[:, index] = anchors = anchors_of(batch, rays.take(index, axis=1))
+        damping[:, index] = _damping(batch, anchors)
+    return ray_noise(rays.reshape(sino.shape), system, flux, frames, np.moveaxis(damping.reshape(sino.shape), 0, -1))
+
+
+def _damping(batch: RayBatch, anchors: Floats) -> Floats:
+    """A step that is bounded by B has the variance F / (F + B)², which is 1 / (F + 2 B) until the bound rules it.
+
+    With too few bins there is no step, and no σ.
+    """
+    enough = (batch.lit_air > 0).sum(axis=0) >= batch.system.bases
+    return 2 * enough * step_bound(batch.with_counts(batch.linearize(anchors)[0]))
 
 
 def _beam(system: ForwardModel, flux: Floats, shape: tuple[int, ...]) -> Beam:

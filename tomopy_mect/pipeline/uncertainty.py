@@ -13,7 +13,7 @@ from .._sampling import spread
 from ..analysis.bound import measured_frames, ray_noise, relative_flux
 from ..decomposition.counts.band import Band
 from ..decomposition.counts.recording import Recording
-from ..decomposition.covariance import linearized_at
+from ..decomposition.covariance import default_noise
 from ..io.results import Illumination, ResultFile
 from ..reconstruction import ConeBeam
 from ..reconstruction.covariance import Spreading, Whitening, filled
@@ -96,13 +96,12 @@ class StoredNoise:
         flux = relative_flux(system, None if light is None else self.sino.air(rows))
         if light is not None:
             course, counts = light.course[:, frames].T[:, None, None], light.flat_frames
+        noise = default_noise if self.debiased else ray_noise
         step = max(1, _VALUES // rays[:, 0].size)
         parts = np.empty((2, *rays.shape[1:], len(rays), len(rays)))
         for own in (slice(start, start + step) for start in range(0, rays.shape[1], step)):
             with np.errstate(all="ignore"):
-                lit = flux * course[own]
-                points = linearized_at(rays[:, own], system, lit) if self.debiased else rays[:, own]
-                parts[0, own], parts[1, own] = ray_noise(points, system, lit, counts / course[own])
+                parts[0, own], parts[1, own] = noise(rays[:, own], system, flux * course[own], counts / course[own])
         independent, common = np.moveaxis(parts, (-2, -1), (1, 2))
         if light is not None and not light.same_flat:
             independent, common = independent + common, 0 * common

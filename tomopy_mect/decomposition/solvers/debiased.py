@@ -94,6 +94,11 @@ def rough_anchor(batch: RayBatch, start: Floats) -> Floats:
     return batch.fit(batch.system.coarse, start, own.extra, own.prior, -np.inf, safeguarded.ROUGHLY).sino
 
 
+def step_bound(batch: RayBatch) -> Floats:
+    """`(N, R)`: the precision that bounds the step from the anchor."""
+    return _Anchoring.of(batch).bound
+
+
 def correction(batch: RayBatch, anchor: Floats) -> Floats:
     """The step that is left if the batch's counts are the means at `anchor`: that of the bias alone."""
     return _steps(batch, _Anchoring.of(batch), anchor, 0).step

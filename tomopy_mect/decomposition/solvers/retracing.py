@@ -20,6 +20,11 @@ _REAL = 0.5
 _DEPTHS = -2.0, 30.0
 # That of light matter is found from this one, where the soft energies magnify no noise, in so many steps.
 _HARDENED, _DEPTH_STEPS = 8.0, 2
+# From there, so many moves turn the weakest direction towards the estimate. In 1 more than the ray's attenuation, their
+# prior's σ is the second, and their length at most the third.
+_TURNS, _WIDTH, _LONGEST = 4, 0.1, 0.3
+# The share of a step over which the slopes' change is measured, and of a diagonal that keeps its matrix regular.
+_NUDGE, _RIDGE = 1e-6, 1e-10
 
 
 def anchors_of(batch: RayBatch, sino: Floats) -> Floats:
@@ -30,7 +35,8 @@ def anchors_of(batch: RayBatch, sino: Floats) -> Floats:
     sizes = batch.system.sizes[:, None]
     trial = sino.copy()
     if (unreal := whole_groups(np.flatnonzero(~_is_real(batch.system, sino)))).size:
-        trial[:, unreal] = _light_matter(batch.take(unreal), sino[:, unreal])
+        own = batch.take(unreal)
+        trial[:, unreal] = _turned(own, _light_matter(own, sino[:, unreal]), sino[:, unreal])
     index, before = np.arange(sino.shape[1]), np.zeros(sino.shape)
     best, least = trial.copy(), np.full(len(index), np.inf)
     for done in range(_ROUNDS):
@@ -75,3 +81,24 @@ def _light_matter(batch: RayBatch, sino: Floats) -> Floats:
         slopes = np.einsum("mr,mir->ir", *batch.linearize(light * depth))
         depth = np.clip((slopes * sino).sum(axis=0) / (slopes * light).sum(axis=0), *_DEPTHS)
     return light * depth
+
+
+def _turned(batch: RayBatch, start: Floats, sino: Floats) -> Floats:
+    """The object near `start` whose counts the step to `sino` changes least, by Gauss-Newton.
+
+    A long step lies along its anchor's weakest direction. The rounds would not find that, since they hold the slopes.
+    """
+    system, anchor = batch.system, start
+    scale = system.sizes[:, None] / (np.abs(system.sizes @ start) + 1)
+    precision = (scale / np.where(np.c_[: system.bases] == system.softest_basis, 1, _WIDTH)) ** 2
+    diagonal = np.eye(system.bases)
+    for _ in range(_TURNS):
+        step = sino - anchor
+        means, slopes = batch.linearize(anchor)
+        response = slopes + (slopes - batch.linearize(anchor + _NUDGE * step)[1]) / _NUDGE
+        weighted = means[:, None] * response
+        score = np.einsum("mir,mr->ir", weighted, np.einsum("mir,ir->mr", slopes, step)) - precision * (anchor - start)
+        normal = np.einsum("mir,mjr->rij", weighted, response) * (1 + _RIDGE * diagonal)
+        move = np.linalg.solve(normal + precision.T[:, None] * diagonal, score.T[..., None])[..., 0].T
+        anchor = anchor + np.nan_to_num(move / np.maximum(np.abs(move * scale).max(axis=0) / _LONGEST, 1))
+    return anchor
