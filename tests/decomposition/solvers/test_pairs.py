@@ -109,12 +109,22 @@ def test_a_bad_count_is_flagged_as_in_float64_and_harms_no_other_ray(count):
 
 
 def test_it_hands_float64_the_anchors_whose_step_rounding_would_spoil(searched_again, passed_on):
-    system = counter(3e7, ("PMMA", "Al"))
-    counts = support.noisy(support.behind(system, {"iron": np.linspace(0.3, 0.6, 2000)}))
+    scans = [mect.System.binned(jobs.kramers(kvp, 1e8), [8, np.inf], ["Al", "iron"]) for kvp in (90, 120)]
+    system = mect.System.stacked(scans)
+    counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(10, 20, 2000)}))
     found = support.quietly(mect.estimate, counts, system)
     assert sum(passed_on) > 1500
     assert sum(map(len, searched_again)) < 200
     assert not found.status.any()
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+def test_it_keeps_metal_in_two_bright_scans(searched_again, passed_on):
+    scans = [mect.System.binned(jobs.kramers(kvp, 1e7), [8, np.inf], ["PMMA", "Al"]) for kvp in (80, 140)]
+    system = mect.System.stacked(scans)
+    counts = support.noisy(support.behind(system, {"iron": np.linspace(0.1, 0.25, 2000)}))
+    support.quietly(mect.decompose, counts, system)
+    assert sum(passed_on) + sum(map(len, searched_again)) < 200
     assert support.distance_from_float64(system, counts).max() < 0.01
 
 

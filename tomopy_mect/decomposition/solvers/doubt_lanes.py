@@ -8,7 +8,7 @@ fail them.
 import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import at_most, invert
+from ...simd.arithmetic import at_least, at_most, invert
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, where
 from .anchor import FAR
@@ -54,8 +54,9 @@ _SINGULAR, _OUT_OF_REACH, _SINGULAR_IF_NEAR = 6e5, 400.0, 2e4
 # Rounding moves an estimate along its weakest direction, which far from light matter is not that of the objects around.
 # Its σ² times the variance times the counts must then be under the first, or in a system that folds the second.
 _TURNED_ROUNDING = 0.025, 0.012
-# The objects around are real ones, so each squared unit of attenuation by which a part is negative adds this share.
-_TURNED_IF_NEGATIVE = 2.0
+# The objects around are real ones, so each squared unit of attenuation by which a part is negative adds a share:
+# the first, or the second for the softest basis if there is no fold. Metal lacks that, and has much the same slopes.
+_TURNED_IF_NEGATIVE = 2.0, 0.1
 # A starved ray has no variance to go by. At a fold it may have so many counts. If it has no empty bin, and too few
 # in use, only the prior places it, which rounding drowns beyond the second.
 _BRIGHTEST_STARVED, _BRIGHTEST_SHORT_OF_BINS = 5e4, 3e3
@@ -125,7 +126,7 @@ def is_sturdy(bases: tuple, prior: Prior, group: Group, anchor: Vector, fisher: 
     """With bins to spare: whether rounding and the anchor's last step leave the default estimate as it is."""
     n = len(bases)
     rounding = _rounding(n, prior, anchor, group.total)
-    far = 1.0 + _unreality(n, prior, anchor) + fine.way * (1.0 / _DOUBLING_WAY[0])
+    far = 1.0 + _unreality(n, prior, anchor, True) + fine.way * (1.0 / _DOUBLING_WAY[0])
     plain = _BY_VARIANCE * rounding * _variance(bases, prior, fisher) * far
     magnified = fine.correction * (fine.correction + fine.way * (1.0 / _DOUBLING_WAY[1]))
     risk = plain + magnified * (_BY_CORRECTION[0] * rounding + _BY_CORRECTION[1] * fine.travel * group.total)
@@ -142,14 +143,17 @@ def within_rounding(n: int, prior: Prior, sino: Vector, total: Vector) -> Vector
 @inlined
 def is_exact_enough(n: int, prior: Prior, sino: Vector, total: Vector, variance: Vector, can_fold: bool) -> Vector:
     """Whether its rounding is small in the σ of the real objects around. The variance is in attenuation."""
-    turned = _rounding(n, prior, sino, total) * variance * total * (1.0 + _unreality(n, prior, sino))
+    turned = _rounding(n, prior, sino, total) * variance * total * (1.0 + _unreality(n, prior, sino, can_fold))
     return turned < _TURNED_ROUNDING[1 if can_fold else 0]
 
 
 @inlined
-def _unreality(n: int, prior: Prior, sino: Vector) -> Vector:
-    negative = at_most(least_part(n, prior, sino), 0.0)
-    return _TURNED_IF_NEGATIVE * negative * negative
+def _unreality(n: int, prior: Prior, sino: Vector, strict: bool) -> Vector:
+    most = full(sino[0], 0.0)
+    for i in range(n):
+        negative = at_most(sino[i] * prior.sizes[i], 0.0)
+        most = at_least(_TURNED_IF_NEGATIVE[1 if i == prior.softest and not strict else 0] * negative * negative, most)
+    return most
 
 
 @inlined
