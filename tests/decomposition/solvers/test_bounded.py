@@ -114,3 +114,9 @@ def test_a_weak_basis_leaves_its_bound_however_gently_the_valley_falls(seed, cou
         assert (
             other.min() < 0 or support.deviance(system, found, counts) < support.deviance(system, other, counts) + 1e-3
         )
+
+
+@pytest.mark.parametrize(("seed", "counts"), [(33, [25248, 59002, 65918, 59019]), (10, [0, 0, 13, 59, 80, 71])])
+def test_a_short_step_in_a_flat_valley_is_not_taken_for_the_last(seed, counts, data):
+    system, ray = jobs.random_ray(seed, counts, data)
+    assert support.distance_from_float64(system, ray, nonnegative=True).max() < 0.01
