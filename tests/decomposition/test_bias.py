@@ -71,6 +71,15 @@ def test_a_bias_is_told_in_metal_that_has_less_than_no_water(seed, realistic, re
     assert any("A bias remains: a typical ray" in text for text in told)
 
 
+def test_so_is_one_that_only_looks_like_that():
+    rng = np.random.default_rng(1195)
+    system, _ = jobs.designed_system(rng)
+    counts = support.noisy(support.behind(system, jobs.suited_object(rng, system)[0]), seed=1195)
+    sino, told = scenes.told(mect.decompose, counts, system)
+    assert sino[system.basis.names.index("Si")].mean() < -0.1
+    assert any("A bias remains" in text for text in told)
+
+
 def test_more_photons_or_fewer_bases_end_the_warning():
     for system in (weak(1e9), mect.System(weak(1e5).energies, weak(1e5).weights, ["water", "bone"])):
         truth = TRUTH[: len(system.basis)]

@@ -52,7 +52,7 @@ def check_bias(cascade: Cascade, basis: Basis, tally: Tally) -> Iterator[Finding
         yield from _overshoot(cascade, basis, typical.sino, typical.air, least, typical.variance_share())
     elif (gain := _gain(typical, tally)) or typical.counted:
         source = _Source(typical.air, gain)
-        usual = _with_inserts(system, _real(system, typical.sino))
+        usual = _with_inserts(system, _real(system, typical.sino)) + _as_metal(system, typical.sino)
         if reading := _remainder(cascade, usual, source, least, tally.rays):
             yield _remains(basis, "a typical ray", source, *reading)
         elif gain is None:
@@ -61,9 +61,10 @@ def check_bias(cascade: Cascade, basis: Basis, tally: Tally) -> Iterator[Finding
 
 def _in_the_dark(cascade: Cascade, basis: Basis, source: _Source, rays: float, dark: Floats) -> Iterator[Finding]:
     system = cascade.system
-    if system.sizes @ dark > _AIR and (
-        reading := _remainder(cascade, [_real(system, dark)], source, _IF_DARK * _least(system, dark), rays)
-    ):
+    if not system.sizes @ dark > _AIR:
+        return
+    objects = [_real(system, dark), *_as_metal(system, dark)]
+    if reading := _remainder(cascade, objects, source, _IF_DARK * _least(system, dark), rays):
         yield _remains(basis, "a dark ray", source, *reading)
 
 
@@ -80,15 +81,21 @@ def _gain(typical: Typical, tally: Tally) -> float | None:
 
 
 def _real(system: NormalizedSystem, mean: Floats) -> Floats:
-    """The mean of a weak basis is noisy itself, and no real object has less of any than polyethylene.
-
-    But metal is heavier matter less some of the softest basis, as long as it still attenuates every energy.
-    """
-    depth, softest = system.sizes @ mean, system.softest_basis
+    """The mean of a weak basis is noisy itself, and light matter has no less of any than polyethylene."""
+    depth = system.sizes @ mean
     real = np.maximum(mean, depth * system.floor)
-    seen = system.values[:, system.values[softest] > 0]
-    real[softest] = max(mean[softest], real[softest] - max((real @ seen / seen[softest]).min(), 0))
     return real * depth / (system.sizes @ real)
+
+
+def _as_metal(system: NormalizedSystem, mean: Floats) -> list[Floats]:
+    """If the mean lacks the softest basis, that may be real too, as long as it still attenuates every energy."""
+    depth, softest = system.sizes @ mean, system.softest_basis
+    metal = np.maximum(mean, depth * system.floor)
+    if not mean[softest] < metal[softest]:
+        return []
+    seen = system.values[:, system.values[softest] > 0]
+    metal[softest] = max(mean[softest], metal[softest] - max((metal @ seen / seen[softest]).min(), 0))
+    return [metal * depth / (system.sizes @ metal)]
 
 
 def _overshoot(

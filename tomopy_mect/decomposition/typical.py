@@ -95,7 +95,7 @@ def typical_sums(rays: Rays, found: Estimate) -> Floats:
 
 
 def _by_class(depth: Floats, sino: Floats) -> Floats:
-    place = np.clip(_CLASSES - depth / _CLASS_WIDTH, 0, _CLASSES - 1).astype(np.intp)
+    place = np.fmin(_CLASSES - depth / _CLASS_WIDTH, _CLASSES - 1).clip(0).astype(np.intp)
     return np.concatenate([np.bincount(place, row, _CLASSES) for row in (None, *sino)])
 
 
