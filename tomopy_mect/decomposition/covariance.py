@@ -72,8 +72,7 @@ def _damping(batch: RayBatch, anchors: Floats) -> Floats:
 
     With too few bins there is no step, and no σ.
     """
-    enough = (batch.lit_air > 0).sum(axis=0) >= batch.system.bases
-    return 2 * enough * step_bound(batch.with_counts(batch.linearize(anchors)[0]))
+    return 2 * batch.has_enough_bins() * step_bound(batch.with_counts(batch.linearize(anchors)[0]))
 
 
 def _beam(system: ForwardModel, flux: Floats, shape: tuple[int, ...]) -> Beam:

@@ -83,8 +83,7 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
         share = np.where(held[far], 0, 1 - trust[far])
         sino[:, far] += share * (best.sino - anchor[:, far])
         deviance[far] = np.where(held[far], deviance[far], best.deviance)
-    enough = (batch.lit_air > 0).sum(axis=0) >= system.bases
-    status |= flag(held, Status.REGULARIZED) | flag(held & enough, Status.RUNAWAY)
+    status |= flag(held, Status.REGULARIZED) | flag(held & batch.has_enough_bins(), Status.RUNAWAY)
     return SafeguardedEstimates(sino, means, status, deviance, searched + moves)
 
 

@@ -64,6 +64,10 @@ class RayBatch:
     def with_counts(self, counts: Floats) -> RayBatch:
         return RayBatch(self.system, self.signals._replace(counts=np.ascontiguousarray(counts)), self.lit_air)
 
+    def has_enough_bins(self) -> Bools:
+        """`(R,)`: whether as many are in use as there are bases."""
+        return (self.lit_air > 0).sum(axis=0) >= self.system.bases
+
     @cached_property
     def depth(self) -> Floats:
         """`(R,)`: −ln transmission over all bins."""
@@ -166,7 +170,7 @@ def solve(
     iterations = regular.iterations[0]
     replaced = np.ones(len(deviance), dtype=bool)
     # With fewer lit bins than bases there is no optimum. A ray that lacks bins is flagged for that already.
-    runaway = (batch.lit_air > 0).sum(axis=0) >= system.bases
+    runaway = batch.has_enough_bins()
     index = whole_groups(np.flatnonzero((counts > 0).sum(axis=0) >= system.bases))
     if index.size:
         start = sino.take(index, axis=1)
