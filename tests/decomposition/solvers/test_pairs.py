@@ -16,6 +16,10 @@ def counter(photons, names=("water", "bone")):
     return mect.System.binned(jobs.kramers(120, photons), [20, 65, 120], names, resolution=8)
 
 
+def two_scans(voltages, photons, names):
+    return mect.System.stacked([mect.System.binned(jobs.kramers(kvp, photons), [8, np.inf], names) for kvp in voltages])
+
+
 @pytest.mark.parametrize("photons", [1e5, 1e7])
 @pytest.mark.parametrize("names", [("water", "bone"), ("Al", "PMMA"), ("photoelectric", "compton")])
 def test_it_keeps_nearly_every_ray_through_tissue(photons, names, searched_again):
@@ -109,8 +113,7 @@ def test_a_bad_count_is_flagged_as_in_float64_and_harms_no_other_ray(count):
 
 
 def test_it_hands_float64_the_anchors_whose_step_rounding_would_spoil(searched_again, passed_on):
-    scans = [mect.System.binned(jobs.kramers(kvp, 1e8), [8, np.inf], ["Al", "iron"]) for kvp in (90, 120)]
-    system = mect.System.stacked(scans)
+    system = two_scans((90, 120), 1e8, ["Al", "iron"])
     counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(10, 20, 2000)}))
     found = support.quietly(mect.estimate, counts, system)
     assert sum(passed_on) > 1500
@@ -120,8 +123,7 @@ def test_it_hands_float64_the_anchors_whose_step_rounding_would_spoil(searched_a
 
 
 def test_it_keeps_metal_in_two_bright_scans(searched_again, passed_on):
-    scans = [mect.System.binned(jobs.kramers(kvp, 1e7), [8, np.inf], ["PMMA", "Al"]) for kvp in (80, 140)]
-    system = mect.System.stacked(scans)
+    system = two_scans((80, 140), 1e7, ["PMMA", "Al"])
     counts = support.noisy(support.behind(system, {"iron": np.linspace(0.1, 0.25, 2000)}))
     support.quietly(mect.decompose, counts, system)
     assert sum(passed_on) + sum(map(len, searched_again)) < 200
@@ -129,8 +131,7 @@ def test_it_keeps_metal_in_two_bright_scans(searched_again, passed_on):
 
 
 def test_it_keeps_bright_rays_near_light_matter_whatever_their_variance(searched_again, passed_on):
-    scans = [mect.System.binned(jobs.kramers(kvp, 2e8), [8, np.inf], ["bone", "water"]) for kvp in (47, 62)]
-    system = mect.System.stacked(scans)
+    system = two_scans((47, 62), 2e8, ["bone", "water"])
     counts = support.noisy(support.behind(system, {"polyethylene": np.linspace(0, 5, 2000)}))
     support.quietly(mect.decompose, counts, system)
     assert sum(passed_on) + sum(map(len, searched_again)) < 200
