@@ -119,3 +119,12 @@ def test_nor_is_one_that_leads_far_below_polyethylene():
     tubes = [jobs.kramers(66.9955, 3854112), jobs.kramers(77.8539, 821524)]
     system = mect.System.integrating(tubes, ["photoelectric", "compton"])
     assert support.distance_from_float64(system, np.array([[15769.267], [3821.054]])) < 0.02
+
+
+@pytest.mark.parametrize(("job", "seed"), [(jobs.bright_pair_job, 9522), (jobs.random_pair_job, 521433)])
+def test_nor_is_any_where_light_matter_all_but_folds(job, seed):
+    system, _ = job(seed, 1)
+    heavier = system.basis.names[1]
+    counts = wedge(system, heavier, 8 / jobs.typical_mu(system, heavier))
+    assert not cascade_for(system).folding.possible
+    assert support.distance_from_float64(system, counts).max() < 0.02

@@ -18,6 +18,9 @@ _ENOUGH_COUNTS = 100.0
 _FEW_BASES = 2
 # The product of the cosines between an object's slopes and light matter's. At a fold it changes sign.
 _ALIGNED = 0.3
+# Light matter is all but at a fold if its slopes are so many times less independent than an object's. There the prior
+# can hold a ray in a valley of its own.
+_FLATTER = 10.0
 # So many objects are enough to find the least.
 _TRIED = 500
 # A bin with less than this share of the counts still keeps the slopes independent.
@@ -33,23 +36,37 @@ class Valleys(NamedTuple):
 
     @classmethod
     def of(cls, system: NormalizedSystem, folding: Folding) -> Valleys:
-        """No counts will do if the model turns far between light matter and some other object."""
+        """No counts will do if the model turns far between light matter and some other object, or all but folds."""
         if folding.possible:
             return cls(np.inf, np.inf, False)
         simple = system.bases <= _FEW_BASES + 1 and not edges(system.values)
-        if not simple or _least_alignment(system, any_objects(system)) <= _ALIGNED:
-            return cls(np.inf, np.inf, _least_alignment(system, likely_objects(system, LIGHT)) <= 0)
+        if not simple or not _are_alike(*_slopes(system, any_objects(system))):
+            return cls(np.inf, np.inf, _least_alignment(*_slopes(system, likely_objects(system, LIGHT))) <= 0)
         return cls(_ENOUGH_COUNTS, 0.0 if system.bases <= _FEW_BASES else _ENOUGH_COUNTS, False)
 
 
-def _least_alignment(system: NormalizedSystem, objects: Floats) -> float:
-    """How far the objects' signals respond to the bases as those of light matter do, in σ."""
+def _slopes(system: NormalizedSystem, objects: Floats) -> tuple[Floats, Floats]:
+    """`(S, M, N)`, in σ: those of the objects, and of light matter that lets as much through."""
     passed, slopes = system.transmission(objects[:, :: objects.shape[1] // _TRIED])
     counts = system.air * passed.T
     total = counts.sum(axis=1, keepdims=True)
     _, usual = system.transmission(system.light[:, None] * np.log(system.air.sum() / total.T))
     root = np.sqrt(counts / total + _LEAST_SHARE)[..., None]
-    return float(np.linalg.det(_frames(slopes * root).transpose(0, 2, 1) @ _frames(usual * root)).min())
+    return slopes * root, usual * root
+
+
+def _are_alike(slopes: Floats, usual: Floats) -> bool:
+    flat = _independence(slopes) > _FLATTER * _independence(usual)
+    return _least_alignment(slopes, usual) > _ALIGNED and not flat.any()
+
+
+def _least_alignment(slopes: Floats, usual: Floats) -> float:
+    return float(np.linalg.det(_frames(slopes).transpose(0, 2, 1) @ _frames(usual)).min())
+
+
+def _independence(columns: Floats) -> Floats:
+    """The volume that they span at unit length."""
+    return np.linalg.svd(columns / np.linalg.norm(columns, axis=1, keepdims=True), compute_uv=False).prod(axis=1)
 
 
 def _frames(columns: Floats) -> Floats:
