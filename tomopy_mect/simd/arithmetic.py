@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .compiling import inlined
 from .lanes import (
     MOST_SUMS,
+    WIDE,
     Vector,
     add_to_exponent,
     bits,
@@ -92,16 +93,16 @@ def exp2_double(x: Vector) -> Vector:
 
 @inlined
 def reciprocal(x: Vector) -> Vector:
-    """1 / x to float32's rounding, by one Newton step, which is quicker than a division. x is finite, and not zero."""
+    """1 / x to float32's rounding, which only wide registers need a Newton step for. x is finite, and not zero."""
     rough = rough_reciprocal(x)
-    return rough + rough * (1.0 - x * rough)
+    return rough + rough * (1.0 - x * rough) if WIDE else rough
 
 
 @inlined
 def inverse_root(x: Vector) -> Vector:
     """The same for 1 / √x."""
     rough = rough_inverse_root(x)
-    return rough * (1.5 - 0.5 * x * rough * rough)
+    return rough * (1.5 - 0.5 * x * rough * rough) if WIDE else rough
 
 
 @inlined

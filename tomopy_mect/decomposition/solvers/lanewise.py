@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._checks import Indices, Singles
 from ...simd.arithmetic import at_most, exp2_single
 from ...simd.compiling import contiguous, inlined
-from ...simd.lanes import PAIRED, Vector, full, load, prefetch, rows, some, store, where, width
+from ...simd.lanes import PAIRED, WIDE, Vector, full, load, prefetch, rows, some, store, where, width
 
 # How many rays ahead memory is asked for: it arrives while a few groups are solved.
 _AHEAD = 2 * PAIRED
@@ -109,7 +109,12 @@ def transmit(
     """Each node's share. In a loop of its own, it need not wait for the sums over a bin."""
     for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
         power = node_power(n, tuning, k, sino, thickness)
-        rows(shares, 0)[k] = exp2_single(at_most(power, MOST_POWER) if guarded else power)
+        power = at_most(power, MOST_POWER) if guarded else power
+        rows(shares, 0)[k] = exp2_single(power) if WIDE else power
+    if not WIDE:
+        # With two registers for each value, too few turns of one long loop would overlap.
+        for k in range(tuning.starts[rule, 0], tuning.starts[rule, -1]):
+            rows(shares, 0)[k] = exp2_single(rows(shares, 0)[k])
 
 
 @inlined
