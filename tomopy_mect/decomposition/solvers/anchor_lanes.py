@@ -95,7 +95,7 @@ def force_at(offset: Vector, tightness: Vector) -> tuple[Vector, Vector]:
 
 @inlined
 def pull(
-    n: int,
+    bases: tuple,
     tuning: Tuning,
     prior: Prior,
     centre: Vector,
@@ -105,19 +105,23 @@ def pull(
     curvature: Vector,
 ) -> Vector:
     """The prior's part of the score, and the lower triangle of its curvature, in z. Returns its cost in deviance."""
+    n = len(bases)
     cost = full(sino[0], 0.0)
-    fill(n, score, cost)
-    fill(n * n, curvature, cost)
+    forces, stiffness = vector(bases, cost), vector(bases, cost)
     for i in range(n):
         offset = sino[i] - centre[i]
-        force = tightness[i] * offset
-        give = inverse_root(_yielding(offset, force))
-        cost += 2.0 * force * offset * give / (1.0 + give)
-        for j in range(n):
-            score[j] -= force * give * tuning.to_basis[i, j]
-            for k in range(n):
-                if k <= j:
-                    curvature[j * n + k] += tightness[i] * give * give * give * prior.outer[i, j * n + k]
+        give = inverse_root(_yielding(offset, tightness[i] * offset))
+        forces[i], stiffness[i] = tightness[i] * offset * give, tightness[i] * give * give * give
+        cost += 2.0 * forces[i] * offset / (1.0 + give)
+    fill(n * n, curvature, full(cost, 0.0))
+    for j in range(n):
+        score[j] = full(cost, -0.0)
+        for i in range(n):
+            score[j] -= forces[i] * tuning.to_basis[i, j]
+    for entry in range(n * n):
+        if entry % n <= entry // n:
+            for i in range(n):
+                curvature[entry] += stiffness[i] * prior.outer[i, entry]
     return cost
 
 

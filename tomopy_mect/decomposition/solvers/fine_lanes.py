@@ -69,7 +69,7 @@ def refine(
     borderline = zero > 0.0
 
     for attempt in range(_FINE_STEPS):
-        pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        pull(bases, tuning, prior, group.centre, group.tightness, sino, step, curvature)
         residual = evaluate(bases, tuning, FINE, sino, group.thickness, scratch, equations)
         rest, steep = newton_step(bases, work, curvature, equations)
         gain = plain_step(bases, prior, group.bound, to_estimate)

@@ -177,11 +177,11 @@ def from_guess(
     own = vector(bases, steps), matrix(bases, steps), vector(bases, steps)
     for attempt in range(_MOST_STEPS):
         if attempt < ROUGH_STEPS:
-            pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+            pull(bases, tuning, prior, group.centre, group.tightness, sino, step, curvature)
             bend, misfit = evaluate_roughly(bases, tuning, sino, group.thickness, scratch, equations)
             misfit -= _rough_step(bases, bend, curvature, equations)
         else:
-            pull(n, tuning, prior, group.centre, group.tightness, sino, own[2], curvature)
+            pull(bases, tuning, prior, group.centre, group.tightness, sino, own[2], curvature)
             misfit = evaluate(bases, tuning, ROUGH, sino, group.thickness, scratch, own)
             misfit -= newton_step(bases, scratch.bins, curvature, own)[0]
             _adopt(n, live, own, equations)
@@ -222,7 +222,7 @@ def from_light_matter(
     origin, direction, scoring = vector(bases, best), vector(bases, best), vector(bases, best)
     for attempt in range(SEARCH.evaluations):
         transmit(n, tuning, ROUGH, True, sino, group.thickness, scratch.shares)
-        cost = pull(n, tuning, prior, group.centre, group.tightness, sino, step, curvature)
+        cost = pull(bases, tuning, prior, group.centre, group.tightness, sino, step, curvature)
         for i in range(n):
             scoring[i] = step[i]
         gain, misfit = scoring_step(bases, tuning, scratch.bins, scratch.shares, curvature, scoring)

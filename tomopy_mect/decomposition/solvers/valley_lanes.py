@@ -151,7 +151,7 @@ def _leads_to(bases: tuple, tuning: Tuning, prior: Prior, queue: Queue, filtered
         sino[i] = centre[i]
     way, live = at_most(apart(n, tightness, sino, anchor), _LONG_WAY), zero <= 0.0
     for share in _MISSES:
-        pull(n, tuning, prior, centre, tightness, sino, step, curvature)
+        pull(bases, tuning, prior, centre, tightness, sino, step, curvature)
         transmit(n, tuning, ROUGH, True, sino, thickness, shares)
         scoring_step(bases, tuning, queue.bins, shares, curvature, step)
         length = at_most(LONGEST_STRIDE * rough_inverse_root(quadratic(n, curvature, step)), 1.0)
