@@ -27,7 +27,7 @@ from .lanewise import Run, Thickness, Tuning, fetch_ahead, transmit
 
 ROUGH, FINE = 0, 1
 # The rows of a bin's scratch. From the last on, there are N slopes and then the lower triangle of N² second moments.
-COUNTS, AIR, MEAN, _SLOPES = range(4)
+COUNTS, AIR, MEAN, SLOPES = range(4)
 
 # A valley is steep if the Hessian is at least this share of its expected value, in every direction.
 _STEEP = 0.7
@@ -46,7 +46,7 @@ class Scratch(NamedTuple):
 
 def make_scratch(tuning: Tuning, width: int) -> Scratch:
     bins, bases = tuning.starts.shape[1] - 1, len(tuning.guess)
-    return Scratch(aligned((bins, _SLOPES + bases + bases**2), width), aligned((len(tuning.nodes),), width))
+    return Scratch(aligned((bins, SLOPES + bases + bases**2), width), aligned((len(tuning.nodes),), width))
 
 
 @inlined
@@ -58,7 +58,7 @@ def kept(work: Singles, m: int) -> Vector:
 @inlined
 def kept_moments(n: int, work: Singles, m: int) -> tuple[Vector, Vector]:
     """Its slopes and second moments, after a whole evaluation."""
-    return rows(work[m], _SLOPES), rows(work[m], _SLOPES + n)
+    return rows(work[m], SLOPES), rows(work[m], SLOPES + n)
 
 
 @inlined
@@ -220,6 +220,33 @@ def newton_step(bases: tuple, work: Singles, prior: Vector, equations: Equations
 
 
 @inlined
+def add_scoring(
+    bases: tuple, tuning: Tuning, in_z: bool, work: Singles, shares: Singles, score: Vector, weighted: Vector
+) -> Vector:
+    """After `transmit` on the rough nodes: add the score and the safeguarded solver's matrix. Returns the deviance.
+
+    The slopes are by the coefficients themselves, unless they are wanted `in_z`.
+    """
+    n = len(bases)
+    misfit = full(score[0], 0.0)
+    slopes, unused = vector(bases, misfit), matrix(bases, misfit)
+    for m in range(len(work)):
+        span = tuning.starts[ROUGH, m], tuning.starts[ROUGH, m + 1]
+        passed = sum_moments(n, False, shares, None, span, tuning.nodes, 2 + n if in_z else 2, slopes, unused)
+        inverse = reciprocal(passed) if in_z else LN2 * reciprocal(passed)
+        kept(work, m)[MEAN] = passed * kept(work, m)[AIR]
+        for i in range(n):
+            rows(work[m], SLOPES)[i] = slopes[i] * inverse
+    # In a loop of their own, the bins' long chains of divisions overlap.
+    for m in range(len(work)):
+        own = kept(work, m)
+        part, weight = deviance_and_weight(own[COUNTS], own[MEAN])
+        accumulate(n, rows(work[m], SLOPES), own[MEAN] - own[COUNTS], weight, score, weighted)
+        misfit += part
+    return misfit
+
+
+@inlined
 def scoring_step(
     bases: tuple, tuning: Tuning, work: Singles, shares: Singles, prior: Vector, step: Vector
 ) -> tuple[Vector, Vector]:
@@ -228,23 +255,12 @@ def scoring_step(
     Returns its gain, and the deviance before it.
     """
     n = len(bases)
-    misfit = full(step[0], 0.0)
-    total, weighted = vector(bases, misfit), matrix(bases, misfit)
-    slopes, unused = vector(bases, misfit), matrix(bases, misfit)
+    total, weighted = vector(bases, step[0]), matrix(bases, step[0])
     for i in range(n):
         total[i] = step[i]
     for i in range(n * n):
         weighted[i] = prior[i]
-    for m in range(len(work)):
-        own = kept(work, m)
-        span = tuning.starts[ROUGH, m], tuning.starts[ROUGH, m + 1]
-        passed = sum_moments(n, False, shares, None, span, tuning.nodes, 2 + n, slopes, unused)
-        inverse, mean = reciprocal(passed), passed * own[AIR]
-        for i in range(n):
-            slopes[i] *= inverse
-        part, weight = deviance_and_weight(own[COUNTS], mean)
-        accumulate(n, slopes, mean - own[COUNTS], weight, total, weighted)
-        misfit += part
+    misfit = add_scoring(bases, tuning, True, work, shares, total, weighted)
     return solve_symmetric(bases, weighted, total, step), misfit
 
 

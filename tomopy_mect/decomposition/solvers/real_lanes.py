@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, at_most, deviance_and_weight, dot, fill, reciprocal, sum_moments
+from ...simd.arithmetic import at_least, at_most, dot, fill, reciprocal
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, rough_inverse_root, some, vector, where
 from .anchor_lanes import Prior, apart
 from .bounded_lanes import bounded_step
 from .lanewise import Thickness, Tuning, transmit, with_filter
-from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, accumulate, kept
+from .likelihood_lanes import ROUGH, Scratch, add_scoring
 from .safeguarded import CLEARLY_BETTER, PRIOR_TIGHTNESS
 from .safeguarded_kernel import BACKTRACK, LONGEST_STRIDE, SUFFICIENT_DECREASE
 
@@ -45,23 +45,14 @@ def score_at(
 ) -> Vector:
     """The score and the safeguarded solver's scoring matrix, by the coefficients themselves. Returns the deviance."""
     n = len(bases)
-    misfit = full(sino[0], 0.0)
-    point, slopes, unused = vector(bases, misfit), vector(bases, misfit), matrix(bases, misfit)
+    zero = full(sino[0], 0.0)
+    point = vector(bases, zero)
     for i in range(n):
         point[i] = with_filter(tuning, thickness, i, sino[i])
     transmit(n, tuning, ROUGH, True, point, thickness, scratch.shares)
-    fill(n, score, misfit)
-    fill(n * n, fisher, misfit)
-    for m in range(len(scratch.bins)):
-        own, span = kept(scratch.bins, m), (tuning.starts[ROUGH, m], tuning.starts[ROUGH, m + 1])
-        passed = sum_moments(n, False, scratch.shares, None, span, tuning.nodes, 2, slopes, unused)
-        inverse, mean = LN2 * reciprocal(passed), passed * own[AIR]
-        for i in range(n):
-            slopes[i] *= inverse
-        part, weight = deviance_and_weight(own[COUNTS], mean)
-        accumulate(n, slopes, mean - own[COUNTS], weight, score, fisher)
-        misfit += part
-    return misfit
+    fill(n, score, zero)
+    fill(n * n, fisher, zero)
+    return add_scoring(bases, tuning, False, scratch.bins, scratch.shares, score, fisher)
 
 
 @inlined

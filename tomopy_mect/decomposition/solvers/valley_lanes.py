@@ -18,7 +18,7 @@ from .anchor import ANCHORED
 from .anchor_lanes import Prior, apart, place, pull
 from .fine_lanes import Fine
 from .lanewise import Run, Thickness, Tuning, advance, transmit
-from .likelihood_lanes import AIR, COUNTS, ROUGH, Scratch, least_count, scoring_step
+from .likelihood_lanes import AIR, COUNTS, ROUGH, SLOPES, Scratch, least_count, scoring_step
 from .safeguarded_kernel import LONGEST_STRIDE
 from .search_lanes import Group, Mode
 from .valleys import Valleys
@@ -44,7 +44,7 @@ class Queue(NamedTuple):
     length: Indices  # (1,)
     numbers: Indices  # (width,): of the rays in their run
     listed: NDArray[np.bool_]  # (width,): whether each is among those left over, or will be, for another reason
-    bins: Singles  # (M, 2, width): `COUNTS` and `AIR`
+    bins: Singles  # (M, rows, width): `COUNTS` and `AIR`, with room for `scoring_step`
     places: Singles  # (2 + N, width)
     offered: Singles  # as `places`, of the group at hand
 
@@ -54,7 +54,7 @@ def make_queue(bins: int, bases: int, rays: int) -> Queue:
         length=np.zeros(1, np.intp),
         numbers=np.empty(rays, np.intp),
         listed=np.empty(rays, np.bool_),
-        bins=aligned((bins, 2), rays),
+        bins=aligned((bins, SLOPES + bases), rays),
         places=aligned((_ANCHOR + bases,), rays),
         offered=aligned((_ANCHOR + bases,), rays),
     )
