@@ -158,7 +158,7 @@ def solve_bounded(
         regularized(bases, tuning, starts.objects, expected, suspicious, sound, sino, scratch)
         score_at(bases, tuning, thickness, sino, scratch, unused, at_start)
         read(n, search.linear, run, details.lit_air, r, pixel, work, unused)
-        before = score_at(bases, tuning, thickness, sino, scratch, unused, at_optimum)
+        before = deviance(work)
         for i in range(n):
             offset[i] = sino[i]
 

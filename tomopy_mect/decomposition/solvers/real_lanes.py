@@ -43,7 +43,10 @@ def expect(n: int, prior: Prior, depth: Vector, thickness: Thickness, centre: Ve
 def score_at(
     bases: tuple, tuning: Tuning, thickness: Thickness, sino: Vector, scratch: Scratch, score: Vector, fisher: Vector
 ) -> Vector:
-    """The score and the safeguarded solver's scoring matrix, by the coefficients themselves. Returns the deviance."""
+    """The score and the safeguarded solver's scoring matrix, by the coefficients themselves. Returns the deviance.
+
+    Each bin's mean is kept.
+    """
     n = len(bases)
     zero = full(sino[0], 0.0)
     point = vector(bases, zero)
