@@ -67,6 +67,7 @@ def test_any_matter_ends_in_the_valley_of_float64(seed, data):
         pytest.param(5440, [229, 10335, 29273], id="a K-edge among three bases"),
         pytest.param(11409, [0, 14, 70, 84], id="a K-edge among two"),
         pytest.param(2403, [40, 37057, 124983], id="a faint bin below a K-edge"),
+        pytest.param(102658, [0, 2, 530, 1897], id="an empty and a faint bin, and two that fold"),
         pytest.param(41372, [2048, 11654], id="thousands in each bin, with a K-edge"),
         pytest.param(58, [9646, 6448, 18303, 36460], id="a model that turns"),
         pytest.param(20767, [8, 7547, 31358], id="one that turns among light objects"),
@@ -75,6 +76,11 @@ def test_any_matter_ends_in_the_valley_of_float64(seed, data):
 )
 def test_a_ray_whose_guess_lies_in_another_valley_starts_from_light_matter(seed, counts, data):
     assert support.distance_from_float64(*random_ray(seed, counts, data)) < 0.02
+
+
+def test_so_does_one_whose_only_spare_bin_is_empty():
+    system, _ = jobs.suited_job(505052, 1)
+    assert support.distance_from_float64(system, np.array([[0], [3], [6609]])) < 0.02
 
 
 def test_among_twins_exact_ml_takes_the_one_that_light_matter_leads_to(data):

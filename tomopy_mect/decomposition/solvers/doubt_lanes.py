@@ -131,7 +131,7 @@ def is_sturdy(bases: tuple, prior: Prior, group: Group, anchor: Vector, fisher: 
     magnified = fine.correction * (fine.correction + fine.way * (1.0 / _DOUBLING_WAY[1]))
     risk = plain + magnified * (_BY_CORRECTION[0] * rounding + _BY_CORRECTION[1] * fine.travel * group.total)
     usual = fine.steep & (fine.trust >= 1.0) & (abs(fine.disagreement) < AGREEMENT**2)
-    usual &= group.spare | (fine.effect < _EFFECT_WITH_NO_SPARE)
+    usual &= (group.spare >= 1.0) | (fine.effect < _EFFECT_WITH_NO_SPARE)
     return usual & (risk < 1.0) & within_rounding(n, prior, anchor, group.total)
 
 

@@ -122,7 +122,7 @@ def _take_in(
     stretch = 1.0 + search.thin * stretch * stretch
     leeway = where(lit < bins, full(lit, _WITH_EMPTY_BIN), 1.0)
     allowed = leeway * leeway * search.agreement**2
-    placed, counted = (start, centre, tightness, wide, bound), (total, starved, lit >= n + 1.0, single)
+    placed, counted = (start, centre, tightness, wide, bound), (total, starved, lit - n, single)
     group = Group(thickness, depth, *placed, *counted, lever, stretch, leeway, allowed)
     return group, sound, lit, bins
 

@@ -90,7 +90,7 @@ class Group(NamedTuple):
     bound: Vector  # the precision that bounds the step from the anchor, in attenuation
     total: Vector  # the counts
     starved: Vector  # from 0 to 1: by how much it has fewer lit bins than bases
-    spare: Vector  # whether it has more lit bins than bases
+    spare: Vector  # how many more lit bins it has than bases
     single: Vector  # whether it has the counts for one valley
     lever: Vector  # see `effect_of`
     stretch: Vector  # a squared length in attenuation, over that in the metric

@@ -82,6 +82,8 @@ def surely_alone(n: int, mode: Mode, valleys: Valleys, group: Group, anchor: Vec
     near = out * (1.0 + _STRAYED * strayed) <= TAIL
     close, straight = out < _CLOSE, out * fine.correction < _BENT
     usual = near & (strayed < _MOST_STRAYED) & (close & straight if mode.can_fold else close | straight)
+    # Next to an empty bin there is often a faint one. If the others are only just enough, they can fold.
+    usual &= (group.leeway >= 1.0) | (group.spare > 1.0) | (group.starved > 0.0)
     return fine.steep & (group.single if valleys.unflagged_twins else usual | group.single)
 
 
