@@ -88,6 +88,23 @@ def test_exact_ml_flags_a_twin_that_could_pass_for_plastic(solver):
     assert (result.status & Status.FOLD).all()
 
 
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+@pytest.mark.parametrize(
+    ("system", "layers"),
+    [
+        (lambda: jobs.random_pair_job(433, 1)[0], {"polyethylene": np.linspace(8.5, 13, 50)}),
+        (lambda: jobs.random_system(np.random.default_rng(32))[0], {"PVC": np.linspace(0.7, 1, 50)}),
+    ],
+    ids=["two bases", "three"],
+)
+def test_it_flags_an_optimum_across_a_fold_though_no_real_object_fits(system, layers, solver):
+    system = system()
+    counts = support.noisy(support.behind(system, layers))
+    result = support.quietly(mect.estimate, counts, system, bias_correction=False, solver=solver)
+    assert beyond_a_fold(system, result.sino.astype(float)).all()
+    assert (result.status & Status.FOLD).all()
+
+
 def read_wrongly(system, sino, **options):
     """Which rays are off by over 5% of their water, and which are flagged."""
     result = support.quietly(mect.estimate, support.noisy(system.forward(sino)), system, **options)

@@ -20,7 +20,7 @@ from .tuning import GeneralTuning
 
 # A brighter ray is judged as if air held this many counts: its noise would be below the rounding and the nodes' error.
 _MOST_FLUX = 1e9
-# In σ², how far an optimum is from a real object that fits, if it is that object's twin.
+# In σ², how far an optimum is from the real object that fits best, if it is that object's twin.
 _APART = 4 * FAR
 
 
@@ -41,7 +41,7 @@ class Judge(NamedTuple):
             if (index := whole_groups(np.flatnonzero(~unreal))).size:
                 folded[index] = folds.beyond(batch.take(index), optimum[:, index]) < 0
             # The twin of an object beyond a fold can lie far off, with negative coefficients and an innocent det J.
-            if (index := whole_groups(np.flatnonzero(unreal & ~folded & (verdicts.deviance[0] < FAR)))).size:
+            if (index := whole_groups(np.flatnonzero(unreal & ~folded))).size:
                 folded[index] = _is_twin(batch.take(index), optimum[:, index], verdicts.real[:, index].astype(float))
         return folded | (verdicts.twinned[0] > 0)
 
@@ -50,7 +50,7 @@ class Judge(NamedTuple):
         factor = _MOST_FLUX / np.maximum(batch.lit_air.sum(axis=0), _MOST_FLUX)
         counts, air, filter_cm = batch.signals
         docket = Docket(*map(_padded, (counts * factor, air * factor, filter_cm, batch.depth[None])))
-        verdicts = Verdicts(*(np.empty((rows, docket.depth.size), np.float32) for rows in (bases, 1, 1, 1)))
+        verdicts = Verdicts(*(np.empty((rows, docket.depth.size), np.float32) for rows in (bases, 1, 1)))
         tuning, prior, search, _, _ = self.tables
         scratch = make_scratch(tuning, SINGLES)
         judge_kernel.judge(size(bases), tuning, prior, search.unfold, self.starts, docket, verdicts, scratch)

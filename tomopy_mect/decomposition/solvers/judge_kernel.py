@@ -34,7 +34,6 @@ class Docket(NamedTuple):
 
 class Verdicts(NamedTuple):
     real: Singles  # (N, R): the real object that fits best
-    deviance: Singles  # (1, R): its own
     folded: Singles  # (1, R): 1 if that object is at a fold, with the prior or without it
     twinned: Singles  # (1, R): 1 if light matter is at a fold, and leads to a real object there that fits
 
@@ -83,11 +82,10 @@ def judge(
         folded = (deviance < _FITS) & (beyond(bases, tuning, unfold, sino, thickness, scratch.shares) < 0.0)
         undecided = ~twinned & ~folded
         if some(undecided):
-            deviance = where(undecided, _freely(bases, tuning, prior, expected, undecided, sino, scratch), deviance)
+            _freely(bases, tuning, prior, expected, undecided, sino, scratch)
             folded |= undecided & (beyond(bases, tuning, unfold, sino, thickness, scratch.shares) < 0.0)
 
         for i in range(n):
             store(verdicts.real, i, r, sino[i])
-        store(verdicts.deviance, 0, r, deviance)
         store(verdicts.folded, 0, r, where(folded, zero + 1.0, 0.0))
         store(verdicts.twinned, 0, r, where(twinned, zero + 1.0, 0.0))
