@@ -66,7 +66,8 @@ def _least_alignment(slopes: Floats, usual: Floats) -> float:
 
 def _independence(columns: Floats) -> Floats:
     """The volume that they span at unit length."""
-    return np.linalg.svd(columns / np.linalg.norm(columns, axis=1, keepdims=True), compute_uv=False).prod(axis=1)
+    volume = np.abs(np.linalg.det(np.linalg.qr(columns, mode="r")))
+    return volume / np.maximum(np.linalg.norm(columns, axis=1).prod(axis=1), np.finfo(float).tiny)
 
 
 def _frames(columns: Floats) -> Floats:
