@@ -7,11 +7,13 @@ import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.registry import cpu_target
 
 from .lanes import PAIRED, SINGLES, PairedArray
 
@@ -45,12 +47,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     An argument that is a bool is a constant to the compiler: each value has its own code, without the other's branches.
     A call's keyword `width` is that of its groups of float32.
     """
-    # Numba would keep a kernel whose pieces have changed, and trips over an old index that names old types.
-    function.__qualname__ += f"_{SINGLES}_{_checksum(Path(inspect.getfile(function))):08x}"
-    try:
-        dispatcher = _jit(function, cache=True)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        dispatcher = _jit(function)
+    sources = _checksum(Path(inspect.getfile(function)))
+    dispatchers: dict[tuple, Any] = {}
     compiled: dict[tuple, Callable[..., Any]] = {}
 
     @functools.wraps(function)
@@ -58,11 +56,30 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         key = width, *(x if isinstance(x, bool) else _kind(x) for x in arguments)
         if key not in compiled:
             array = {SINGLES: numba.types.Array, PAIRED: PairedArray}[width]
-            signature = (numba.types.literal(x) if isinstance(x, bool) else _numba_type(x, array) for x in arguments)
-            compiled[key] = _compile(dispatcher, tuple(signature))
+            signature = tuple(
+                numba.types.literal(x) if isinstance(x, bool) else _numba_type(x, array) for x in arguments
+            )
+            # Threads share one dispatcher, so that one of them compiles.
+            dispatcher = dispatchers.setdefault(key, _dispatcher(function, sources, width, signature))
+            compiled[key] = _compile(dispatcher, signature)
         return compiled[key](*arguments)
 
     return call
+
+
+def _dispatcher(function: Callable[..., Any], sources: int, width: int, signature: tuple) -> Any:
+    """With cache files of its own, named after all that its code depends on.
+
+    Numba would keep a kernel whose pieces have changed. It also numbers a function's versions without a lock, so two
+    processes that compile at once could each get the other's code from then on.
+    """
+    version = f"{width} {[str(kind) for kind in signature]} {cpu_target.target_context.codegen().magic_tuple()}"
+    own = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    own.__qualname__ = f"{function.__qualname__}_{sources:08x}_{zlib.crc32(version.encode()):08x}"
+    try:
+        return _jit(own, cache=True)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return _jit(own)
 
 
 def _compile(dispatcher: Any, signature: tuple) -> Callable[..., Any]:
