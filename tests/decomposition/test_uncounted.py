@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import tomopy_mect as mect
+from tomopy_mect.decomposition.solvers import safeguarded
 
 import jobs
 from support import behind, distance_from_float64, noisy, quietly
@@ -82,6 +83,40 @@ def test_noisy_signals_end_in_the_same_valley_in_either_precision(data, seed):
     signals, flat = counts / system.air.sum(), system.air / system.air.sum()
     tuned, exact = (quietly(mect.decompose, signals, system, flat, solver=name) for name in ("tuned", "safeguarded"))
     np.testing.assert_allclose(tuned, exact, atol=0.01)
+
+
+def as_transmission(counts, system, **options):
+    return quietly(mect.decompose, counts / system.air.sum(), system, system.air / system.air.sum(), **options)
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_noise_leads_light_matter_to_no_far_valley(data, solver):
+    """Less than no water with much bone fits these counts a little better."""
+    system, counts = jobs.random_ray(22, [106, 244, 222, 112], data)
+    exact = quietly(mect.decompose, counts, system, bias_correction=False)
+    assert exact[0] > 10
+    np.testing.assert_allclose(as_transmission(counts, system, solver=solver), exact, rtol=0.01)
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_signals_without_noise_are_exact_where_light_matter_leads_astray(data, solver):
+    system, truth, _ = jobs.known_job(33, 4, data)
+    found = as_transmission(system.forward(truth), system, solver=solver)
+    np.testing.assert_allclose(found, truth, atol=0.01)
+
+
+@pytest.mark.parametrize("number", [3, 4])
+def test_ordinary_transmission_is_exact_and_stays_in_float32(number, monkeypatch):
+    _, system, layers = list(jobs.ordinary_jobs())[number]
+    counts = noisy(behind(system, layers), 16).reshape(len(system.air), -1)
+    exact = quietly(mect.decompose, counts, system, bias_correction=False, solver="safeguarded")
+    sizes, solve = [], safeguarded.solve
+    monkeypatch.setattr(
+        safeguarded, "solve", lambda batch, **how: sizes.append(len(batch.depth)) or solve(batch, **how)
+    )
+    found = as_transmission(counts, system)
+    assert sum(sizes) < 0.05 * counts.shape[1]
+    assert (np.abs(found - exact).max(axis=1) < 0.01 * exact.std(axis=1)).all()
 
 
 def test_faint_pixels_are_found_in_any_part_of_a_frame():

@@ -28,7 +28,7 @@ from .solvers.cascade import Cascade, cascade_for
 from .status import Status, Tally, flag
 from .typical import typical_sums
 
-_ESTIMATING = frozenset(field.name for field in dataclasses.fields(Method))
+_ESTIMATING = frozenset(field.name for field in dataclasses.fields(Method)) - {"counted"}
 OPTIONS = _ESTIMATING | {field.name for field in dataclasses.fields(Acquisition)} - {"implied"}
 
 

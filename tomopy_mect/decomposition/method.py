@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Method:
-    """`decompose` describes each field."""
+    """`decompose` describes each field but the last."""
 
     solver: str = "tuned"
     nonnegative: bool = False
     bias_correction: bool | None = None
     fill: bool = False
+    counted: bool = True  # no option: the cascade finds out which signals are no counts
 
     def __post_init__(self) -> None:
         if self.solver not in ("tuned", "safeguarded"):

@@ -129,8 +129,9 @@ def test_a_sound_ray_in_a_flat_valley_is_at_its_bottom(seed, counts, solver, dat
     assert result.status == mect.Status.RUNAWAY or (result.status == 0 and distance < 0.01)
 
 
-def test_signals_that_are_not_counts_are_inverted_exactly(tube):
-    system, sino = mect.System.binned(tube.scaled(1.0), [30, 75, 100, 160]), np.outer([1.2, 2.2, 0.1], [0, 5, 30])
+@pytest.mark.parametrize("edges", [[30, 75, 100, 160], [30, 60, 75, 100, 160]])
+def test_signals_that_are_not_counts_are_inverted_exactly(tube, edges):
+    system, sino = mect.System.binned(tube.scaled(1.0), edges), np.outer([1.2, 2.2, 0.1], [0, 5, 30])
     np.testing.assert_allclose(mect.decompose(system.forward(sino), system), sino, atol=1e-4)
 
 
@@ -196,8 +197,8 @@ def test_a_step_that_overshoots_onto_a_bound_does_not_end_there(tube, monkeypatc
     system = mect.System.binned(tube.scaled(1e5), [20, 160], mect.Basis(["iron"]))
     regularized = safeguarded.RayBatch.regularized
 
-    def far_off(batch, lowest):
-        found = regularized(batch, lowest)
+    def far_off(*arguments):
+        found = regularized(*arguments)
         return found._replace(sino=found.sino + 30)
 
     monkeypatch.setattr(safeguarded.RayBatch, "regularized", far_off)

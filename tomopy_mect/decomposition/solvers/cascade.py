@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from ..._caching import remembered
-from ..._checks import Floats, Indices
+from ..._checks import Bools, Floats, Indices
 from ...physics import ForwardModel
 from ...simd.groups import columns, whole_groups
 from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
 from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
 from ..status import Flags, Status, flag, flagged
-from . import debiased, folds, rivals, safeguarded
+from . import debiased, folds, rivals, safeguarded, uncounted
 from .anchor import ANCHORED
 from .general_kernel import LACKING
 from .judge import Judge
@@ -45,8 +45,6 @@ from .valleys import Valleys
 
 # The safeguarded solver takes this many counts at a time, which bounds its memory, and at least this many rays.
 _BATCH_VALUES, _BATCH_RAYS = 1 << 16, 64
-# Signals that are not counts are solved as if air held this many, so that no prior has a say.
-_STAND_IN_FLUX = 1e7
 # A square system's optimum matches its counts to far less than this deviance, unless it lies on a fold.
 _MATCHED = 1e-3
 # Beyond this, a ray of a square system is stranded at a fold, even if no real object has one.
@@ -103,13 +101,23 @@ class Cascade:
     def agents(self) -> list[rivals.Agent]:
         return rivals.agents_of(self.system, self.rough) if self.has_rivals else []
 
+    @functools.cached_property
+    def plain_below(self) -> float:
+        return uncounted.thinnest_in_doubt(self.system)
+
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
-        return vars(self) | {name: getattr(self, name) for name in ("square", "light", "heavy", "rough", "agents")}
+        prepared = "square", "light", "heavy", "rough", "agents", "plain_below"
+        return vars(self) | {name: getattr(self, name) for name in prepared}
+
+    def _is_wary(self, method: Method) -> bool:
+        """Signals that are no counts may stand for few, which in some systems can make a second valley."""
+        return not method.counted and self.valleys.each_bin > 0
 
     def _stages(self, method: Method) -> Iterator[Stage]:
         """Each is prepared only when a ray needs it. The kernel for two bins has both sets of nodes from the start."""
-        if method.solver != "tuned":
+        # With no bin to spare, no ray shows the noise that `uncounted.stands` asks for.
+        if method.solver != "tuned" or (self._is_wary(method) and self.system.bins == self.system.bases):
             return
         square = None if method.debiased else self.square
         if square is not None:
@@ -126,11 +134,11 @@ class Cascade:
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""
-        uncounted = rays.uncounted()
-        if uncounted.size < rays.counts.shape[1]:
+        index = rays.uncounted()
+        if index.size < rays.counts.shape[1]:
             self._solve(rays, method, found)
-        if uncounted.size:
-            self._solve_uncounted(rays, method, found, uncounted)
+        if index.size:
+            self._solve_uncounted(rays, method, found, index)
         _flag_left_out(rays, found.status)
 
     def _solve(self, rays: Rays, method: Method, found: Estimate) -> None:
@@ -138,9 +146,7 @@ class Cascade:
         first = next(stages, None)
         remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
         if method.nonnegative and first is not None:
-            again = found.sino.min(axis=0) < 0
-            again[remaining] = True
-            remaining = np.flatnonzero(again)
+            remaining = _with_those(remaining, found.sino.min(axis=0) < 0)
         anchored = []
         while True:
             marked = found.status[remaining] & np.uint16(ANCHORED) != 0
@@ -151,6 +157,8 @@ class Cascade:
             remaining = stage.solve_some(rays, found, remaining)
         # Side by side, rays that need few steps wait for no other.
         remaining = np.concatenate([*anchored, remaining])
+        if self._is_wary(method):
+            remaining = _with_those(remaining, ~uncounted.stands(self.system, self.plain_below, rays, found))
         for index in _batches(remaining, len(rays.counts)):
             self._solve_safeguarded(rays, method, found, index)
         if self.folding.possible and method.debiased:
@@ -177,12 +185,9 @@ class Cascade:
 
     def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
         """Signals that are no counts have no known σ or bias, so they are solved exactly."""
-        factor = _STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
+        factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
         own = blank_estimate(np.empty((len(found.sino), len(index)), np.float32), len(index))
-        # Their true counts may be few. If that can make a second valley, the safeguarded solver has to choose.
-        solver = method.solver if self.valleys.each_bin == 0 else "safeguarded"
-        exactly = dataclasses.replace(method, solver=solver, bias_correction=False)
-        self._solve(rays.only(index, factor), exactly, own)
+        self._solve(rays.only(index, factor), dataclasses.replace(method, bias_correction=False, counted=False), own)
         own.deviance[:] /= factor
         put(own, found, index)
 
@@ -194,8 +199,13 @@ class Cascade:
         counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
         if not method.debiased:
-            keep_runaways = method.bias_correction is False
-            own = safeguarded.solve(batch, nonnegative=method.nonnegative, keep_runaways=keep_runaways, near=near)
+            own = safeguarded.solve(
+                batch,
+                nonnegative=method.nonnegative,
+                keep_runaways=method.bias_correction is False,
+                near=near,
+                plain_below=-np.inf if method.counted else self.plain_below,
+            )
         elif near is None:
             own = debiased.solve(batch, self.folding, self.rough, columns(found.sino, index), found.status[index])
         else:
@@ -217,6 +227,11 @@ class Cascade:
         deviance = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
         iterations = np.minimum(own.iterations, np.iinfo(np.uint8).max)
         put(Estimate(own.sino, status | own.status, deviance, iterations), found, index)  # type: ignore[arg-type]
+
+
+def _with_those(index: Indices, more: Bools) -> Indices:
+    more[index] = True
+    return np.flatnonzero(more)
 
 
 def _batches(index: Indices, bins: int) -> Iterator[Indices]:

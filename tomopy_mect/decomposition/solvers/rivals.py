@@ -18,11 +18,9 @@ from . import debiased
 from .anchor import FAR
 from .nodes import edges
 from .normalized import NormalizedSystem
-from .safeguarded import RayBatch, suspicious_cost
-from .safeguarded_kernel import Grid, Signals
+from .safeguarded import GROSS, RayBatch, noiseless, suspicious_cost
+from .safeguarded_kernel import Grid
 
-# A wrong valley misses by a deviance of over this share of the counts. Matter that the basis lacks seldom does.
-_GROSS = 0.01
 # An agent is tried in so many objects, with these counts in air, and up to these roots of its attenuation and water's.
 _OBJECTS, _FLUX, _ROOT_DEPTHS = 512, 1e6, (3.5, 3.0)
 # Those objects count as lost from this share of a gross misfit on, and bound all rays by this share of their depth.
@@ -42,7 +40,7 @@ def may_have_rivals(system: NormalizedSystem) -> bool:
 
 def suspects(system: NormalizedSystem, rays: Rays, found: Estimate) -> Indices:
     index = np.flatnonzero(found.deviance > suspicious_cost(system))
-    gross = found.deviance[index] > _GROSS * np.nansum(columns(rays.counts, index), axis=0)
+    gross = found.deviance[index] > GROSS * np.nansum(columns(rays.counts, index), axis=0)
     return index[gross & (found.status[index] & np.uint16(Status.REGULARIZED) == 0)]
 
 
@@ -53,15 +51,12 @@ def agents_of(system: NormalizedSystem, rough: Grid) -> list[Agent]:
 
 
 def _thinnest(system: NormalizedSystem, rough: Grid, start: Floats) -> float:
-    agent, water, filter_cm = np.random.default_rng(0).random((3, 1, _OBJECTS))
+    agent, water, filter_shares = np.random.default_rng(0).random((3, _OBJECTS))
     objects = np.outer(start / (system.sizes @ start), (_ROOT_DEPTHS[0] * agent) ** 2)
     objects += np.outer(system.light, (_ROOT_DEPTHS[1] * water) ** 2)
-    air = np.outer(system.air * _FLUX / system.air.sum(), np.ones(_OBJECTS))
-    beam = RayBatch(system, Signals(air, air, filter_cm * system.thickest_filter), air)
-    counts, lit_air = (np.ascontiguousarray(beam.linearize(sino)[0]) for sino in (objects, 0 * objects))
-    batch = RayBatch(system, beam.signals._replace(counts=counts), lit_air)
+    batch = noiseless(system, objects, _FLUX, filter_shares)
     misfit = debiased.from_light_matter(batch, rough).deviance[0]
-    lost = misfit > _MARGINS[0] * (_GROSS * counts.sum(axis=0) + FAR)
+    lost = misfit > _MARGINS[0] * (GROSS * batch.signals.counts.sum(axis=0) + FAR)
     return _MARGINS[1] * float(batch.depth[lost].min(initial=np.inf))
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._checks import Bools, Floats, Indices
 from ...simd.compiling import size
@@ -25,6 +26,10 @@ _EXACTLY, ROUGHLY = Patience(1e-3), Patience(0.1)
 PRIOR_TIGHTNESS = 3
 # A deviance and penalty that noise and an ordinary object do not explain, beyond this many √(M − N) of χ²'s spread.
 SUSPICIOUS, _SUSPICIOUS_SPREADS = 25.0, 6
+# A wrong valley misses by a deviance of over this share of the counts. Noise and other matter seldom do.
+GROSS = 0.01
+# Each part of a plain object is that of light matter, to within this share of 1 more than its attenuation.
+_PLAIN = 0.2
 # Another valley must be better by this deviance, or rounding would choose between two ends of the same one.
 CLEARLY_BETTER = 1
 # The cost of a negative part, for each squared unit of attenuation.
@@ -86,13 +91,19 @@ class RayBatch:
         none = Penalty(np.zeros(start.shape), np.zeros(start.shape), 0.0)
         return self.fit(grid, start, 0.0, none, lowest, patience)
 
-    def regularized(self, lowest: float) -> Minimum:
-        """The estimate under the prior, with half a count more for each basis. It is always finite."""
+    def regularized(self, lowest: float, plain_below: float = -np.inf) -> Minimum:
+        """The estimate under the prior, with half a count more for each basis. It is always finite.
+
+        Up to the −ln transmission `plain_below`, a plain object stands even if it fits worse than noise explains.
+        """
         system = self.system
         best = self.regularized_from(self.prior.mean, lowest)
         cost = self._cost(best)
+        suspicious = cost > suspicious_cost(system)
+        if (thin := self.depth < plain_below).any():
+            suspicious &= ~(thin & self.has_plain(best))
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
-        index = whole_groups(np.flatnonzero(cost > suspicious_cost(system)))
+        index = whole_groups(np.flatnonzero(suspicious))
         doubtful = self.take(index)
         for start in system.starts[1:] if index.size else ():
             other = doubtful.regularized_from(np.outer(start, self.depth[index]), lowest)
@@ -105,6 +116,9 @@ class RayBatch:
     def regularized_from(self, start: Floats, lowest: float) -> Minimum:
         extra = np.where(self.lit_air > 0, HALF_COUNT * self.system.bases / self.system.bins, 0.0)
         return self.fit(self.system.coarse, start, extra, self.prior, lowest, ROUGHLY)
+
+    def has_plain(self, fit: Minimum) -> Bools:
+        return is_plain(self.system, fit.sino, fit.deviance[0], self.signals.counts.sum(axis=0), self.depth)
 
     def _cost(self, fit: Minimum) -> Floats:
         """For choosing between valleys, in which real objects come first: they have no negative part."""
@@ -143,6 +157,24 @@ def suspicious_cost(system: NormalizedSystem) -> float:
     return SUSPICIOUS + spare + _SUSPICIOUS_SPREADS * spare**0.5
 
 
+def is_plain(
+    system: NormalizedSystem, sino: NDArray[Any], deviance: NDArray[Any], total: Floats, depth: Floats
+) -> Bools:
+    """Whether it is much like light matter of this −ln transmission, and no gross misfit to the `total` counts."""
+    plain, most = deviance < GROSS * total, _PLAIN * (np.abs(depth) + 1)
+    for part, light, firmness in zip(sino, system.light, system.firmness, strict=True):
+        plain &= np.abs(part - light * depth) * firmness < most
+    return plain
+
+
+def noiseless(system: NormalizedSystem, objects: Floats, flux: float, filter_shares: Floats) -> RayBatch:
+    """The mean counts of `objects` `(N, S)`, behind these shares `(S,)` of the thickest per-pixel filter."""
+    air = np.outer(system.air * flux / system.air.sum(), np.ones(objects.shape[1]))
+    beam = RayBatch(system, Signals(air, air, filter_shares[None] * system.thickest_filter), air)
+    counts, lit_air = (np.ascontiguousarray(beam.linearize(sino)[0]) for sino in (objects, 0 * objects))
+    return RayBatch(system, beam.signals._replace(counts=counts), lit_air)
+
+
 def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
     """Of rays that each have their own beam, with the factor by which their counts were scaled: it moves no optimum."""
     beam = rays.beam
@@ -155,16 +187,16 @@ def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
 
 
 def solve(
-    batch: RayBatch, *, nonnegative: bool, keep_runaways: bool, near: Floats | None = None
+    batch: RayBatch, *, nonnegative: bool, keep_runaways: bool, near: Floats | None = None, plain_below: float = -np.inf
 ) -> SafeguardedEstimates:
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others.
 
-    Both are looked for from `near`, if that is given.
+    Both are looked for from `near`, if that is given. `plain_below` is for `RayBatch.regularized`.
     """
     system = batch.system
     counts = batch.signals.counts
     lowest = 0.0 if nonnegative else -np.inf
-    regular = batch.regularized(lowest) if near is None else batch.regularized_from(near, lowest)
+    regular = batch.regularized(lowest, plain_below) if near is None else batch.regularized_from(near, lowest)
     sino = regular.sino
     deviance = regular.deviance[0]
     iterations = regular.iterations[0]
