@@ -119,6 +119,18 @@ def test_ordinary_transmission_is_exact_and_stays_in_float32(number, monkeypatch
     assert (np.abs(found - exact).max(axis=1) < 0.01 * exact.std(axis=1)).all()
 
 
+def test_a_dead_pixel_among_transmission_is_flagged_and_changes_no_other():
+    system = counter(1, (20, 50, 75, 120))
+    signals, flat = system.forward(np.full((2, 3, 1, 40), 1.5)), np.repeat(system.air[:, None, None], 40, axis=2)
+    whole = mect.estimate(signals, system, flat)
+    flat[..., 7] = 0
+    found = quietly(mect.estimate, signals, system, flat)
+    assert (found.status[..., 7] & mect.Status.DEAD_PIXEL).all()
+    assert np.count_nonzero(found.status) == 3
+    assert np.isfinite(found.sino).all()
+    np.testing.assert_array_equal(np.delete(found.sino, 7, axis=-1), np.delete(whole.sino, 7, axis=-1))
+
+
 def test_faint_pixels_are_found_in_any_part_of_a_frame():
     system = counter(1)
     flat = system.air[:, None, None] * np.random.default_rng(0).choice([1, 1e3], (100, 200))

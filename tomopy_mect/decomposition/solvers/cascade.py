@@ -135,10 +135,15 @@ class Cascade:
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""
         index = rays.uncounted()
-        if index.size < rays.counts.shape[1]:
-            self._solve(rays, method, found)
         if index.size:
-            self._solve_uncounted(rays, method, found, index)
+            # They have no known σ or bias, so they are solved exactly.
+            exactly = dataclasses.replace(method, bias_correction=False, counted=False)
+            factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
+            self._solve_part(rays, exactly, found, index, factor)
+            if index.size < len(found.status):
+                self._solve_part(rays, method, found, np.delete(np.arange(len(found.status)), index))
+        else:
+            self._solve(rays, method, found)
         _flag_left_out(rays, found.status)
 
     def _solve(self, rays: Rays, method: Method, found: Estimate) -> None:
@@ -183,12 +188,14 @@ class Cascade:
             if (thick := whole_groups(np.flatnonzero(batch.depth >= self.folding.thinnest))).size:
                 status[index[thick]] |= flag(self.judge.at_fold(batch.take(thick)), Status.FOLD)
 
-    def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate, index: Indices) -> None:
-        """Signals that are no counts have no known σ or bias, so they are solved exactly."""
-        factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
+    def _solve_part(
+        self, rays: Rays, method: Method, found: Estimate, index: Indices, factor: Floats | None = None
+    ) -> None:
+        """These rays alone, with their counts and air times `factor`."""
         own = blank_estimate(np.empty((len(found.sino), len(index)), np.float32), len(index))
-        self._solve(rays.only(index, factor), dataclasses.replace(method, bias_correction=False, counted=False), own)
-        own.deviance[:] /= factor
+        self._solve(rays.only(index, factor), method, own)
+        if factor is not None:
+            own.deviance[:] /= factor
         put(own, found, index)
 
     def _solve_safeguarded(
