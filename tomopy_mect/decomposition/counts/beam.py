@@ -98,7 +98,11 @@ class Rays(NamedTuple):
     def only(self, index: Indices, factor: Floats | None = None) -> "Rays":
         """These rays as a run of their own, each with its counts and its air times `factor`."""
         beam, pixel = self.beam, self.entries(index)
-        parts = [columns(self.counts, index), beam.air.take(pixel, axis=1), beam.lit_air.take(pixel, axis=1)]
-        counts, air, lit_air = parts if factor is None else (part * factor for part in parts)
-        filter_cm = None if beam.filter_cm is None else beam.filter_cm.take(pixel, axis=1)
-        return Rays(counts, None, Beam(air, lit_air, filter_cm), 0, 0)
+
+        def chosen(field: NDArray[Any], places: Indices) -> NDArray[Any]:
+            return columns(field, places) if factor is None else columns(field, places) * factor
+
+        counts, air = chosen(self.counts, index), chosen(beam.air, pixel)
+        if beam.filter_cm is None:
+            return Rays(counts, None, Beam(air, air, None), 0, 0)
+        return Rays(counts, None, Beam(air, chosen(beam.lit_air, pixel), columns(beam.filter_cm, pixel)), 0, 0)

@@ -40,8 +40,8 @@ def may_have_rivals(system: NormalizedSystem) -> bool:
 
 def suspects(system: NormalizedSystem, rays: Rays, found: Estimate) -> Indices:
     index = np.flatnonzero(found.deviance > suspicious_cost(system))
-    gross = found.deviance[index] > GROSS * np.nansum(columns(rays.counts, index), axis=0)
-    return index[gross & (found.status[index] & np.uint16(Status.REGULARIZED) == 0)]
+    index = index[found.deviance[index] > GROSS * np.fmax(columns(rays.counts, index), 0).sum(axis=0)]
+    return index[found.status[index] & np.uint16(Status.REGULARIZED) == 0]
 
 
 def agents_of(system: NormalizedSystem, rough: Grid) -> list[Agent]:
