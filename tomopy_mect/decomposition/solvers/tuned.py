@@ -17,8 +17,8 @@ from .likelihood_lanes import make_scratch
 from .tuning import BoundedTuning, GeneralTuning, PairTuning, SquareTuning
 from .valley_lanes import make_queue
 
-# With up to so many bases, a pair of groups fits the 32 registers of AVX-512.
-_FEW_BASES = 2
+# With up to so many bases, a pair of groups fits the 32 registers of AVX-512. The square kernel keeps fewer values.
+_FEW_BASES, _FEW_IF_SQUARE = 2, 3
 
 
 class Stage(NamedTuple):
@@ -49,7 +49,8 @@ class Stage(NamedTuple):
         left_over = np.empty(2 + steps.size, np.intp)
         left_over[0] = 0
         run = Run(one_group(counts.astype(np.float32, copy=False)), fields.air, first, sino, steps, left_over)
-        width = PAIRED if WIDE and len(bases) <= _FEW_BASES else SINGLES
+        few = _FEW_IF_SQUARE if isinstance(self.tables, SquareTuning) else _FEW_BASES
+        width = PAIRED if WIDE and len(bases) <= few else SINGLES
         tunings = [table for table in self.tables if isinstance(table, Tuning)]
         scratch = make_scratch(max(tunings, key=lambda tuning: len(tuning.nodes)), width)
         lit_air = fields.air if fields.lit_air is None else fields.lit_air
