@@ -119,6 +119,29 @@ def test_ordinary_transmission_is_exact_and_stays_in_float32(number, monkeypatch
     assert (np.abs(found - exact).max(axis=1) < 0.01 * exact.std(axis=1)).all()
 
 
+@pytest.mark.parametrize(("stray", "offset"), [(1, 0), (0, 100)], ids=["stray photons", "read noise"])
+def test_integers_outside_the_beam_do_not_run_away(stray, offset):
+    system, rng = counter(1e5, (20, 33, 50, 75, 120), ("water", "bone", "I")), np.random.default_rng(0)
+    air = np.outer(system.air, np.repeat([stray / 1e5, 1], [200, 800]))[:, None, None]
+
+    def frames(mean, count):
+        counts = rng.poisson(mean, (4, count, 1, 1000))
+        return np.rint(counts + rng.normal(offset, offset / 50, counts.shape)).astype(np.uint16)
+
+    found = quietly(mect.estimate, frames(air, 10), system, frames(air, 20), frames(0, 20))
+    assert (found.status[..., :200] != 0).mean() > 0.98
+    assert not found.status[..., 200:].any()
+    # The step is bounded at ten times 1 more than the attenuation, and water attenuates by 0.2 per cm.
+    assert np.quantile(np.abs(found.sino[0, ..., :200]), 0.99) < 50
+
+
+def test_integers_are_counts_however_dim_the_beam():
+    system = counter(2, (20, 120), ["water"])
+    counts = noisy(system.forward([1]), 500)
+    below, above = (quietly(mect.decompose, counts, system, share * system.air) for share in (0.9999, 1.0001))
+    np.testing.assert_allclose(below, above, atol=0.02)
+
+
 def test_a_dead_pixel_among_transmission_is_flagged_and_changes_no_other():
     system = counter(1, (20, 50, 75, 120))
     signals, flat = system.forward(np.full((2, 3, 1, 40), 1.5)), np.repeat(system.air[:, None, None], 40, axis=2)

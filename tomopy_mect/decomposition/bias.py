@@ -154,7 +154,8 @@ def _reading(basis: Basis, i: int, truth: Floats, read: Floats) -> str:
 
 def _estimates(cascade: Cascade, counts: NDArray[Any], air: Floats) -> Floats:
     found = blank_estimate(np.empty((cascade.system.bases, counts.shape[1]), np.float32), counts.shape[1])
-    cascade.solve(Rays(counts, None, Beam(air[:, None], air[:, None], None), 0, 0), Method(), found)
+    beam = Beam(air[:, None], air[:, None], None)
+    cascade.solve(Rays(counts, None, beam, 0, 0, counts.dtype.kind == "i"), Method(), found)
     return found.sino.astype(np.float64)
 
 

@@ -78,9 +78,10 @@ class Band:
             counts = counts * scale.astype(counts.dtype)
         flags = None if flags is None else flags.ravel()
         if self.recording.steady:
-            return Rays(counts, flags, self._steady_beam, pixels.start, pixels.start)
-        beam = self._beam(np.broadcast_to(self.air(views, pixels), signals.shape), pixels)
-        return Rays(counts, flags, beam, 0, pixels.start)
+            beam, first = self._steady_beam, pixels.start
+        else:
+            beam, first = self._beam(np.broadcast_to(self.air(views, pixels), signals.shape), pixels), 0
+        return Rays(counts, flags, beam, first, pixels.start, raw.dtype.kind in "iu")
 
     def _per_pixel(self, field: Floats) -> Floats:
         return layout.per_pixel(field, self.shape)

@@ -75,13 +75,14 @@ class Rays(NamedTuple):
     beam: Beam
     first: int  # ray r has the beam's entry (first + r) mod P
     pixel: int  # the detector's pixel of the first ray. It differs where the beam has an entry for each ray.
+    integers: bool = False  # whether the detector stored such, which no transmission is
 
     def entries(self, index: Indices) -> Indices:
         return (self.first + index) % self.beam.air.shape[1]
 
     def uncounted(self) -> Indices:
         """The rays whose signals are no counts. Each is judged alone, so that no chunk of a scan differs."""
-        if not self.beam.faint.any():
+        if self.integers or not self.beam.faint.any():
             return np.empty(0, np.intp)
         uncounted = self._per_ray(self.beam.faint)
         index = np.flatnonzero(self._per_ray(self.beam.faint & may_be_counts(self.beam.air)))
@@ -104,5 +105,7 @@ class Rays(NamedTuple):
 
         counts, air = chosen(self.counts, index), chosen(beam.air, pixel)
         if beam.filter_cm is None:
-            return Rays(counts, None, Beam(air, air, None), 0, 0)
-        return Rays(counts, None, Beam(air, chosen(beam.lit_air, pixel), columns(beam.filter_cm, pixel)), 0, 0)
+            own = Beam(air, air, None)
+        else:
+            own = Beam(air, chosen(beam.lit_air, pixel), columns(beam.filter_cm, pixel))
+        return Rays(counts, None, own, 0, 0, self.integers)

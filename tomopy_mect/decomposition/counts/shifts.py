@@ -94,7 +94,7 @@ def as_poisson(rays: Rays, shifts: Floats) -> Rays:
     variances = np.square(np.array(cubic_weights(shifts % 1))).sum(axis=0).prod(axis=1)
     beam = rays.beam
     # Scaled, signals in a unit of their own might pass for counts.
-    factor = np.where(beam.faint, 1, 1 / variances[:, None]).astype(np.float32)
+    factor = np.where(beam.faint & (not rays.integers), 1, 1 / variances[:, None]).astype(np.float32)
     counts = rays.counts.reshape(len(shifts), -1, factor.shape[1]) * factor[:, None]
     scaled = Beam(beam.air * factor, beam.lit_air * factor, beam.filter_cm)
     return rays._replace(counts=counts.reshape(rays.counts.shape), beam=scaled)

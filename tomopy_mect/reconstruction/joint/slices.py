@@ -129,7 +129,7 @@ def _by_turn(rays: Rays, turns: Sequence[Turn]) -> Rays:
     """The rays once for each turn, with the counts of its own bins alone."""
     counts = np.hstack([np.where(turn.bins[:, None], rays.counts, np.nan) for turn in turns])
     fields = (None if part is None else np.tile(part, len(turns)) for part in dataclasses.astuple(rays.beam))
-    return Rays(counts, None, Beam(*fields), 0, 0)  # type: ignore[arg-type]
+    return Rays(counts, None, Beam(*fields), 0, 0, rays.integers)  # type: ignore[arg-type]
 
 
 def _noise(counts: Floats, air: Floats) -> float:
