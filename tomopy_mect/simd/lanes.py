@@ -304,7 +304,7 @@ def store(call: _Call) -> Any:
 
 @_primitive([(types.Array, types.Integer, types.Integer)], _nothing)
 def prefetch(call: _Call) -> Any:
-    """`prefetch(array, row, column)`: ask for a group of float32, which may lie beyond the array."""
+    """`prefetch(array, row, column)`: ask for a group, which may lie beyond the array."""
     start = call.address(ir.IntType(8))
     number = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [start.type, number, number, number])

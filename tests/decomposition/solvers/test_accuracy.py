@@ -164,6 +164,18 @@ def test_results_do_not_depend_on_threads_chunks_or_neighbours(tube, corrected):
                 np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[..., index])
 
 
+def test_a_ray_inherits_nothing_from_the_slow_one_before_it_in_its_lane(tube):
+    system = mect.System.binned(tube.scaled(1e4), [30, 50, 70, 100, 160], resolution=10)
+    counts = mixtures(system, rays=400, water=30, iron=1)
+    counts[0, ::5] += 1000
+    whole = support.quietly(estimate, counts, system, solver="safeguarded")
+    assert whole.iterations.max() > 10 * np.median(whole.iterations)
+    for ray in range(400):
+        alone = support.quietly(estimate, counts[:, ray], system, solver="safeguarded")
+        for name in ("sino", "status", "deviance", "iterations"):
+            np.testing.assert_array_equal(getattr(alone, name), getattr(whole, name)[..., ray])
+
+
 def test_the_nonnegative_estimate_is_the_constrained_optimum_and_no_clip(tube):
     system = mect.System.binned(tube.scaled(1e5), [30, 50, 70, 160], mect.Basis(["water", "bone"]))
     counts = support.noisy(support.behind(system, {"water": 10}), 40)

@@ -18,6 +18,7 @@ from . import safeguarded_kernel
 from .anchor import FAR, HALF_COUNT
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid, Minimum, Patience, Penalty, Signals
+from .turns import Turns, parts
 
 # For an optimum, and for a regularized estimate, which needs no such polish.
 _EXACTLY, ROUGHLY = Patience(1e-3), Patience(0.1)
@@ -135,13 +136,15 @@ class RayBatch:
         lowest: Floats | float,
         patience: Patience,
     ) -> Minimum:
-        bases, rays = start.shape
-        signals = self.signals._replace(counts=self.signals.counts + extra)
-        fit = Minimum(np.array(start, order="C"), np.zeros((bases**2, rays)), *np.zeros((4, 1, rays)))
-        floor = np.full(start.shape, lowest)
-        scratch = grid.scratch()
-        safeguarded_kernel.minimize(size(bases), grid, signals, penalty, floor, patience, fit, scratch)
-        return fit
+        bases, (counts, air, filter_cm) = len(start), self.signals
+        inputs = counts + extra, air, filter_cm, penalty.mean, penalty.precision, np.full(start.shape, lowest), start
+        heights = bases, bases**2, 1, 1, 1, 1
+        turns = Turns.of(inputs, sum(heights))
+        given = parts(turns.given.at_hand, [len(part) for part in inputs])
+        problem = Signals(*given[:3]), Penalty(given[3], given[4], penalty.knee), *given[5:]
+        fit = Minimum(*parts(turns.found.at_hand, heights))
+        safeguarded_kernel.minimize(size(bases), grid, turns, *problem, patience, fit, grid.scratch())
+        return Minimum(*parts(turns.found.every, heights))
 
     def linearize(self, sino: Floats) -> tuple[Floats, Floats]:
         """Each bin's mean `(M, R)`, and slopes −∂ ln I / ∂A `(M, N, R)`."""
@@ -182,8 +185,8 @@ def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
     filter_cm = np.zeros((1, air.shape[1])) if beam.filter_cm is None else beam.filter_cm.astype(np.float64)
     used = usable(counts, air)
     factor = np.minimum(_MOST_FLUX / np.maximum((air * used).sum(axis=0), _FLOOR), 1.0)
-    parts = np.where(used & (counts > 0), counts, 0.0) * factor, air * used * factor, filter_cm
-    return RayBatch(system, Signals(*map(np.ascontiguousarray, parts)), lit_air * used * factor), factor
+    signals = np.where(used & (counts > 0), counts, 0.0) * factor, air * used * factor, filter_cm
+    return RayBatch(system, Signals(*map(np.ascontiguousarray, signals)), lit_air * used * factor), factor
 
 
 def solve(

@@ -27,6 +27,7 @@ from ...simd.compiling import contiguous, inlined, kernel
 from ...simd.groups import aligned
 from ...simd.lanes import DOUBLES, Vector, full, load, matrix, rows, some, sqrt, store, vector, where
 from .anchor import BELOW
+from .turns import Turns, relieve
 
 # Armijo's rule: a step must gain this share of what its slope promises, or it is cut to this share of its length.
 SUFFICIENT_DECREASE = 0.1
@@ -87,7 +88,7 @@ class Patience(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    sino: Floats  # (N, R): the start, and then the result
+    sino: Floats  # (N, R)
     information: Floats  # (N², R): the Fisher matrix at the result, without the penalty
     first_deviance: Floats  # (1, R): at the start, without the penalty
     deviance: Floats  # (1, R): the same at the result
@@ -227,20 +228,23 @@ def _newton(
 def minimize(
     bases: tuple,
     grid: Grid,
+    turns: Turns,
     signals: Signals,
     penalty: Penalty,
     lowest: Floats,
+    start: Floats,
     patience: Patience,
     fit: Minimum,
     passed: Floats,
 ) -> None:
     """Iterate until a step is short enough (the paper's equation 36).
 
-    `lowest` (N, R) bounds the coefficients, and `passed` is the grid's scratch.
+    The arrays after `turns` are the parts that it has at hand. `lowest` bounds the coefficients, and `passed` is the
+    grid's scratch.
     """
     n = len(bases)
     tolerance, limit, (relative, absolute) = patience
-    zero = full(load(passed, 0, 0), 0.0)
+    best = promised = length = evaluations = iterations = refusals = zero = full(load(passed, 0, 0), 0.0)
     sino = vector(bases, zero)
     trial = vector(bases, zero)
     room = vector(bases, zero)
@@ -250,68 +254,64 @@ def minimize(
     score = vector(bases, zero)
     precision = vector(bases, zero)
     fisher, hessian = matrix(bases, zero), matrix(bases, zero)
-    for r in range(0, fit.sino.shape[1], DOUBLES):
+    live, following = zero > 0.0, np.intp(0)
+    while True:
+        new, following = relieve(turns, ~live, following)
+        live |= new
+        if not some(live):
+            break
+        best, length, promised = where(new, np.inf, best), where(new, zero, length), where(new, zero, promised)
+        iterations, refusals = where(new, zero, iterations), where(new, zero, refusals)
+        evaluations = where(new, 1.0, evaluations + 1.0)
         for i in range(n):
-            sino[i] = load(fit.sino, i, r)
-            step[i] = zero
-        best = zero + np.inf
-        promised = zero
-        length = zero
-        iterations = refusals = zero
-        live = zero <= 0.0
-        converged = ~live
-        for evaluation in range(limit):
-            for i in range(n):
-                trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, r))
-                room[i] = trial[i] - load(lowest, i, r)
-            attenuate(n, grid, trial, load(signals.filter, 0, r), passed)
-            deviance = _derivatives(bases, grid, signals, r, passed, score, fisher, hessian)
-            objective = deviance + penalize(n, penalty, r, trial, score, precision)
-            if evaluation == 0:
-                store(fit.first_deviance, 0, r, deviance)
-            enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
-            moved = live & (objective <= enough)
-            refusals = where(moved, refusals, refusals + 1.0)
+            sino[i], step[i] = where(new, load(start, i, 0), sino[i]), where(new, zero, step[i])
+            trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, 0))
+            room[i] = trial[i] - load(lowest, i, 0)
+        attenuate(n, grid, trial, load(signals.filter, 0, 0), passed)
+        deviance = _derivatives(bases, grid, signals, 0, passed, score, fisher, hessian)
+        objective = deviance + penalize(n, penalty, 0, trial, score, precision)
+        store(fit.first_deviance, 0, 0, where(new, deviance, load(fit.first_deviance, 0, 0)))
+        enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
+        moved = live & (objective <= enough)
+        refusals = where(moved, refusals, refusals + 1.0)
 
-            # A coefficient that has just met its bound stays for one step, or a flat valley tosses it to and fro.
-            restless = zero > 0.0
-            for i in range(n):
-                landed = (room[i] <= 0.0) & (trial[i] < sino[i]) & (score[i] > 0.0)
-                room[i] = where(landed, _STAYS, room[i])
-                restless |= landed
-
-            # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
-            _direction(bases, fisher, precision, score, room, scoring)
-            decrement = dot(n, score, scoring)
-            stuck = moved & ((decrement < LEVEL) | (refusals > MOST_REFUSALS))
-            definite, trusted = _newton(bases, fisher, hessian, precision, score, room, stuck, newton)
-            trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | (refusals > 0.0)
-            reach = zero + 1.0
-            stride = zero
-            for i in range(n):
-                sino[i] = where(moved, trial[i], sino[i])
-                step[i] = where(moved, where(trusted, newton[i], scoring[i]), step[i])
-                reach = where(step[i] < 0.0, at_most(room[i] / step[i] * -_OVERSHOOT, reach), reach)
-                stride += precision[i] * step[i] * step[i]
-            reach = at_most(LONGEST_STRIDE / sqrt(stride), reach)
-            for i in range(n * n):
-                store(fit.information, i, r, where(moved, fisher[i], load(fit.information, i, r)))
-            store(fit.deviance, 0, r, where(moved, deviance, load(fit.deviance, 0, r)))
-            best = where(moved, objective, best)
-            promised = where(moved, dot(n, score, step), promised)
-            length = where(moved, reach, where(live, length * BACKTRACK, length))
-            iterations = where(moved, iterations + 1.0, iterations)
-            # On a shoulder a step gains little too, and yet the optimum may be far.
-            curved = definite & (quadratic(n, fisher, step) < _FLATTEST * tolerance**2)
-            converged |= moved & ~restless & (abs(promised) < where(curved, zero + 1.0, _ON_SHOULDER) * tolerance**2)
-            live &= ~converged
-            if not some(live):
-                break
+        # A coefficient that has just met its bound stays for one step, or a flat valley tosses it to and fro.
+        restless = zero > 0.0
         for i in range(n):
-            last = at_least(sino[i] + length * step[i], load(lowest, i, r))
-            store(fit.sino, i, r, where(converged, last, sino[i]))
-        store(fit.iterations, 0, r, iterations)
-        store(fit.converged, 0, r, where(converged, zero + 1.0, 0.0))
+            landed = (room[i] <= 0.0) & (trial[i] < sino[i]) & (score[i] > 0.0)
+            room[i] = where(landed, _STAYS, room[i])
+            restless |= landed
+
+        # Newton's step near the optimum where the Hessian is definite, and otherwise the scoring step.
+        _direction(bases, fisher, precision, score, room, scoring)
+        decrement = dot(n, score, scoring)
+        stuck = moved & ((decrement < LEVEL) | (refusals > MOST_REFUSALS))
+        definite, trusted = _newton(bases, fisher, hessian, precision, score, room, stuck, newton)
+        trusted &= (decrement < NEWTON_DECREMENT) | (iterations >= SCORING_STEPS) | (refusals > 0.0)
+        reach = zero + 1.0
+        stride = zero
+        for i in range(n):
+            sino[i] = where(moved, trial[i], sino[i])
+            step[i] = where(moved, where(trusted, newton[i], scoring[i]), step[i])
+            reach = where(step[i] < 0.0, at_most(room[i] / step[i] * -_OVERSHOOT, reach), reach)
+            stride += precision[i] * step[i] * step[i]
+        reach = at_most(LONGEST_STRIDE / sqrt(stride), reach)
+        for i in range(n * n):
+            store(fit.information, i, 0, where(moved, fisher[i], where(new, zero, load(fit.information, i, 0))))
+        store(fit.deviance, 0, 0, where(moved, deviance, where(new, zero, load(fit.deviance, 0, 0))))
+        best = where(moved, objective, best)
+        promised = where(moved, dot(n, score, step), promised)
+        length = where(moved, reach, length * BACKTRACK)
+        iterations = where(moved, iterations + 1.0, iterations)
+        # On a shoulder a step gains little too, and yet the optimum may be far.
+        curved = definite & (quadratic(n, fisher, step) < _FLATTEST * tolerance**2)
+        converged = moved & ~restless & (abs(promised) < where(curved, zero + 1.0, _ON_SHOULDER) * tolerance**2)
+        live &= ~converged & (evaluations < limit)
+        for i in range(n):
+            last = at_least(sino[i] + length * step[i], load(lowest, i, 0))
+            store(fit.sino, i, 0, where(converged, last, sino[i]))
+        store(fit.iterations, 0, 0, iterations)
+        store(fit.converged, 0, 0, where(converged, zero + 1.0, 0.0))
 
 
 @kernel
