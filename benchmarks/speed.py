@@ -74,27 +74,40 @@ def alternatives():
         print(f"| {name} | {bounded / plain:.0f} | {free / plain:.0f} |")
 
 
-def options():
-    """What a real detector adds to the second of the ordinary jobs."""
-    _, system, layers = list(jobs.ordinary_jobs())[1]
+def imperfect_runs(system, layers):
+    """The yardstick, and `decompose` by what the scan has."""
     proj, flat = noisy_scan(system, layers, 64)
-    dead = np.random.default_rng(0).random(proj.shape[2:]) < 0.01
+    rng = np.random.default_rng(0)
+    dead = rng.random(proj.shape[2:]) < 0.01
     chosen = {
         "nothing": {},
         "1% of the pixels masked": {"mask": dead},
         "those filled": {"mask": dead, "fill": True},
-        "dead time": {"dead_time": 1e-9},
-        "paralyzable dead time": {"dead_time": 1e-9, "paralyzable": True},
+        "dead time": {"dead_time": 1e-4 / system.air.sum()},
+        "paralyzable dead time": {"dead_time": 1e-4 / system.air.sum(), "paralyzable": True},
         "air from the margins": {"air_margin": 8},
-        "a shift along both axes": {"shifts": [(0, 0), (0.01, 0.01)]},
-        "nonnegative": {"nonnegative": True},
+        "a shift along both axes": {"shifts": [(0, 0)] + [(0.01, 0.01)] * (len(proj) - 1)},
     }
     runs = {name: decomposer(proj, system, flat, **own) for name, own in chosen.items()}
+    spikes = rng.random(proj.shape) < 1e-3
+    runs["spikes in 0.1% of the values"] = decomposer(np.where(spikes, proj + flat / 2, proj), system, flat)
+    lit = np.where(np.arange(256)[:, None] < 26, 1 / system.air.sum(), 1)
+    unlit = rng.binomial(proj.astype(int), lit).astype(np.uint32)
+    runs["a tenth of the rows outside the beam"] = decomposer(unlit, system, flat * lit)
     runs["signals that are no counts"] = decomposer(proj / flat, system, flat / flat)
-    plain, *times = best_times(yardstick(proj, flat), *runs.values(), repeats=5)
-    print("| with | × yardstick |\n|---|---|")
-    for name, ours in zip(runs, times, strict=True):
-        print(f"| {name} | {ours / plain:.0f} |")
+    return yardstick(proj, flat), runs
+
+
+def options():
+    """What a real detector adds to the ordinary jobs."""
+    costs = []
+    for _, system, layers in jobs.ordinary_jobs(DATA):
+        plain, runs = imperfect_runs(system, layers)
+        least, *times = best_times(plain, *runs.values(), repeats=3)
+        costs.append(np.divide(times, least))
+    print("| with | geometric mean, × yardstick | each job |\n|---|---|---|")
+    for name, row in zip(runs, np.transpose(costs), strict=True):
+        print(f"| {name} | {np.exp(np.log(row).mean()):.0f} | {', '.join(f'{cost:.0f}' for cost in row)} |")
 
 
 def cases():
