@@ -209,8 +209,8 @@ def test_a_step_that_overshoots_onto_a_bound_does_not_end_there(tube, monkeypatc
     system = mect.System.binned(tube.scaled(1e5), [20, 160], mect.Basis(["iron"]))
     regularized = safeguarded.RayBatch.regularized
 
-    def far_off(*arguments):
-        found = regularized(*arguments)
+    def far_off(batch, lowest):
+        found = regularized(batch, lowest)
         return found._replace(sino=found.sino + 30)
 
     monkeypatch.setattr(safeguarded.RayBatch, "regularized", far_off)

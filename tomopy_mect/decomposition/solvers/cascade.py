@@ -203,16 +203,13 @@ class Cascade:
     ) -> None:
         chosen = rays.only(index)
         batch, factor = safeguarded.make_batch(self.system, chosen)
+        if not method.counted:
+            batch = dataclasses.replace(batch, plain_below=self.plain_below)
         counts, taken, used = chosen.counts, batch.signals.counts / factor, batch.signals.air > 0
         status = flag(~used.all(axis=0), Status(LACKING))
         if not method.debiased:
-            own = safeguarded.solve(
-                batch,
-                nonnegative=method.nonnegative,
-                keep_runaways=method.bias_correction is False,
-                near=near,
-                plain_below=-np.inf if method.counted else self.plain_below,
-            )
+            keep_runaways = method.bias_correction is False
+            own = safeguarded.solve(batch, nonnegative=method.nonnegative, keep_runaways=keep_runaways, near=near)
         elif near is None:
             own = debiased.solve(batch, self.folding, self.rough, columns(found.sino, index), found.status[index])
         else:

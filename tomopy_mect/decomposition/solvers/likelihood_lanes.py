@@ -51,7 +51,7 @@ def make_scratch(tuning: Tuning, width: int) -> Scratch:
 
 @inlined
 def kept(work: Singles, m: int) -> Vector:
-    """Bin m's `COUNTS` and `AIR`, and after a whole evaluation its `MEAN`."""
+    """Bin m's `COUNTS` and `AIR`, and after a whole evaluation or `add_scoring` its `MEAN`."""
     return rows(work[m], 0)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,13 +62,14 @@ class RayBatch:
     system: NormalizedSystem
     signals: Signals
     lit_air: Floats  # (M, R): the air counts behind the per-pixel filter
+    plain_below: float = -np.inf  # the −ln transmission up to which a plain object stands, whatever fits better
 
     def take(self, index: Indices) -> RayBatch:
         signals = Signals(*(part.take(index, axis=1) for part in self.signals))
-        return RayBatch(self.system, signals, self.lit_air.take(index, axis=1))
+        return replace(self, signals=signals, lit_air=self.lit_air.take(index, axis=1))
 
     def with_counts(self, counts: Floats) -> RayBatch:
-        return RayBatch(self.system, self.signals._replace(counts=np.ascontiguousarray(counts)), self.lit_air)
+        return replace(self, signals=self.signals._replace(counts=np.ascontiguousarray(counts)))
 
     def has_enough_bins(self) -> Bools:
         """`(R,)`: whether as many are in use as there are bases."""
@@ -92,16 +93,13 @@ class RayBatch:
         none = Penalty(np.zeros(start.shape), np.zeros(start.shape), 0.0)
         return self.fit(grid, start, 0.0, none, lowest, patience)
 
-    def regularized(self, lowest: float, plain_below: float = -np.inf) -> Minimum:
-        """The estimate under the prior, with half a count more for each basis. It is always finite.
-
-        Up to the −ln transmission `plain_below`, a plain object stands even if it fits worse than noise explains.
-        """
+    def regularized(self, lowest: float) -> Minimum:
+        """The estimate under the prior, with half a count more for each basis. It is always finite."""
         system = self.system
         best = self.regularized_from(self.prior.mean, lowest)
         cost = self._cost(best)
         suspicious = cost > suspicious_cost(system)
-        if (thin := self.depth < plain_below).any():
+        if (thin := self.depth < self.plain_below).any():
             suspicious &= ~(thin & self.has_plain(best))
         # From light matter, a heavy object can end in the wrong valley. Try each other basis alone as a start.
         index = whole_groups(np.flatnonzero(suspicious))
@@ -190,16 +188,16 @@ def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
 
 
 def solve(
-    batch: RayBatch, *, nonnegative: bool, keep_runaways: bool, near: Floats | None = None, plain_below: float = -np.inf
+    batch: RayBatch, *, nonnegative: bool, keep_runaways: bool, near: Floats | None = None
 ) -> SafeguardedEstimates:
     """The optimum of each ray that has a meaningful one, and the regularized estimate of the others.
 
-    Both are looked for from `near`, if that is given. `plain_below` is for `RayBatch.regularized`.
+    Both are looked for from `near`, if that is given.
     """
     system = batch.system
     counts = batch.signals.counts
     lowest = 0.0 if nonnegative else -np.inf
-    regular = batch.regularized(lowest, plain_below) if near is None else batch.regularized_from(near, lowest)
+    regular = batch.regularized(lowest) if near is None else batch.regularized_from(near, lowest)
     sino = regular.sino
     deviance = regular.deviance[0]
     iterations = regular.iterations[0]
