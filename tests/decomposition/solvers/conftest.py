@@ -1,6 +1,6 @@
 import pytest
 
-from tomopy_mect.decomposition.solvers import debiased
+from tomopy_mect.decomposition.solvers import debiased, safeguarded
 from tomopy_mect.decomposition.solvers.tuned import Stage
 
 
@@ -15,6 +15,16 @@ def passed_on(scan_alone, monkeypatch):
     """The sizes of the batches whose default estimate is found in float64."""
     sizes, solve = [], debiased.solve
     monkeypatch.setattr(debiased, "solve", lambda batch, *more: sizes.append(len(batch.depth)) or solve(batch, *more))
+    return sizes
+
+
+@pytest.fixture
+def in_float64(monkeypatch):
+    """The same for exact ML, or the non-negative estimate."""
+    sizes, solve = [], safeguarded.solve
+    monkeypatch.setattr(
+        safeguarded, "solve", lambda batch, **how: sizes.append(len(batch.depth)) or solve(batch, **how)
+    )
     return sizes
 
 

@@ -68,17 +68,13 @@ def test_every_ray_of_the_papers_system_is_the_optimum(tube, solver, photons):
     ids=["iron", "two", "one", "k-edge", "many"],
 )
 def test_every_ray_of_other_detectors_is_the_optimum_on_the_tuned_path(
-    tube, edges, basis, resolution, layers, monkeypatch
+    tube, edges, basis, resolution, layers, in_float64
 ):
-    passed_on, solve = [], safeguarded.solve
-    monkeypatch.setattr(
-        safeguarded, "solve", lambda batch, **options: passed_on.append(batch) or solve(batch, **options)
-    )
     system = mect.System.binned(tube, edges, basis, resolution=resolution)
     counts = mixtures(system, **layers)
     result = estimate(counts, system)
     assert support.distance_from_optimum(system, result.sino, counts).max() < 0.01
-    assert sum(len(batch.lit_air[0]) for batch in passed_on) < 0.02 * counts.shape[1]
+    assert sum(in_float64) < 0.02 * counts.shape[1]
     # The basis does not follow water exactly, which adds a little to what noise gives.
     misfit = estimate(mixtures(system, noise=False, **layers), system).deviance.mean()
     assert result.deviance.mean() - misfit == pytest.approx(len(counts) - len(basis), rel=0.03, abs=1e-3)

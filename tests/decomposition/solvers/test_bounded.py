@@ -6,7 +6,6 @@ import scipy.optimize
 
 import tomopy_mect as mect
 from tomopy_mect import Status
-from tomopy_mect.decomposition.solvers import safeguarded
 
 import jobs
 import support
@@ -19,15 +18,6 @@ def bounded(counts, system, **options):
 def ordinary(number):
     _, system, layers = list(jobs.ordinary_jobs())[number]
     return system, support.noisy(support.behind(system, layers), 8).reshape(len(system.air), -1)
-
-
-@pytest.fixture
-def in_float64(monkeypatch):
-    sizes, solve = [], safeguarded.solve
-    monkeypatch.setattr(
-        safeguarded, "solve", lambda batch, **how: sizes.append(len(batch.depth)) or solve(batch, **how)
-    )
-    return sizes
 
 
 def agree(system, counts):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import tomopy_mect as mect
-from tomopy_mect.decomposition.solvers import safeguarded
 
 import jobs
 from support import behind, distance_from_float64, noisy, quietly
@@ -106,16 +105,12 @@ def test_signals_without_noise_are_exact_where_light_matter_leads_astray(data, s
 
 
 @pytest.mark.parametrize("number", [3, 4])
-def test_ordinary_transmission_is_exact_and_stays_in_float32(number, monkeypatch):
+def test_ordinary_transmission_is_exact_and_stays_in_float32(number, in_float64):
     _, system, layers = list(jobs.ordinary_jobs())[number]
     counts = noisy(behind(system, layers), 16).reshape(len(system.air), -1)
-    exact = quietly(mect.decompose, counts, system, bias_correction=False, solver="safeguarded")
-    sizes, solve = [], safeguarded.solve
-    monkeypatch.setattr(
-        safeguarded, "solve", lambda batch, **how: sizes.append(len(batch.depth)) or solve(batch, **how)
-    )
     found = as_transmission(counts, system)
-    assert sum(sizes) < 0.05 * counts.shape[1]
+    assert sum(in_float64) < 0.05 * counts.shape[1]
+    exact = quietly(mect.decompose, counts, system, bias_correction=False, solver="safeguarded")
     assert (np.abs(found - exact).max(axis=1) < 0.01 * exact.std(axis=1)).all()
 
 
