@@ -104,6 +104,14 @@ def test_signals_without_noise_are_exact_where_light_matter_leads_astray(data, s
     np.testing.assert_allclose(found, truth, atol=0.01)
 
 
+def test_thin_heavy_matter_without_noise_passes_for_no_plain_object(data):
+    system, truth, _ = jobs.known_job(33, 4, data, heavy=True)
+    counts = system.forward(truth) * 1e7 / system.air.sum()
+    bright = jobs.with_photons(system, 1e7)
+    exact = quietly(mect.decompose, counts, bright, bias_correction=False, solver="safeguarded")
+    np.testing.assert_allclose(as_transmission(counts, bright), exact, atol=0.01)
+
+
 @pytest.mark.parametrize("number", [3, 4])
 def test_ordinary_transmission_is_exact_and_stays_in_float32(number, in_float64):
     _, system, layers = list(jobs.ordinary_jobs())[number]

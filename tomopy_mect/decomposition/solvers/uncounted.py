@@ -18,7 +18,7 @@ from .safeguarded import is_plain, noiseless, suspicious_cost
 # With so many counts in air, no prior has a say.
 STAND_IN_FLUX = 1e7
 # The thinnest trial object that light matter leads astray bounds all rays by this share of its depth.
-_MARGIN = 0.8
+_MARGIN = 0.5
 # With a lower deviance the signals may have no noise, and float32's error would show.
 _NOISELESS = 1e-3
 
