@@ -89,6 +89,11 @@ def counts_per_signal(weights: Floats, gain: Floats) -> Floats:
     return scale.round(12) if np.allclose(scale, 1, rtol=1e-12) else scale
 
 
+def soft_to_hard(weights: Floats) -> Indices:
+    """The order of the bins `(M, K)`, by their mean place on the grid of energies."""
+    return np.argsort(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1), kind="stable")
+
+
 class HasSpectra(Protocol):
     """A forward model, for those who need only its spectra."""
 

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from ..._checks import Floats
-from ...physics.bins import BinSpectra
+from ...physics.bins import BinSpectra, soft_to_hard
 from .cells import Slopes
 from .domain import Domain
 from .mixing import find_mix
@@ -134,5 +134,5 @@ def _fewer(weights: Floats) -> Floats:
     """If sums of bins tell two objects apart, the bins do."""
     if len(weights) <= _MOST_BINS:
         return weights
-    order = np.argsort(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1), kind="stable")
+    order = soft_to_hard(weights)
     return np.array([weights[group].sum(axis=0) for group in np.array_split(order, _MOST_BINS)])

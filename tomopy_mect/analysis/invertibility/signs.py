@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._checks import Floats
+from ...physics.bins import soft_to_hard
 from . import minors, neighbours
 
 _EXAMPLES = 5
@@ -99,7 +100,7 @@ def _square_choices(weights: Floats, values: Floats) -> list[tuple[str, Floats]]
         return []
     if bins == bases:
         return [("", weights)]
-    order = np.argsort(weights @ np.arange(weights.shape[1]) / weights.sum(axis=1), kind="stable")
+    order = soft_to_hard(weights)
     groupings: list[list[np.ndarray]] = []
     for cuts in _some_combinations(bins - 1, bases - 1):
         groupings.append(np.split(order, [cut + 1 for cut in cuts]))
