@@ -1,6 +1,7 @@
 """What a test of the data found, and how it is told."""
 
 import inspect
+import textwrap
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,6 +20,11 @@ class Finding:
 
     def __str__(self) -> str:
         return f"{self.size} {self.cause} {self.remedy}"
+
+
+def labelled(label: str, text: str) -> str:
+    """A row of a printed report, wrapped beside its label."""
+    return textwrap.fill(text, 100, initial_indent=f"{label:11}", subsequent_indent=" " * 11)
 
 
 def warn(findings: Iterable[Finding | str]) -> None:

@@ -1,6 +1,5 @@
 """What `info` prints."""
 
-import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from .._findings import Finding
+from .._findings import Finding, labelled
 from ..calibration import Calibration
 from ..calibration.known_matter.quality import FittedSystem
 from ..io import read_spectrum, read_system
@@ -42,7 +41,7 @@ def describe_findings(findings: list[Finding]) -> Iterator[str]:
     for finding in findings:
         rows += [(finding.name.capitalize(), finding.size), ("", finding.cause), ("", finding.remedy)]
     for label, text in rows:
-        yield textwrap.fill(text, 100, initial_indent=f"{label:11}", subsequent_indent=" " * 11)
+        yield labelled(label, text)
 
 
 def _angles(theta: Floats | None) -> str:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import InitVar, dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._checks import Floats, settle
+from ..._findings import labelled
 from .signs import SignTest
 
 Verdict = Literal["invertible", "not_invertible", "undecided"]
@@ -82,9 +82,7 @@ class Invertibility:
         rows += self._sign_rows()
         rows.append(("Grid", f"{len(self.energies)} energies from {self.energies[0]:g} to {self.energies[-1]:g} keV"))
         rows += [("" if i else "Advice", text) for i, text in enumerate(self.advice)]
-        return "\n".join(
-            textwrap.fill(text, 100, initial_indent=f"{label:11}", subsequent_indent=" " * 11) for label, text in rows
-        )
+        return "\n".join(labelled(label, text) for label, text in rows)
 
     def _amounts(self, coefficients: Floats, digits: int = 10) -> str:
         parts = zip(coefficients, self._wording.units, self.names, strict=True)
