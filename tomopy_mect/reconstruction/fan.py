@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, as_positive
 from .._findings import Finding, warn
-from .._sampling import cubic_weights
+from .._sampling import cubic_taps
 from .angles import as_sinograms, as_theta
 from .backprojection import as_centers, field_width
 from .geometry import FADE, ConeBeam, FanBeam, fan_angles, fan_column, in_plane, unmeasured, view_taps
@@ -116,12 +116,11 @@ class _End:
         self.rays = (view * columns + np.arange(columns)).astype(np.uint32)
         self.weights = weights.astype(np.float32)
         column = fan_column(geometry, gamma, columns)
-        taps = np.floor(column) + np.arange(-1, 3)[:, None]
-        self.cubic = np.array(cubic_weights(column % 1), np.float32)
-        self.taps = np.clip(taps, 0, columns - 1).astype(np.intp)
+        self.taps = cubic_taps(column, columns)
+        below, _ = self.taps[1]
         seen = np.clip((np.minimum(column, columns - 1 - column) + 0.5) / FADE, 0, 1)
-        self.confidence = (confidence[:, self.taps[1]] * seen).astype(np.float32)
+        self.confidence = (confidence[:, below] * seen).astype(np.float32)
 
     def __call__(self, sinogram: NDArray[np.float32]) -> Any:
         turned = (sinogram.take(self.rays) * self.weights).sum(axis=0)
-        return sum(turned[:, taps] * weights for taps, weights in zip(self.taps, self.cubic, strict=True))
+        return sum(turned[:, taps] * weights for taps, weights in self.taps)

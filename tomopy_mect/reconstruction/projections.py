@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import NDArray
 
 from .._checks import Floats, Singles
-from .._sampling import cubic_weights
+from .._sampling import cubic_taps
 from .angles import ray_weights
 from .backprojection import check_finite
 from .edges import MEDIAN_SIZE
@@ -95,19 +95,12 @@ def _source_rows(tilt: Tilt, rows: NDArray[Any], columns: int) -> Floats:
 def _upright(frames: Singles, tilt: Tilt, rows: slice, first: int) -> Singles:
     """These `rows` of `(..., y, x)`, which start at row `first`, turned in two passes. Its edges are continued."""
     wanted, columns = np.arange(rows.start, rows.stop), np.arange(frames.shape[-1])
-    taps = _taps(_source_rows(tilt, wanted, len(columns)), first, frames.shape[-2])
+    taps = cubic_taps(_source_rows(tilt, wanted, len(columns)), frames.shape[-2], first)
     sheared = np.asarray(sum(weights * frames[..., index, columns] for index, weights in taps))
     down = wanted[:, None] - tilt.center_row
-    taps = _taps(
-        tilt.center + (columns - tilt.center) * np.cos(tilt.angle) + down * np.sin(tilt.angle), 0, len(columns)
-    )
+    across = tilt.center + (columns - tilt.center) * np.cos(tilt.angle) + down * np.sin(tilt.angle)
+    taps = cubic_taps(across, len(columns))
     return np.asarray(sum(weights * sheared[..., wanted[:, None] - rows.start, index] for index, weights in taps))
-
-
-def _taps(places: Floats, first: int, count: int) -> list[tuple[NDArray[np.intp], Singles]]:
-    taps = np.floor(places) + np.arange(-1, 3)[:, None, None]
-    weights = np.array(cubic_weights(places % 1), np.float32)
-    return list(zip(np.clip(taps - first, 0, count - 1).astype(np.intp), weights, strict=True))
 
 
 def mean_view(source: Source, theta: Floats) -> Floats:
