@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, Singles, as_ncore, as_real
 from .._findings import warn
+from ..decomposition.counts.layout import Frames, held
 from .angles import as_theta
 from .backprojection import BackProjector, fbp
 from .cone import Fdk
@@ -21,7 +22,7 @@ from .fan import as_parallel, image_grid
 from .geometry import ConeBeam, FanBeam, fan_column, in_plane, view_taps
 from .images import as_shape, reconstruct
 from .noise import definite
-from .projections import InMemory, Projections, Source
+from .projections import Projections
 from .tomopy_bridge import is_linear
 
 # Where there is no formula, so many draws of noise are reconstructed, so many at a time, and their products are blurred
@@ -81,7 +82,7 @@ def recon_covariance(
     by_center = {axis: Spreading(angles, columns, geometry, axis, cm, shape, kwargs) for axis in set(centers)}
     if isinstance(geometry, ConeBeam):
         whitening = Whitening.of(own)
-        found = by_center[centers[0]].of_cone(InMemory(whitening.packed(own)), whitening, range(rows), as_ncore(ncore))
+        found = by_center[centers[0]].of_cone(held(whitening.packed(own)), whitening, range(rows), as_ncore(ncore))
     else:
         with ThreadPoolExecutor(as_ncore(ncore)) as pool:
             found = np.stack(list(pool.map(lambda y: by_center[centers[y]].of_row(own[:, :, :, y]), range(rows))), 2)
@@ -174,7 +175,7 @@ class Spreading:
             projector(sinogram, self.center, image)
         return whitening.unpacked(found) / self.pixel_size**2
 
-    def of_cone(self, packed: Source, whitening: Whitening, slices: range, ncore: int) -> Floats:
+    def of_cone(self, packed: Frames, whitening: Whitening, slices: range, ncore: int) -> Floats:
         """`(N, N, slices, *shape)`, from independent rays as `whitening` packs them."""
         assert isinstance(self.geometry, ConeBeam)
         fdk = Fdk(Projections(packed), self.theta, self.geometry, self.shape, variances=True, **self.options)
@@ -190,7 +191,7 @@ class Spreading:
         stack = sinograms[:, :, None].astype(np.float32)
         if isinstance(self.geometry, ConeBeam):
             flat = dataclasses.replace(self.geometry, center_row=0.0)
-            return Fdk(Projections(InMemory(stack)), self.theta, flat, self.shape, **self.options).slab(range(1))[:, 0]
+            return Fdk(Projections(held(stack)), self.theta, flat, self.shape, **self.options).slab(range(1))[:, 0]
         stack, theta, center = as_parallel(stack, self.theta, self.center, self.geometry)
         options: dict[str, Any] = self.options | {"ncore": 1, "num_gridx": self.shape[0], "num_gridy": self.shape[1]}
         return reconstruct(stack, theta, np.array([center]), self.pixel_size, **options)[:, 0]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Floats, Singles, as_ncore, as_positive
 from .._findings import warn
+from ..decomposition.counts.layout import Frames, held
 from . import tomopy_bridge
 from .angles import as_sinograms, as_theta
 from .backprojection import BackProjector, as_center, as_centers, check_finite, fbp
@@ -19,7 +20,7 @@ from .edges import Padding
 from .fan import fan_to_parallel, image_grid, inspect_rebinned, parallel_width
 from .geometry import ConeBeam, FanBeam, plane_row, rows_around
 from .inspection import inspect_parallel
-from .projections import InMemory, Projections, Tilt, find_stripes
+from .projections import Projections, Tilt, find_stripes
 
 # In widths of the detector. A larger diameter is likelier to be in another unit, and would fill the memory.
 _WIDEST_OBJECT = 30
@@ -88,10 +89,10 @@ def recon(
     _, views, rows, columns = stack.shape
     angles = as_theta(theta, views)
     centers, _, pixel_size = image_grid(geometry, pixel_size, center, rows, columns)
-    stripes = find_stripes(InMemory(stack), angles) if rings else None
+    stripes = find_stripes(held(stack), angles) if rings else None
     if isinstance(geometry, ConeBeam):
         kwargs["algorithm"] = None if algorithm is fbp else algorithm
-        return _cone(InMemory(stack), stripes, angles, geometry, pad, as_ncore(ncore), kwargs)
+        return _cone(held(stack), stripes, angles, geometry, pad, as_ncore(ncore), kwargs)
     if stripes is not None:
         stack = stack - stripes[:, None]
     if geometry is not None:
@@ -106,7 +107,7 @@ def recon(
 
 
 def _cone(
-    source: InMemory,
+    source: Frames,
     stripes: Singles | None,
     theta: Floats,
     cone: ConeBeam,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats, Singles
 from .._sampling import cubic_taps
+from ..decomposition.counts.layout import Frames
 from .angles import ray_weights
 from .backprojection import check_finite
 from .edges import MEDIAN_SIZE
@@ -21,25 +22,6 @@ from .noise import definite, noise_covariance
 _READ_BYTES = 8e6
 # In σ of the stripes, the trend's third differences in each round; and how much those of the last round add (Student).
 _BENDS, _HEAVY_TAIL = (1, 0.3, 0.1, 0.03, 0.01, 0.01), 2.0
-
-
-class Source(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """`(N, theta, y, x)`."""
-
-    def read(self, frames: slice, rows: slice) -> NDArray[Any]: ...
-
-
-class InMemory(NamedTuple):
-    stack: NDArray[Any]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.stack.shape
-
-    def read(self, frames: slice, rows: slice) -> NDArray[Any]:
-        return self.stack[:, frames, rows]
 
 
 class Tilt(NamedTuple):
@@ -52,7 +34,7 @@ class Tilt(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Projections:
-    source: Source
+    source: Frames
     stripes: Singles | None = None  # (N, y, x)
     tilt: Tilt | None = None
 
@@ -103,14 +85,14 @@ def _upright(frames: Singles, tilt: Tilt, rows: slice, first: int) -> Singles:
     return np.asarray(sum(weights * sheared[..., wanted[:, None] - rows.start, index] for index, weights in taps))
 
 
-def mean_view(source: Source, theta: Floats) -> Floats:
+def mean_view(source: Frames, theta: Floats) -> Floats:
     """`(N, y, x)`, with each view weighted by its share of the turn."""
     # An axis at the edge makes those the shares of a full turn, where there is one.
     shares = ray_weights(theta, 0, source.shape[3])[0]
     return summed_views(source, np.outer(shares / shares.sum(), np.ones(source.shape[3])))
 
 
-def summed_views(source: Source, weights: Floats) -> Floats:
+def summed_views(source: Frames, weights: Floats) -> Floats:
     """`(N, y, x)`, by `weights` `(theta, x)`."""
     bases, views, rows, columns = source.shape
     total, step = np.zeros((bases, rows, columns)), max(1, int(_READ_BYTES // (4 * bases * rows * columns)))
@@ -121,7 +103,7 @@ def summed_views(source: Source, weights: Floats) -> Floats:
     return total
 
 
-def find_stripes(source: Source, theta: Floats) -> Singles:
+def find_stripes(source: Frames, theta: Floats) -> Singles:
     """`(N, y, x)`: what each pixel adds to every view, as far as its neighbours in the row do not."""
     middle = source.shape[2] // 2
     covariance = definite(noise_covariance(source.read(slice(None), slice(middle, middle + 1))))

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats
 from .._sampling import spread
+from ..decomposition.counts.layout import Frames, held
 from .angles import as_sinograms, as_theta, gaps, is_full_turn
 from .center import find_center
 from .edges import guide_weights
 from .geometry import MOST_TILT, ConeBeam, FanBeam, fan_angles, in_plane, plane_row
-from .projections import InMemory, Source, Tilt, mean_view, summed_views
+from .projections import Tilt, mean_view, summed_views
 
 # The mean view is compared with its mirror image at so many rows and columns, after a blur of so many pixels.
 _POINTS, _BLUR = 200, 1.5
@@ -39,11 +40,11 @@ def find_axis(sino: ArrayLike, theta: ArrayLike, geometry: FanBeam | ConeBeam | 
         In radians, as `ConeBeam` has it.
     """
     stack = as_sinograms(sino)
-    angle, center, _ = axis_in(InMemory(stack), as_theta(theta, stack.shape[1]), geometry)
+    angle, center, _ = axis_in(held(stack), as_theta(theta, stack.shape[1]), geometry)
     return center, angle
 
 
-def axis_in(source: Source, theta: Floats, geometry: FanBeam | ConeBeam | None) -> Tilt:
+def axis_in(source: Frames, theta: Floats, geometry: FanBeam | ConeBeam | None) -> Tilt:
     mean = mean_view(source, theta)
     weights = guide_weights(mean)
     guide = np.tensordot(weights, mean, 1)

@@ -14,6 +14,7 @@ from ..._checks import Bools, Floats, Singles
 from ..._findings import Finding
 from ...decomposition.counts.band import Band
 from ...decomposition.counts.beam import Beam, Rays
+from ...decomposition.counts.layout import held
 from ...decomposition.counts.recording import Recording
 from ...decomposition.counts.shifts import with_halo
 from ...decomposition.decomposer import Decomposer, corrector_of, counted
@@ -23,7 +24,7 @@ from ...decomposition.status import Status, Tally
 from ..covariance import filled
 from ..edges import MEDIAN_SIZE
 from ..geometry import FanBeam
-from ..projections import InMemory, find_stripes
+from ..projections import find_stripes
 from .fitting import fit
 from .turns import Turn
 
@@ -94,7 +95,7 @@ class Joint:
         if np.isfinite(counts).any(axis=1).sum() < len(sino):
             return np.zeros((len(sino), *self.shape), np.float32), Outcome(blank=True)
         stripes = (
-            find_stripes(InMemory(sino[:, :, None]), turns[0].theta) if self.rings else np.zeros((1, 1, 1), np.float32)
+            find_stripes(held(sino[:, :, None]), turns[0].theta) if self.rings else np.zeros((1, 1, 1), np.float32)
         )
         field = turns[0].field(sino, self.shape, self.pad, self.pixel_size)
         fitted = fit(
