@@ -124,7 +124,7 @@ def bin_moments(n: int, grid: Grid, m: int, passed: Floats, slope: Vector, sprea
 
 @inlined
 def _derivatives(
-    bases: tuple, grid: Grid, signals: Signals, r: int, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
+    bases: tuple, grid: Grid, signals: Signals, passed: Floats, score: Vector, fisher: Vector, hessian: Vector
 ) -> Vector:
     """The deviance, with the log-likelihood's gradient, a positive scoring matrix and minus its Hessian.
 
@@ -137,8 +137,8 @@ def _derivatives(
     fill(n * n, fisher, deviance)
     fill(n * n, hessian, deviance)
     for m in range(len(grid.weights)):
-        counts = load(signals.counts, m, r)
-        mean = bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, r)
+        counts = load(signals.counts, m, 0)
+        mean = bin_moments(n, grid, m, passed, slope, spread) * load(signals.air, m, 0)
         excess = mean - counts
         misfit, weight = deviance_and_weight(counts, mean)
         deviance += misfit
@@ -268,7 +268,7 @@ def minimize(
             trial[i] = at_least(sino[i] + length * step[i], load(lowest, i, 0))
             room[i] = trial[i] - load(lowest, i, 0)
         attenuate(n, grid, trial, load(signals.filter, 0, 0), passed)
-        deviance = _derivatives(bases, grid, signals, 0, passed, score, fisher, hessian)
+        deviance = _derivatives(bases, grid, signals, passed, score, fisher, hessian)
         objective = deviance + penalize(n, penalty, 0, trial, score, precision)
         store(fit.first_deviance, 0, 0, where(new, deviance, load(fit.first_deviance, 0, 0)))
         enough = best * (1.0 + relative) + absolute - 2.0 * SUFFICIENT_DECREASE * length * promised
