@@ -123,19 +123,43 @@ def test_ordinary_transmission_is_exact_and_stays_in_float32(number, in_float64)
 
 
 @pytest.mark.parametrize(("stray", "offset"), [(1, 0), (0, 100)], ids=["stray photons", "read noise"])
-def test_integers_outside_the_beam_do_not_run_away(stray, offset):
+@pytest.mark.parametrize(("kind", "most"), [(np.uint16, 50), (np.float32, 200)])
+def test_pixels_outside_the_beam_do_not_run_away(stray, offset, kind, most):
+    """Floats may be transmission, of which none at all is an attenuation of 17."""
     system, rng = counter(1e5, (20, 33, 50, 75, 120), ("water", "bone", "I")), np.random.default_rng(0)
     air = np.outer(system.air, np.repeat([stray / 1e5, 1], [200, 800]))[:, None, None]
 
     def frames(mean, count):
         counts = rng.poisson(mean, (4, count, 1, 1000))
-        return np.rint(counts + rng.normal(offset, offset / 50, counts.shape)).astype(np.uint16)
+        return np.rint(counts + rng.normal(offset, offset / 50, counts.shape)).astype(kind)
 
     found = quietly(mect.estimate, frames(air, 10), system, frames(air, 20), frames(0, 20))
     assert (found.status[..., :200] != 0).mean() > 0.98
     assert not found.status[..., 200:].any()
     # The step is bounded at ten times 1 more than the attenuation, and water attenuates by 0.2 per cm.
-    assert np.quantile(np.abs(found.sino[0, ..., :200]), 0.99) < 50
+    assert np.quantile(np.abs(found.sino[0, ..., :200]), 0.99) < most
+    assert np.abs(found.sino).max() < 1000
+
+
+@pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
+def test_transmission_that_runs_away_is_flagged_and_keeps_its_attenuation(solver):
+    system = counter(1, (20, 50, 75, 120), ("photoelectric", "compton", "rayleigh"))
+    signals = system.air[:, None] * np.array([[0.2, 0.25, 0.3], [0.2, 0.3, 0.0]]).T
+    exact = quietly(mect.estimate, signals, system, bias_correction=False, solver=solver)
+    found = quietly(mect.estimate, signals, system, solver=solver)
+    assert np.abs(exact.sino[:, 1]).max() > 500
+    np.testing.assert_array_equal(found.sino[:, 0], exact.sino[:, 0])
+    assert found.status.tolist() == [0, mect.Status.ZERO_COUNT | mect.Status.RUNAWAY | mect.Status.REGULARIZED]
+    assert np.abs(found.sino[:, 1]).max() < 30
+    assert system.forward(found.sino[:, 1]).sum() == pytest.approx(signals[:, 1].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("basis", [("Al", "iron"), ("iron", "Cu")])
+def test_plastic_as_a_large_difference_of_metals_is_no_runaway(basis):
+    system = counter(1, basis=basis)
+    found = mect.estimate(signals := behind(system, {"polyethylene": np.linspace(0, 20, 9)}), system)
+    assert not found.status.any()
+    np.testing.assert_allclose(system.forward(found.sino), signals, rtol=1e-3)
 
 
 def test_integers_are_counts_however_dim_the_beam():

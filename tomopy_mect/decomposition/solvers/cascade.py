@@ -136,12 +136,10 @@ class Cascade:
         """Fill `found`, whose status is still blank."""
         index = rays.uncounted()
         if index.size:
-            # They have no known σ or bias, so they are solved exactly.
-            exactly = dataclasses.replace(method, bias_correction=False, counted=False)
-            factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
-            self._solve_part(rays, exactly, found, index, factor)
+            put(self._solved_uncounted(rays, method, index), found, index)
             if index.size < len(found.status):
-                self._solve_part(rays, method, found, np.delete(np.arange(len(found.status)), index))
+                others = np.delete(np.arange(len(found.status)), index)
+                put(self._solved(rays.only(others), method), found, others)
         else:
             self._solve(rays, method, found)
         _flag_left_out(rays, found.status)
@@ -188,15 +186,21 @@ class Cascade:
             if (thick := whole_groups(np.flatnonzero(batch.depth >= self.folding.thinnest))).size:
                 status[index[thick]] |= flag(self.judge.at_fold(batch.take(thick)), Status.FOLD)
 
-    def _solve_part(
-        self, rays: Rays, method: Method, found: Estimate, index: Indices, factor: Floats | None = None
-    ) -> None:
-        """These rays alone, with their counts and air times `factor`."""
-        own = blank_estimate(np.empty((len(found.sino), len(index)), np.float32), len(index))
-        self._solve(rays.only(index, factor), method, own)
-        if factor is not None:
-            own.deviance[:] /= factor
-        put(own, found, index)
+    def _solved(self, rays: Rays, method: Method) -> Estimate:
+        count = rays.counts.shape[1]
+        found = blank_estimate(np.empty((self.system.bases, count), np.float32), count)
+        self._solve(rays, method, found)
+        return found
+
+    def _solved_uncounted(self, rays: Rays, method: Method, index: Indices) -> Estimate:
+        """They have no known σ or bias, so they are solved exactly."""
+        factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
+        bright = rays.only(index, factor)
+        found = self._solved(bright, dataclasses.replace(method, bias_correction=False, counted=False))
+        if method.debiased:
+            uncounted.hold_runaways(self.system, bright, found)
+        found.deviance[:] /= factor
+        return found
 
     def _solve_safeguarded(
         self, rays: Rays, method: Method, found: Estimate, index: Indices, near: Floats | None = None
