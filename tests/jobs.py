@@ -182,6 +182,19 @@ def bright_pair_job(seed, views):
     return system, noisy(behind(system, random_object(rng, system, views, heavy=rng.random() < 0.3)[0])).reshape(2, -1)
 
 
+def dim_pair_job(seed, rays=8192):
+    """Two bins with 30 to 1e6 photons, behind any thickness up to no count at all. Some values drop to 0 or −1."""
+    rng = np.random.default_rng(seed)
+    system = with_photons(random_pair(rng)[0], 10 ** rng.uniform(1.5, 6))
+    depth, share = np.log(system.air.sum()) * rng.random(rays) * 1.1, rng.random(rays) ** 3
+    parts = zip((rng.choice(LIGHT), rng.choice([*DENSE, "I"])), (1 - share, share), strict=True)
+    mean = behind(system, {name: depth * part / typical_mu(system, name) for name, part in parts})
+    counts = noisy(mean, seed=seed).astype(float)
+    counts[rng.random(counts.shape) < 0.02] = 0
+    counts[rng.random(counts.shape) < 0.005] = -1
+    return system, counts
+
+
 def mixed_job(seed, views, data=None):
     """Rays of any thickness and mix of a light and a dense matter. A quarter of them lack one bin."""
     rng = np.random.default_rng(seed)

@@ -47,6 +47,7 @@ def test_so_it_does_through_other_matter_and_in_a_dim_beam(photons, material, cm
     [
         pytest.param(320515, [13, 63], id="a valley that bends within the way to the estimate"),
         pytest.param(303989, [281, 2369], id="a correction long enough to feel its bound"),
+        pytest.param(1801, [17, 74], id="a bound that cuts the step short"),
         pytest.param(320545, [217949610, 127026956], id="rounding along the weak direction"),
     ],
 )
@@ -55,11 +56,32 @@ def test_it_does_not_vouch_for(seed, counts):
     assert support.distance_from_float64(system, support.noisy(np.array(counts), 1000)).max() < 0.02
 
 
+@pytest.mark.parametrize("seed", [9, 22, 56, 83])
+def test_it_keeps_rays_with_few_counts_an_empty_bin_or_a_weak_basis(seed, searched_again):
+    rng = np.random.default_rng(seed)
+    system, _ = jobs.random_pair(rng)
+    counts = support.noisy(support.behind(system, jobs.random_object(rng, system, 8)[0])).reshape(2, -1)
+    support.quietly(mect.decompose, counts, system)
+    assert sum(map(len, searched_again)) < 0.1 * counts.shape[1]
+    assert support.distance_from_float64(system, counts).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", [59, 100, 101, 319, 665, 1064, 1107, 1189, 1601, 1663, 2303])
+def test_dim_rays_with_any_counts_have_the_value_flags_and_deviance_of_float64(seed):
+    system, counts = jobs.dim_pair_job(seed)
+    tuned, exact = (support.quietly(mect.estimate, counts, system, solver=s) for s in ("tuned", "safeguarded"))
+    np.testing.assert_array_equal(tuned.status, exact.status)
+    empty = counts.min(axis=0) <= 0
+    np.testing.assert_allclose(tuned.deviance[empty], exact.deviance[empty], atol=0.3, rtol=0.1)
+    assert support.distance_from_float64(system, counts).max() < 0.02
+
+
 def test_no_rays_bits_depend_on_how_many_rounds_its_neighbours_take():
     system, counts = counter(3e4), np.random.default_rng(0).uniform(0, 1, (2, 3000)) ** [[1], [3]]
     counts = support.noisy(support.behind(system, {"water": 25 * counts[0], "Ti": 2 * counts[1]}))
     whole = support.quietly(mect.estimate, counts, system)
     assert {2, 4, 6} <= set(whole.iterations)
+    assert (counts == 0).any()
     order = np.argsort(whole.iterations)
     np.testing.assert_array_equal(support.quietly(mect.decompose, counts[:, order], system), whole.sino[:, order])
 
@@ -77,6 +99,7 @@ def test_lines_scans_and_counters_agree_with_float64(seed):
         pytest.param(272, id="one step does not reach the anchor"),
         pytest.param(59, id="the nodes disagree"),
         pytest.param(240, id="the prior narrows the spread"),
+        pytest.param(3183, id="metal leaves one count beside many"),
     ],
 )
 def test_so_do_those_in_which(seed):

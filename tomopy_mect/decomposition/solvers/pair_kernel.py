@@ -8,16 +8,28 @@ the second finds what the first expected. Otherwise it takes both steps again, o
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._checks import Singles
-from ...simd.arithmetic import LN2, at_least, dot, multiply, quadratic, reciprocal, rough_log2
+from ...simd.arithmetic import (
+    LN2,
+    at_least,
+    at_most,
+    deviance_and_weight,
+    dot,
+    fill,
+    multiply,
+    quadratic,
+    reciprocal,
+    rough_log2,
+)
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..counts.beam import ABSURD_TRANSMISSION
+from ..status import Status
 from .anchor import ANCHORED, FAR, HALF_COUNT, REACH, SPREAD_WEIGHT
 from .anchor_lanes import Prior, apart, force_at, place
 from .doubt_lanes import SHORT_STEP, is_exact_enough, within_rounding
+from .general_kernel import Details
 from .lanewise import (
     Run,
     Thickness,
@@ -41,12 +53,26 @@ _LONGEST = 0.6 * FAR
 # The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
 # under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
 _BY_REST, _BY_NODES = 5e4, 5e3
-# So they are for each σ² of the way to the estimate. Otherwise the valley bends, and may not be the only one.
-_BY_WAY = 3.0
-# The step's bound is left out. It would cut the step by a small share, each σ² of which has this weight.
-_BY_LOOSENESS = 2e4
+# Far from light matter, or in a system whose slopes turn far, the real objects around may have a much smaller σ. Those
+# terms then weigh so much more. Where both hold, they weigh the second for each σ² of the way to the estimate, or there
+# may be a twin.
+_IF_TURNED, _BY_WAY = 4.0, 3.0
+# In σ², the most bias correction, and all those terms: well short of what makes a ray unmatched at a fold.
+_MOST_CORRECTION, _MOST_BENT = 50.0, 1e4
+# A ray that stays at its anchor has no such terms, but a curved valley. That counts as this, and so much a count.
+_BENT_IF_STARVED = 0.3, 1e-3
+# With a higher deviance, its empty bin is at odds with the prior, and there may be two valleys.
+_MISFIT_IF_STARVED = 9.0
+# The bound's precision over that of the counts. Beyond the first, the slopes are so nearly parallel that it takes the
+# nodes for heavy objects, and beyond the second another solver.
+_LOOSEST = 0.01, 10.0
+# The Hessian may lack about this share of its expected value. A flatter valley may not be the only one.
+_FLATTEST = 0.4
 # One round is on the nodes for light objects, and the others on those for heavy ones.
 _ROUNDS = 3
+
+_HELD = float(Status.RUNAWAY | Status.REGULARIZED)
+_ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
 
 class _Pair(NamedTuple):
@@ -57,6 +83,8 @@ class _Pair(NamedTuple):
     thickness: Thickness
     centre: Vector  # (N,): of the prior
     tightness: Vector  # (N,): its precision
+    bound: Vector  # the precision that bounds the step from the anchor, in attenuation
+    starved: Vector  # whether a bin is empty. Each then has half a count more.
 
 
 class _Point(NamedTuple):
@@ -66,6 +94,13 @@ class _Point(NamedTuple):
     inverse: Vector  # (N, M): of the slopes in z
     follows: Vector  # (N, M): how each coefficient follows each −ln signal
     second: tuple[Vector, Vector]  # each bin's second moments, on the fine nodes
+
+
+class _Verdict(NamedTuple):
+    settled: Vector  # whether a ray needs no more steps
+    firm: Vector  # and not the nodes for heavy objects either
+    served: Vector  # whether it can then be vouched for
+    exact: Vector  # whether float32 can hold its estimate, and not its anchor alone
 
 
 @inlined
@@ -93,16 +128,33 @@ def _take(bases: tuple, tuning: Tuning, point: _Point, loss: Vector, sino: Vecto
 
 
 @inlined
+def _add_precision(point: _Point, i: int, precision: Vector, weights: Vector) -> None:
+    """Of coefficient i, to the lower triangle of a matrix in −ln signal."""
+    a, b = point.follows[2 * i], point.follows[2 * i + 1]
+    weights[0] += precision * a * a
+    weights[2] += precision * a * b
+    weights[3] += precision * b * b
+
+
+@inlined
+def _solve(lower: Vector, right: Vector, x: Vector) -> None:
+    low, cross, high = lower[0], lower[2], lower[3]
+    scale = rough_reciprocal(low * high - cross * cross)
+    x[0], x[1] = (high * right[0] - cross * right[1]) * scale, (low * right[1] - cross * right[0]) * scale
+
+
+@inlined
 def _weigh(rays: _Pair, point: _Point, sino: Vector, weights: Vector, score: Vector, posterior: Vector) -> None:
     """The `score` `(M,)` with the prior at `sino`, and the covariance under it if the bins have these `weights`."""
-    low, cross, high = weights[0], full(weights[0], -0.0), weights[1]
+    posterior[0], posterior[2], posterior[3] = weights[0], weights[2], weights[3]
     for m in range(2):
         score[m] = point.means[m] - rays.counts[m]
     for i in range(2):
         force, curvature = force_at(sino[i] - rays.centre[i], rays.tightness[i])
-        a, b = point.follows[2 * i], point.follows[2 * i + 1]
-        score[0], score[1] = score[0] - force * a, score[1] - force * b
-        low, cross, high = low + curvature * a * a, cross + curvature * a * b, high + curvature * b * b
+        for m in range(2):
+            score[m] -= force * point.follows[2 * i + m]
+        _add_precision(point, i, curvature, posterior)
+    low, cross, high = posterior[0], posterior[2], posterior[3]
     scale = rough_reciprocal(low * high - cross * cross)
     posterior[0], posterior[1], posterior[2], posterior[3] = high * scale, -cross * scale, -cross * scale, low * scale
 
@@ -114,12 +166,15 @@ def _log_ratio(mean: Vector, count: Vector) -> Vector:
 
 
 @inlined
-def _to_anchor(bases: tuple, tuning: Tuning, rays: _Pair, point: _Point, sino: Vector, expected: Vector) -> None:
-    """Each bin's ln(mean / count) is `expected` there."""
+def _to_anchor(
+    bases: tuple, tuning: Tuning, rays: _Pair, point: _Point, near: Vector, sino: Vector, expected: Vector
+) -> None:
+    """Each bin's ln(mean / count) is `expected` there. Unless it is `near`, the weights are those of halfway."""
     zero = full(sino[0], 0.0)
-    weights, score, loss, posterior = vector(bases, zero), vector(bases, zero), vector(bases, zero), matrix(bases, zero)
+    weights, posterior, score, loss = matrix(bases, zero), matrix(bases, zero), vector(bases, zero), vector(bases, zero)
+    weights[2] = full(zero, -0.0)
     for m in range(2):
-        weights[m] = 0.5 * (point.means[m] + rays.counts[m])
+        weights[3 * m] = where(near, point.means[m], 0.5 * (point.means[m] + rays.counts[m]))
     _weigh(rays, point, sino, weights, score, posterior)
     multiply(2, posterior, score, loss)
     for m in range(2):
@@ -128,29 +183,32 @@ def _to_anchor(bases: tuple, tuning: Tuning, rays: _Pair, point: _Point, sino: V
 
 
 @inlined
-def _spread(bases: tuple, point: _Point, posterior: Vector, plain: Vector, way: Vector, spread: Vector) -> None:
-    """In z, as in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor."""
-    own, row, column = matrix(bases, way[0]), vector(bases, way[0]), vector(bases, way[0])
-    for i, j in ((0, 0), (1, 0), (1, 1)):
-        kept = posterior[i] * point.means[0] * posterior[j] + posterior[2 + i] * point.means[1] * posterior[2 + j]
-        bend = way[i] * way[j] - plain[i] * plain[j]
-        own[2 * i + j] = 0.5 * (posterior[2 * i + j] + bend) + SPREAD_WEIGHT * (posterior[2 * i + j] - kept)
-    own[1] = own[2]
-    for j in range(2):
-        row[0], row[1] = point.inverse[2 * j], point.inverse[2 * j + 1]
-        multiply(2, own, row, column)
-        multiply(2, point.inverse, column, row)
-        spread[j], spread[2 + j] = row[0], row[1]
+def _spread(bases: tuple, bounded: Vector, posterior: Vector, short: Vector, way: Vector, spread: Vector) -> None:
+    """As in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor."""
+    row, kept = vector(bases, way[0]), vector(bases, way[0])
+    for i in range(2):
+        row[0], row[1] = posterior[2 * i], posterior[2 * i + 1]
+        multiply(2, bounded, row, kept)
+        for j in range(2):
+            if j <= i:
+                pulled = posterior[2 * i + j] - kept[0] * posterior[j] - kept[1] * posterior[2 + j]
+                bend = -short[i] * (way[j] + short[j]) - way[i] * short[j]
+                spread[2 * i + j] = 0.5 * (posterior[2 * i + j] + bend) + SPREAD_WEIGHT * pulled
+    spread[1] = spread[2]
 
 
 @inlined
-def _variance(prior: Prior, point: _Point, scarce: Vector) -> Vector:
-    """Of the coefficients in attenuation, summed."""
-    total = full(scarce[0], -0.0)
-    for i in range(2):
-        a, b = point.follows[2 * i], point.follows[2 * i + 1]
-        total += prior.sizes[i] ** 2 * (a * a * scarce[0] + b * b * scarce[1])
-    return total
+def _bias(bases: tuple, point: _Point, spread: Vector, more: Vector) -> None:
+    """What a `spread` in −ln signal adds to each mean, as a share of it."""
+    in_z, row, column = matrix(bases, spread[0]), vector(bases, spread[0]), vector(bases, spread[0])
+    for j in range(2):
+        row[0], row[1] = point.inverse[2 * j], point.inverse[2 * j + 1]
+        multiply(2, spread, row, column)
+        multiply(2, point.inverse, column, row)
+        in_z[j], in_z[2 + j] = row[0], row[1]
+    for m in range(2):
+        second = point.second[m]
+        more[m] = second[0] * in_z[0] + 2.0 * second[2] * in_z[2] + second[3] * in_z[3]
 
 
 @inlined
@@ -158,67 +216,99 @@ def _to_estimate(
     bases: tuple,
     tuning: Tuning,
     prior: Prior,
+    turning: np.bool_,
     rays: _Pair,
-    bound: Vector,
     point: _Point,
     sino: Vector,
     expected: Vector,
     estimate: Vector,
-) -> tuple[Vector, Vector, Vector]:
-    """From near the anchor, to which `sino` moves on.
-
-    Returns who can be served, who needs no more steps, and whose estimate float32 can hold.
-    """
+) -> _Verdict:
+    """From near the anchor, to which `sino` moves on."""
     zero, means = full(sino[0], 0.0), point.means
-    scarce, excess, way, short = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    score, beyond = vector(bases, zero), vector(bases, zero)
-    posterior, spread = matrix(bases, zero), matrix(bases, zero)
-    _weigh(rays, point, sino, means, score, posterior)
+    excess, way, short, more = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    score, step, beyond = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    bounded, posterior, spread = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
+    fill(4, bounded, full(zero, -0.0))
+    for i in range(2):
+        _add_precision(point, i, rays.bound * prior.sizes[i] ** 2, bounded)
+    bounded[1], loose = bounded[2], zero
+    for m in range(2):
+        scarce = reciprocal(means[m])
+        excess[m] = (means[m] - rays.counts[m]) * scarce
+        loose += bounded[3 * m] * scarce
+        bounded[3 * m] += means[m]
+    _weigh(rays, point, sino, bounded, score, posterior)
     multiply(2, posterior, score, short)
     rest = dot(2, score, short)
-    estimate[0], estimate[1] = sino[0], sino[1]
     _take(bases, tuning, point, short, sino)
     for m in range(2):
-        scarce[m] = reciprocal(means[m])
-        excess[m] = (means[m] - rays.counts[m]) * scarce[m]
-        way[m] = excess[m] - short[m]
-    _spread(bases, point, posterior, excess, way, spread)
-    multiply(2, point.inverse, way, beyond)
+        step[m] = way[m] = excess[m] - short[m]
+        score[m] = means[m] * way[m]
+    firm = (loose < _LOOSEST[0]) | rays.starved
+    if some(~firm):
+        _solve(bounded, score, step)
+        step[0], step[1] = where(firm, way[0], step[0]), where(firm, way[1], step[1])
+    _spread(bases, bounded, posterior, short, step, spread)
+    _bias(bases, point, spread, more)
 
-    gain = disagreement = bent = zero
     for m in range(2):
-        second = point.second[m]
-        more = second[0] * spread[0] + 2.0 * second[2] * spread[2] + second[3] * spread[3]
-        bend, gap = quadratic(2, second, beyond), _log_ratio(means[m], rays.counts[m]) - expected[m]
+        score[m] -= means[m] * more[m]
+        bounded[3 * m] += 0.5 * means[m] * more[m]
+    _solve(bounded, score, step)
+    multiply(2, point.inverse, step, beyond)
+    estimate[0], estimate[1] = sino[0], sino[1]
+    advance(2, tuning, ~rays.starved, beyond, estimate)
+
+    gain = disagreement = correction = bent = flatness = zero
+    for m in range(2):
+        bend, gap = quadratic(2, point.second[m], beyond), _log_ratio(means[m], rays.counts[m]) - expected[m]
         gain += means[m] * way[m] * way[m]
         disagreement += means[m] * gap * gap
-        bent += means[m] * (more * more + bend * bend)
-        excess[m] = (excess[m] - more) * rough_reciprocal(1.0 + 0.5 * more)
-    variance = _variance(prior, point, scarce)
-    _take(bases, tuning, point, excess, estimate)
+        correction += means[m] * more[m] * more[m]
+        bent += means[m] * bend * bend
+        flatness += 2.0 * (rays.counts[m] - means[m]) * (more[m] - spread[3 * m])
+    bent += correction
 
-    total, loose = rays.counts[0] + rays.counts[1], variance * bound
+    total, variance = rays.counts[0] + rays.counts[1], loose * rough_reciprocal(rays.bound)
     light = apart(2, rays.tightness, sino, rays.centre) <= TAIL
     short_step = loose * REACH**2 * (1.0 + gain + bent) < SHORT_STEP
-    exact = is_exact_enough(2, prior, sino, total, variance, False) | (light & short_step)
+    exact = is_exact_enough(2, prior, sino, total, variance, False) | (light & short_step) | rays.starved
     exact &= within_rounding(2, prior, sino, total)
-    served = (gain < _LONGEST) & (_BY_WAY * bent * gain + _BY_LOOSENESS * loose * loose * (bent + gain) < 1.0)
-    near = at_least(rest, disagreement) < AGREEMENT**2
-    return served, near & (bent * (_BY_REST * rest + _BY_NODES * disagreement) < 1.0), exact
+    bent = where(rays.starved, _BENT_IF_STARVED[0] + _BENT_IF_STARVED[1] * total, bent)
+    settled = at_least(rest, disagreement) < AGREEMENT**2
+    most = where(light, zero + (1.0 / _IF_TURNED if turning else 1.0), 1.0 / _IF_TURNED)
+    settled &= bent * (_BY_REST * rest + _BY_NODES * disagreement) < most
+    served = (gain < _LONGEST) & (correction < _MOST_CORRECTION) & (bent < _MOST_BENT) & (loose < _LOOSEST[1])
+    if turning:
+        served &= light | (_BY_WAY * bent * gain < 1.0)
+    served = (served | rays.starved) & (flatness < _FLATTEST)
+    return _Verdict(settled, firm, served, exact)
 
 
 @inlined
 def _take_in(
-    tuning: Tuning, prior: Prior, search: Search, run: Run, lit_air: Singles, r: int, pixel: int, rays: _Pair, u: Vector
-) -> tuple[Vector, Vector]:
-    """Fill in `rays`, and the guess's variables. Returns who has sound counts, and the last step's bound."""
-    counts, air, thickness, centre, tightness = rays
+    tuning: Tuning,
+    prior: Prior,
+    search: Search,
+    run: Run,
+    lit_air: Singles,
+    r: int,
+    pixel: int,
+    thickness: Thickness,
+    room: tuple[Vector, Vector, Vector, Vector],
+    u: Vector,
+) -> tuple[_Pair, Vector]:
+    """Read a group into `room`, and the guess's variables. Returns also who has sound counts."""
+    counts, air, centre, tightness = room
     u[0] = u[1] = flux = full(thickness.cm, 0.0)
-    sound = flux <= 0.0
+    sound, starved = flux <= 0.0, flux > 0.0
     for m in range(2):
         fetch_ahead(run, m, r, pixel)
         counts[m], air[m] = load(run.counts, m, r), load(run.air, m, pixel)
-        sound &= (counts[m] >= 1.0) & (counts[m] <= ABSURD_TRANSMISSION * air[m])
+        empty = counts[m] <= 0.0
+        sound &= ((counts[m] >= 1.0) | empty) & (abs(counts[m]) < ABSURD_TRANSMISSION * air[m])
+        starved |= empty
+        counts[m] = at_least(counts[m], 0.0)
         logarithm = rough_log2((counts[m] + HALF_COUNT) * rough_reciprocal(air[m]))
         for i in range(2):
             u[i] += logarithm * search.linear[m, i]
@@ -227,7 +317,22 @@ def _take_in(
     depth = LN2 * rough_log2((flux + HALF_COUNT) * reciprocal(total + HALF_COUNT))
     narrow, wide = place(2, tuning, prior, depth, thickness, centre, tightness)
     shrink(2, search, total, narrow, u)
-    return sound, wide * REACH**-2
+    for m in range(2):
+        counts[m] = where(starved, counts[m] + HALF_COUNT, counts[m])
+    return _Pair(counts, air, thickness, centre, tightness, wide * REACH**-2, starved), sound
+
+
+@inlined
+def _deviance(rays: _Pair, point: _Point) -> Vector:
+    low = deviance_and_weight(rays.counts[0], point.means[0])[0]
+    return low + deviance_and_weight(rays.counts[1], point.means[1])[0]
+
+
+@inlined
+def _starved_status(run: Run, r: int) -> Vector:
+    low, high = load(run.counts, 0, r), load(run.counts, 1, r)
+    nothing, negative = (abs(low) <= 0.0) | (abs(high) <= 0.0), at_most(low, high) < 0.0
+    return where(nothing, full(low, _HELD + _ZERO), _HELD) + where(negative, full(low, _NEGATIVE), 0.0)
 
 
 @kernel
@@ -239,54 +344,57 @@ def solve_pair(
     search: Search,
     run: Run,
     filter_cm: Singles | None,
-    lit_air: Singles,
-    status: NDArray[np.uint16],
+    details: Details,
     shares: Singles,
 ) -> None:
-    """A ray that is left over gets NaN, or its anchor and a `status`.
-
-    `lit_air` is as `Run.air`, behind the per-pixel filter.
-    """
+    """A ray that is left over gets NaN, or its anchor and a status. One with an empty bin stays at its anchor."""
     r, pixel, groups = first_group(run)
     zero = full(load(run.counts, 0, 0), 0.0)
-    counts, air, centre, tightness = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    room = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     u, guess, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     expected, estimate, found = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     second = matrix(bases, zero), matrix(bases, zero)
     point = _Point(vector(bases, zero), matrix(bases, zero), matrix(bases, zero), second)
+    turning = search.valleys.total == np.inf
     for _ in range(groups):
         thickness = filter_at(filter_cm, pixel, zero)
-        rays = _Pair(counts, air, thickness, centre, tightness)
-        waiting, bound = _take_in(light, prior, search, run, lit_air, r, pixel, rays, u)
+        rays, waiting = _take_in(light, prior, search, run, details.lit_air, r, pixel, thickness, room, u)
         found[0] = found[1] = sino[0] = sino[1] = zero + np.nan
-        steps, inside, vouched, anchored = zero, zero > 0.0, zero > 0.0, zero > 0.0
+        steps, misfit, inside, vouched, anchored = zero, zero, zero > 0.0, zero > 0.0, zero > 0.0
         for attempt in range(_ROUNDS):
             tuning = heavy if attempt else light
             first_guess(2, tuning, u, guess)
             for i in range(2):
                 sino[i] = where(inside, sino[i], guess[i])
-            inside = waiting & within_limits(2, tuning, sino)
+            near, inside = inside, waiting & within_limits(2, tuning, sino)
             if some(inside):
                 _evaluate(bases, tuning, ROUGH, sino, rays, point, shares)
-                _to_anchor(bases, tuning, rays, point, sino, expected)
+                _to_anchor(bases, tuning, rays, point, near, sino, expected)
                 _evaluate(bases, tuning, FINE, sino, rays, point, shares)
-                served, settled, exact = _to_estimate(
-                    bases, tuning, prior, rays, bound, point, sino, expected, estimate
+                settled, firm, served, exact = _to_estimate(
+                    bases, tuning, prior, turning, rays, point, sino, expected, estimate
                 )
+                if not attempt:
+                    settled &= firm
                 steps = where(inside, steps + 2.0, steps)
+                if some(inside & rays.starved):
+                    misfit = where(inside & rays.starved, _deviance(rays, point), misfit)
+                    served &= misfit < _MISFIT_IF_STARVED
                 inside &= within_limits(2, tuning, sino)
                 done = inside & served & settled
                 for i in range(2):
                     found[i] = where(done, where(exact, estimate[i], sino[i]), found[i])
                 vouched |= done & exact
                 anchored |= done & ~exact
-                waiting &= ~inside | (served & ~settled)
+                waiting &= ~(inside & settled)
             # Only beyond the limits of the light objects is there another guess to try.
             if attempt:
                 waiting &= inside
             if not some(waiting):
                 break
-        if some(anchored):
-            store(status, 0, r, where(anchored, zero + ANCHORED, 0.0))
+        if some(anchored | rays.starved):
+            status = where(vouched & rays.starved, _starved_status(run, r), 0.0)
+            store(details.status, 0, r, where(anchored, float(ANCHORED), status))
+            store(details.deviance, 0, r, misfit)
         finish(2, light, run, r, found, thickness, steps, vouched)
         r, pixel = next_group(run, r, pixel)

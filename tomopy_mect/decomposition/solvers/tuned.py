@@ -54,18 +54,16 @@ class Stage(NamedTuple):
         tunings = [table for table in self.tables if isinstance(table, Tuning)]
         scratch = make_scratch(max(tunings, key=lambda tuning: len(tuning.nodes)), width)
         lit_air = fields.air if fields.lit_air is None else fields.lit_air
+        details = general_kernel.Details(lit_air, sino, deviance, status)
         if isinstance(self.tables, SquareTuning):
             square_kernel.solve_square(bases, *self.tables, run, fields.filter_cm, scratch.shares, width=width)
         elif isinstance(self.tables, PairTuning):
-            pair_kernel.solve_pair(
-                bases, *self.tables, run, fields.filter_cm, lit_air, status, scratch.shares, width=width
-            )
+            pair_kernel.solve_pair(bases, *self.tables, run, fields.filter_cm, details, scratch.shares, width=width)
         elif isinstance(self.tables, BoundedTuning):
-            details = general_kernel.Details(lit_air, sino, deviance, status)
             bounded_kernel.solve_bounded(bases, *self.tables, run, fields.filter_cm, details, scratch, width=width)
         else:
             # The last group overlaps the one before, and must not start from its results.
-            details = general_kernel.Details(lit_air, sino if self.tables.guessed else sino.copy(), deviance, status)
+            details = details if self.tables.guessed else details._replace(anchors=sino.copy())
             queue = make_queue(len(counts), len(bases), width)
             general_kernel.solve_general(
                 bases, *self.tables, self.debiased, run, fields.filter_cm, details, scratch, queue, width=width
