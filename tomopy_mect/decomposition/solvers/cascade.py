@@ -24,7 +24,7 @@ from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
 from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
 from ..status import Flags, Status, flag, flagged
-from . import debiased, folds, rivals, safeguarded, uncounted
+from . import clearing, debiased, folds, rivals, safeguarded, uncounted
 from .anchor import ANCHORED
 from .general_kernel import LACKING
 from .judge import Judge
@@ -39,6 +39,7 @@ from .tuning import (
     rough_grid,
     tune_bounded,
     tune_general,
+    tune_pair,
     tune_square,
 )
 from .valleys import Valleys
@@ -82,6 +83,13 @@ class Cascade:
         return tune_general(self.system, heavy=True, folding=self.folding, valleys=self.valleys)
 
     @functools.cached_property
+    def pair(self) -> PairTuning | None:
+        if not self.system.bins == self.system.bases == 2:
+            return None
+        faces = clearing.faces_of(self.system, self.folding) if self.folding.possible else []
+        return None if faces is None else tune_pair(self.light, self.heavy, faces)
+
+    @functools.cached_property
     def bounded_light(self) -> BoundedTuning:
         return tune_bounded(self.system, self.light)
 
@@ -107,7 +115,7 @@ class Cascade:
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
-        prepared = "square", "light", "heavy", "rough", "agents", "plain_below"
+        prepared = "square", "light", "heavy", "pair", "rough", "agents", "plain_below"
         return vars(self) | {name: getattr(self, name) for name in prepared}
 
     def _is_wary(self, method: Method) -> bool:
@@ -122,8 +130,9 @@ class Cascade:
         square = None if method.debiased else self.square
         if square is not None:
             yield Stage(square)
-        if method.debiased and self.system.bins == self.system.bases == 2 and not self.folding.possible:
-            yield Stage(PairTuning(self.light.tuning, self.heavy.tuning, self.light.prior, self.light.search))
+        pair = self.pair if method.debiased else None
+        if pair is not None:
+            yield Stage(pair)
         elif square is None or not method.nonnegative:
             yield Stage(self.light, method.debiased)
         if not method.nonnegative:

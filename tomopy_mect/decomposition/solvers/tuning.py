@@ -157,6 +157,14 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
     )
 
 
+def tune_pair(light: GeneralTuning, heavy: GeneralTuning, faces: list[Floats]) -> PairTuning:
+    """It serves no anchor beyond these further `faces`."""
+    light_only, heavy_only = (
+        own.tuning._replace(limits=_singles([*own.tuning.limits, *faces]).reshape(-1, 3)) for own in (light, heavy)
+    )
+    return PairTuning(light_only, heavy_only, light.prior, light.search)
+
+
 def tune_bounded(system: NormalizedSystem, general: GeneralTuning) -> BoundedTuning:
     tuning = general.tuning
     _, rest, values = _unpacked(tuning)
