@@ -290,3 +290,12 @@ def test_nor_is_a_ray_in_air_if_the_fold_passes_through_there():
 def test_nor_one_whose_step_is_barely_wild(data):
     system, _ = jobs.random_ray(91167, [0], data)
     assert support.distance_from_float64(system, support.noisy(np.array([14694, 26900, 48267]), 2000)).max() < 0.02
+
+
+def test_a_fold_that_only_plastic_meets_is_flagged():
+    """With aluminium and iron at 50 kV, no mix of the two folds."""
+    system, counts = jobs.random_pair_job(3605, 8)
+    apart = support.distance_from_float64(system, counts) > 0.02
+    status = support.quietly(mect.estimate, counts, system).status
+    assert (status & Status.FOLD).any()
+    assert status[apart].all()

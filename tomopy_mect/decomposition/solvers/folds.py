@@ -37,6 +37,8 @@ DOUBTFUL = 1 << 15
 _OBJECTS = 3000
 _PURITY = 0.4
 _ROOT_DEPTH = 4
+# So many thicknesses of polyethylene are tried as well.
+_PLASTICS = 200
 # Of those objects, the thinnest at a fold bounds all rays at one: by this share of its attenuation, less so much.
 _THINNER = 0.7, 0.05
 # A determinant within this share of the product of its rows' sizes has no certain sign.
@@ -74,7 +76,9 @@ def any_objects(system: NormalizedSystem) -> Floats:
 
 
 def _folded_objects(system: NormalizedSystem) -> Floats:
-    objects = any_objects(system)
+    """Plastic is no mix of heavy bases, and may fold where none does."""
+    plastic = np.outer(system.lean, np.linspace(0, _ROOT_DEPTH, _PLASTICS) ** 2)
+    objects = np.hstack([any_objects(system), plastic])
     return objects[:, orientation(system, system.transmission(objects)[1].transpose(1, 2, 0)) < 0]
 
 
