@@ -1,11 +1,8 @@
 """The default estimate for two bins and two bases, in float32: the shortest way for a dual-energy scan.
 
-The slopes can be inverted outright, so steps are solved for in −ln signal, where the Fisher matrix is diagonal. One
-step on the rough nodes all but finds the anchor, and one on the fine nodes gives the estimate. A ray is vouched for if
-the second finds what the first expected. Otherwise it takes both steps again, on the nodes for heavy objects.
+One step on the rough nodes all but finds the anchor, and one on the fine nodes gives the estimate. A ray is vouched for
+if the second finds what the first expected. Otherwise it takes both steps again, on the nodes for heavy objects.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +12,6 @@ from ...simd.arithmetic import (
     at_least,
     at_most,
     deviance_and_weight,
-    dot,
-    fill,
-    multiply,
-    quadratic,
     reciprocal,
     rough_log2,
 )
@@ -26,263 +19,32 @@ from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..counts.beam import ABSURD_TRANSMISSION
 from ..status import Status
-from .anchor import ANCHORED, FAR, HALF_COUNT, REACH, SPREAD_WEIGHT
-from .anchor_lanes import Prior, apart, force_at, place
-from .doubt_lanes import SHORT_STEP, is_exact_enough, within_rounding
+from .anchor import ANCHORED, HALF_COUNT, REACH
+from .anchor_lanes import Prior, place
 from .general_kernel import Details
 from .lanewise import (
     Run,
     Thickness,
     Tuning,
-    advance,
     fetch_ahead,
     filter_at,
     finish,
     first_group,
     first_guess,
     next_group,
-    transmit,
     within_limits,
 )
-from .likelihood_lanes import FINE, ROUGH, moments
-from .search_lanes import AGREEMENT, Search, shrink
-from .valley_lanes import TAIL
+from .likelihood_lanes import FINE, ROUGH
+from .pair_lanes import Pair, Point, evaluate, to_anchor, to_estimate
+from .search_lanes import Search, shrink
 
-# In σ², the longest way from the anchor to the estimate: well short of where the counts overrule the prior.
-_LONGEST = 0.6 * FAR
-# The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
-# under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
-_BY_REST, _BY_NODES = 5e4, 5e3
-# Far from light matter, or in a system whose slopes turn far, the real objects around may have a much smaller σ. Those
-# terms then weigh so much more. Where both hold, they weigh the second for each σ² of the way to the estimate, or there
-# may be a twin.
-_IF_TURNED, _BY_WAY = 4.0, 3.0
-# In σ², the most bias correction, and all those terms: well short of what makes a ray unmatched at a fold.
-_MOST_CORRECTION, _MOST_BENT = 50.0, 1e4
-# A ray that stays at its anchor has no such terms, but a curved valley. That counts as this, and so much a count.
-_BENT_IF_STARVED = 0.3, 1e-3
-# With a higher deviance, its empty bin is at odds with the prior, and there may be two valleys.
+# With a higher deviance, an empty bin is at odds with the prior, and there may be two valleys.
 _MISFIT_IF_STARVED = 9.0
-# The bound's precision over that of the counts. Beyond the first, the slopes are so nearly parallel that it takes the
-# nodes for heavy objects, and beyond the second another solver.
-_LOOSEST = 0.01, 10.0
-# The Hessian may lack about this share of its expected value. A flatter valley may not be the only one.
-_FLATTEST = 0.4
 # One round is on the nodes for light objects, and the others on those for heavy ones.
 _ROUNDS = 3
 
 _HELD = float(Status.RUNAWAY | Status.REGULARIZED)
 _ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
-
-
-class _Pair(NamedTuple):
-    """A group of rays."""
-
-    counts: Vector  # (M,)
-    air: Vector  # (M,)
-    thickness: Thickness
-    centre: Vector  # (N,): of the prior
-    tightness: Vector  # (N,): its precision
-    bound: Vector  # the precision that bounds the step from the anchor, in attenuation
-    starved: Vector  # whether a bin is empty. Each then has half a count more.
-
-
-class _Point(NamedTuple):
-    """The model at some coefficients."""
-
-    means: Vector  # (M,)
-    inverse: Vector  # (N, M): of the slopes in z
-    follows: Vector  # (N, M): how each coefficient follows each −ln signal
-    second: tuple[Vector, Vector]  # each bin's second moments, on the fine nodes
-
-
-class _Verdict(NamedTuple):
-    settled: Vector  # whether a ray needs no more steps
-    firm: Vector  # and not the nodes for heavy objects either
-    served: Vector  # whether it can then be vouched for
-    exact: Vector  # whether float32 can hold its estimate, and not its anchor alone
-
-
-@inlined
-def _evaluate(
-    bases: tuple, tuning: Tuning, rule: int, sino: Vector, rays: _Pair, point: _Point, shares: Singles
-) -> None:
-    means, inverse, follows, second = point
-    low, high = vector(bases, sino[0]), vector(bases, sino[0])
-    transmit(2, tuning, rule, False, sino, rays.thickness, shares)
-    means[0] = moments(2, tuning, rule, rule == FINE, 0, shares, low, second[0]) * rays.air[0]
-    means[1] = moments(2, tuning, rule, rule == FINE, 1, shares, high, second[1]) * rays.air[1]
-    scale = reciprocal(low[0] * high[1] - low[1] * high[0])
-    inverse[0], inverse[1], inverse[2], inverse[3] = high[1] * scale, -low[1] * scale, -high[0] * scale, low[0] * scale
-    for i in range(2):
-        for m in range(2):
-            follows[2 * i + m] = inverse[m] * tuning.to_basis[i, 0] + inverse[2 + m] * tuning.to_basis[i, 1]
-
-
-@inlined
-def _take(bases: tuple, tuning: Tuning, point: _Point, loss: Vector, sino: Vector) -> None:
-    """The step by which each bin's −ln signal grows by `loss`."""
-    step = vector(bases, loss[0])
-    multiply(2, point.inverse, loss, step)
-    advance(2, tuning, full(loss[0], 0.0) <= 0.0, step, sino)
-
-
-@inlined
-def _add_precision(point: _Point, i: int, precision: Vector, weights: Vector) -> None:
-    """Of coefficient i, to the lower triangle of a matrix in −ln signal."""
-    a, b = point.follows[2 * i], point.follows[2 * i + 1]
-    weights[0] += precision * a * a
-    weights[2] += precision * a * b
-    weights[3] += precision * b * b
-
-
-@inlined
-def _solve(lower: Vector, right: Vector, x: Vector) -> None:
-    low, cross, high = lower[0], lower[2], lower[3]
-    scale = rough_reciprocal(low * high - cross * cross)
-    x[0], x[1] = (high * right[0] - cross * right[1]) * scale, (low * right[1] - cross * right[0]) * scale
-
-
-@inlined
-def _weigh(rays: _Pair, point: _Point, sino: Vector, weights: Vector, score: Vector, posterior: Vector) -> None:
-    """The `score` `(M,)` with the prior at `sino`, and the covariance under it if the bins have these `weights`."""
-    posterior[0], posterior[2], posterior[3] = weights[0], weights[2], weights[3]
-    for m in range(2):
-        score[m] = point.means[m] - rays.counts[m]
-    for i in range(2):
-        force, curvature = force_at(sino[i] - rays.centre[i], rays.tightness[i])
-        for m in range(2):
-            score[m] -= force * point.follows[2 * i + m]
-        _add_precision(point, i, curvature, posterior)
-    low, cross, high = posterior[0], posterior[2], posterior[3]
-    scale = rough_reciprocal(low * high - cross * cross)
-    posterior[0], posterior[1], posterior[2], posterior[3] = high * scale, -cross * scale, -cross * scale, low * scale
-
-
-@inlined
-def _log_ratio(mean: Vector, count: Vector) -> Vector:
-    """To third order, and bounded."""
-    return 2.0 * (mean - count) * rough_reciprocal(mean + count)
-
-
-@inlined
-def _to_anchor(
-    bases: tuple, tuning: Tuning, rays: _Pair, point: _Point, near: Vector, sino: Vector, expected: Vector
-) -> None:
-    """Each bin's ln(mean / count) is `expected` there. Unless it is `near`, the weights are those of halfway."""
-    zero = full(sino[0], 0.0)
-    weights, posterior, score, loss = matrix(bases, zero), matrix(bases, zero), vector(bases, zero), vector(bases, zero)
-    weights[2] = full(zero, -0.0)
-    for m in range(2):
-        weights[3 * m] = where(near, point.means[m], 0.5 * (point.means[m] + rays.counts[m]))
-    _weigh(rays, point, sino, weights, score, posterior)
-    multiply(2, posterior, score, loss)
-    for m in range(2):
-        expected[m] = _log_ratio(point.means[m], rays.counts[m]) - loss[m]
-    _take(bases, tuning, point, loss, sino)
-
-
-@inlined
-def _spread(bases: tuple, bounded: Vector, posterior: Vector, short: Vector, way: Vector, spread: Vector) -> None:
-    """As in `debiasing_step`: the anchor's spread, and what the model bends between here and the true anchor."""
-    row, kept = vector(bases, way[0]), vector(bases, way[0])
-    for i in range(2):
-        row[0], row[1] = posterior[2 * i], posterior[2 * i + 1]
-        multiply(2, bounded, row, kept)
-        for j in range(2):
-            if j <= i:
-                pulled = posterior[2 * i + j] - kept[0] * posterior[j] - kept[1] * posterior[2 + j]
-                bend = -short[i] * (way[j] + short[j]) - way[i] * short[j]
-                spread[2 * i + j] = 0.5 * (posterior[2 * i + j] + bend) + SPREAD_WEIGHT * pulled
-    spread[1] = spread[2]
-
-
-@inlined
-def _bias(bases: tuple, point: _Point, spread: Vector, more: Vector) -> None:
-    """What a `spread` in −ln signal adds to each mean, as a share of it."""
-    in_z, row, column = matrix(bases, spread[0]), vector(bases, spread[0]), vector(bases, spread[0])
-    for j in range(2):
-        row[0], row[1] = point.inverse[2 * j], point.inverse[2 * j + 1]
-        multiply(2, spread, row, column)
-        multiply(2, point.inverse, column, row)
-        in_z[j], in_z[2 + j] = row[0], row[1]
-    for m in range(2):
-        second = point.second[m]
-        more[m] = second[0] * in_z[0] + 2.0 * second[2] * in_z[2] + second[3] * in_z[3]
-
-
-@inlined
-def _to_estimate(
-    bases: tuple,
-    tuning: Tuning,
-    prior: Prior,
-    turning: np.bool_,
-    rays: _Pair,
-    point: _Point,
-    sino: Vector,
-    expected: Vector,
-    estimate: Vector,
-) -> _Verdict:
-    """From near the anchor, to which `sino` moves on."""
-    zero, means = full(sino[0], 0.0), point.means
-    excess, way, short, more = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    score, step, beyond = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    bounded, posterior, spread = matrix(bases, zero), matrix(bases, zero), matrix(bases, zero)
-    fill(4, bounded, full(zero, -0.0))
-    for i in range(2):
-        _add_precision(point, i, rays.bound * prior.sizes[i] ** 2, bounded)
-    bounded[1], loose = bounded[2], zero
-    for m in range(2):
-        scarce = reciprocal(means[m])
-        excess[m] = (means[m] - rays.counts[m]) * scarce
-        loose += bounded[3 * m] * scarce
-        bounded[3 * m] += means[m]
-    _weigh(rays, point, sino, bounded, score, posterior)
-    multiply(2, posterior, score, short)
-    rest = dot(2, score, short)
-    _take(bases, tuning, point, short, sino)
-    for m in range(2):
-        step[m] = way[m] = excess[m] - short[m]
-        score[m] = means[m] * way[m]
-    firm = (loose < _LOOSEST[0]) | rays.starved
-    if some(~firm):
-        _solve(bounded, score, step)
-        step[0], step[1] = where(firm, way[0], step[0]), where(firm, way[1], step[1])
-    _spread(bases, bounded, posterior, short, step, spread)
-    _bias(bases, point, spread, more)
-
-    for m in range(2):
-        score[m] -= means[m] * more[m]
-        bounded[3 * m] += 0.5 * means[m] * more[m]
-    _solve(bounded, score, step)
-    multiply(2, point.inverse, step, beyond)
-    estimate[0], estimate[1] = sino[0], sino[1]
-    advance(2, tuning, ~rays.starved, beyond, estimate)
-
-    gain = disagreement = correction = bent = flatness = zero
-    for m in range(2):
-        bend, gap = quadratic(2, point.second[m], beyond), _log_ratio(means[m], rays.counts[m]) - expected[m]
-        gain += means[m] * way[m] * way[m]
-        disagreement += means[m] * gap * gap
-        correction += means[m] * more[m] * more[m]
-        bent += means[m] * bend * bend
-        flatness += 2.0 * (rays.counts[m] - means[m]) * (more[m] - spread[3 * m])
-    bent += correction
-
-    total, variance = rays.counts[0] + rays.counts[1], loose * rough_reciprocal(rays.bound)
-    light = apart(2, rays.tightness, sino, rays.centre) <= TAIL
-    short_step = loose * REACH**2 * (1.0 + gain + bent) < SHORT_STEP
-    exact = is_exact_enough(2, prior, sino, total, variance, False) | (light & short_step) | rays.starved
-    exact &= within_rounding(2, prior, sino, total)
-    bent = where(rays.starved, _BENT_IF_STARVED[0] + _BENT_IF_STARVED[1] * total, bent)
-    settled = at_least(rest, disagreement) < AGREEMENT**2
-    most = where(light, zero + (1.0 / _IF_TURNED if turning else 1.0), 1.0 / _IF_TURNED)
-    settled &= bent * (_BY_REST * rest + _BY_NODES * disagreement) < most
-    served = (gain < _LONGEST) & (correction < _MOST_CORRECTION) & (bent < _MOST_BENT) & (loose < _LOOSEST[1])
-    if turning:
-        served &= light | (_BY_WAY * bent * gain < 1.0)
-    served = (served | rays.starved) & (flatness < _FLATTEST)
-    return _Verdict(settled, firm, served, exact)
 
 
 @inlined
@@ -297,7 +59,7 @@ def _take_in(
     thickness: Thickness,
     room: tuple[Vector, Vector, Vector, Vector],
     u: Vector,
-) -> tuple[_Pair, Vector]:
+) -> tuple[Pair, Vector]:
     """Read a group into `room`, and the guess's variables. Returns also who has sound counts."""
     counts, air, centre, tightness = room
     u[0] = u[1] = flux = full(thickness.cm, 0.0)
@@ -319,11 +81,11 @@ def _take_in(
     shrink(2, search, total, narrow, u)
     for m in range(2):
         counts[m] = where(starved, counts[m] + HALF_COUNT, counts[m])
-    return _Pair(counts, air, thickness, centre, tightness, wide * REACH**-2, starved), sound
+    return Pair(counts, air, thickness, centre, tightness, wide * REACH**-2, starved), sound
 
 
 @inlined
-def _deviance(rays: _Pair, point: _Point) -> Vector:
+def _deviance(rays: Pair, point: Point) -> Vector:
     low = deviance_and_weight(rays.counts[0], point.means[0])[0]
     return low + deviance_and_weight(rays.counts[1], point.means[1])[0]
 
@@ -354,7 +116,7 @@ def solve_pair(
     u, guess, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     expected, estimate, found = vector(bases, zero), vector(bases, zero), vector(bases, zero)
     second = matrix(bases, zero), matrix(bases, zero)
-    point = _Point(vector(bases, zero), matrix(bases, zero), matrix(bases, zero), second)
+    point = Point(vector(bases, zero), matrix(bases, zero), matrix(bases, zero), second)
     turning = search.valleys.total == np.inf
     for _ in range(groups):
         thickness = filter_at(filter_cm, pixel, zero)
@@ -368,10 +130,10 @@ def solve_pair(
                 sino[i] = where(inside, sino[i], guess[i])
             near, inside = inside, waiting & within_limits(2, tuning, sino)
             if some(inside):
-                _evaluate(bases, tuning, ROUGH, sino, rays, point, shares)
-                _to_anchor(bases, tuning, rays, point, near, sino, expected)
-                _evaluate(bases, tuning, FINE, sino, rays, point, shares)
-                settled, firm, served, exact = _to_estimate(
+                evaluate(bases, tuning, ROUGH, sino, rays, point, shares)
+                to_anchor(bases, tuning, rays, point, near, sino, expected)
+                evaluate(bases, tuning, FINE, sino, rays, point, shares)
+                settled, firm, served, exact = to_estimate(
                     bases, tuning, prior, turning, rays, point, sino, expected, estimate
                 )
                 if not attempt:
