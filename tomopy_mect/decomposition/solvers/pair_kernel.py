@@ -19,8 +19,9 @@ from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
 from ..counts.beam import ABSURD_TRANSMISSION
 from ..status import Status
-from .anchor import ANCHORED, HALF_COUNT, REACH
-from .anchor_lanes import Prior, place
+from .anchor import ANCHORED, FAR, HALF_COUNT, REACH
+from .anchor_lanes import Prior, apart, place
+from .doubt_lanes import SHORT_STEP, is_exact_enough, within_rounding
 from .general_kernel import Details
 from .lanewise import (
     Run,
@@ -35,9 +36,27 @@ from .lanewise import (
     within_limits,
 )
 from .likelihood_lanes import FINE, ROUGH
-from .pair_lanes import Pair, Point, evaluate, to_anchor, to_estimate
-from .search_lanes import Search, shrink
+from .pair_lanes import FIRM, Last, Pair, Point, evaluate, to_anchor, to_estimate
+from .search_lanes import AGREEMENT, Search, shrink
+from .valley_lanes import TAIL
 
+# The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
+# under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
+_BY_REST, _BY_NODES = 5e4, 5e3
+# Far from light matter, or in a system whose slopes turn far, the real objects around may have a much smaller σ. Those
+# terms then weigh so much more. Where both hold, they weigh the second for each σ² of the way to the estimate, or there
+# may be a twin.
+_IF_TURNED, _BY_WAY = 4.0, 3.0
+# A ray that stays at its anchor has no such terms, but a curved valley. That counts as this, and so much a count.
+_BENT_IF_STARVED = 0.3, 1e-3
+# In σ², the longest way from the anchor to the estimate: well short of where the counts overrule the prior.
+_LONGEST = 0.6 * FAR
+# In σ², the most bias correction, and all second-order terms: well short of what makes a ray unmatched at a fold.
+_MOST_CORRECTION, _MOST_BENT = 50.0, 1e4
+# Beyond this looseness the slopes are all but parallel, and their last digits decide the step.
+_LOOSEST = 10.0
+# A flatter valley may not be the only one.
+_FLATTEST = 0.4
 # With a higher deviance, an empty bin is at odds with the prior, and there may be two valleys.
 _MISFIT_IF_STARVED = 9.0
 # One round is on the nodes for light objects, and the others on those for heavy ones.
@@ -97,6 +116,35 @@ def _starved_status(run: Run, r: int) -> Vector:
     return where(nothing, full(low, _HELD + _ZERO), _HELD) + where(negative, full(low, _NEGATIVE), 0.0)
 
 
+@inlined
+def _is_settled(rays: Pair, last: Last, close: Vector, turning: np.bool_) -> Vector:
+    """Whether it needs no more steps. Its anchor may be `close` to light matter, and its system's slopes `turning`."""
+    total = rays.counts[0] + rays.counts[1]
+    bent = where(rays.starved, _BENT_IF_STARVED[0] + _BENT_IF_STARVED[1] * total, last.bent)
+    most = where(close, full(total, 1.0 / _IF_TURNED if turning else 1.0), 1.0 / _IF_TURNED)
+    near = at_least(last.rest, last.disagreement) < AGREEMENT**2
+    return near & (bent * (_BY_REST * last.rest + _BY_NODES * last.disagreement) < most)
+
+
+@inlined
+def _is_served(rays: Pair, last: Last, close: Vector, turning: np.bool_, misfit: Vector) -> Vector:
+    """Whether float64 would find the same anchor, and take a plain step from there or none."""
+    plain = (last.gain < _LONGEST) & (last.looseness < _LOOSEST)
+    plain &= (last.correction < _MOST_CORRECTION) & (last.bent < _MOST_BENT)
+    if turning:
+        plain &= close | (_BY_WAY * last.bent * last.gain < 1.0)
+    return (plain | rays.starved) & (last.flatness < _FLATTEST) & (misfit < _MISFIT_IF_STARVED)
+
+
+@inlined
+def _is_exact(prior: Prior, rays: Pair, last: Last, close: Vector, anchor: Vector) -> Vector:
+    """Whether float32 can hold the estimate, and not the anchor alone."""
+    total, variance = rays.counts[0] + rays.counts[1], last.looseness * rough_reciprocal(rays.bound)
+    short = last.looseness * REACH**2 * (1.0 + last.gain + last.bent) < SHORT_STEP
+    exact = is_exact_enough(2, prior, anchor, total, variance, False) | (close & short) | rays.starved
+    return exact & within_rounding(2, prior, anchor, total)
+
+
 @kernel
 def solve_pair(
     bases: tuple,
@@ -133,17 +181,17 @@ def solve_pair(
                 evaluate(bases, tuning, ROUGH, sino, rays, point, shares)
                 to_anchor(bases, tuning, rays, point, near, sino, expected)
                 evaluate(bases, tuning, FINE, sino, rays, point, shares)
-                settled, firm, served, exact = to_estimate(
-                    bases, tuning, prior, turning, rays, point, sino, expected, estimate
-                )
-                if not attempt:
-                    settled &= firm
+                last = to_estimate(bases, tuning, prior, rays, point, sino, expected, estimate)
                 steps = where(inside, steps + 2.0, steps)
                 if some(inside & rays.starved):
                     misfit = where(inside & rays.starved, _deviance(rays, point), misfit)
-                    served &= misfit < _MISFIT_IF_STARVED
                 inside &= within_limits(2, tuning, sino)
-                done = inside & served & settled
+                close = apart(2, rays.tightness, sino, rays.centre) <= TAIL
+                settled, exact = _is_settled(rays, last, close, turning), _is_exact(prior, rays, last, close, sino)
+                if not attempt:
+                    # Slopes that are nearly parallel need more nodes than the means do.
+                    settled &= (last.looseness < FIRM) | rays.starved
+                done = inside & settled & _is_served(rays, last, close, turning, misfit)
                 for i in range(2):
                     found[i] = where(done, where(exact, estimate[i], sino[i]), found[i])
                 vouched |= done & exact

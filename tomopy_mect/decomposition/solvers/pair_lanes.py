@@ -5,11 +5,8 @@ The slopes can be inverted outright, so steps are solved for in −ln signal, wh
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._checks import Singles
 from ...simd.arithmetic import (
-    at_least,
     dot,
     fill,
     multiply,
@@ -18,9 +15,8 @@ from ...simd.arithmetic import (
 )
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, rough_reciprocal, some, vector, where
-from .anchor import FAR, REACH, SPREAD_WEIGHT
-from .anchor_lanes import Prior, apart, force_at
-from .doubt_lanes import SHORT_STEP, is_exact_enough, within_rounding
+from .anchor import SPREAD_WEIGHT
+from .anchor_lanes import Prior, force_at
 from .lanewise import (
     Thickness,
     Tuning,
@@ -28,27 +24,9 @@ from .lanewise import (
     transmit,
 )
 from .likelihood_lanes import FINE, moments
-from .search_lanes import AGREEMENT
-from .valley_lanes import TAIL
 
-# In σ², the longest way from the anchor to the estimate: well short of where the counts overrule the prior.
-_LONGEST = 0.6 * FAR
-# The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
-# under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
-_BY_REST, _BY_NODES = 5e4, 5e3
-# Far from light matter, or in a system whose slopes turn far, the real objects around may have a much smaller σ. Those
-# terms then weigh so much more. Where both hold, they weigh the second for each σ² of the way to the estimate, or there
-# may be a twin.
-_IF_TURNED, _BY_WAY = 4.0, 3.0
-# In σ², the most bias correction, and all those terms: well short of what makes a ray unmatched at a fold.
-_MOST_CORRECTION, _MOST_BENT = 50.0, 1e4
-# A ray that stays at its anchor has no such terms, but a curved valley. That counts as this, and so much a count.
-_BENT_IF_STARVED = 0.3, 1e-3
-# The bound's precision over that of the counts. Beyond the first, the slopes are so nearly parallel that it takes the
-# nodes for heavy objects, and beyond the second another solver.
-_LOOSEST = 0.01, 10.0
-# The Hessian may lack about this share of its expected value. A flatter valley may not be the only one.
-_FLATTEST = 0.4
+# Below this looseness, the bound hardly cuts the step short.
+FIRM = 0.01
 
 
 class Pair(NamedTuple):
@@ -72,11 +50,16 @@ class Point(NamedTuple):
     second: tuple[Vector, Vector]  # each bin's second moments, on the fine nodes
 
 
-class Verdict(NamedTuple):
-    settled: Vector  # whether a ray needs no more steps
-    firm: Vector  # and not the nodes for heavy objects either
-    served: Vector  # whether it can then be vouched for
-    exact: Vector  # whether float32 can hold its estimate, and not its anchor alone
+class Last(NamedTuple):
+    """What is known of each ray after its step on the fine nodes."""
+
+    rest: Vector  # in σ², the step to the anchor
+    disagreement: Vector  # in σ², between what the rough nodes expected and what the fine ones found
+    gain: Vector  # in σ², the way from the anchor to the counts
+    correction: Vector  # in σ², that of the bias
+    bent: Vector  # in σ², all second-order terms: that, and what the model bends on the way to the estimate
+    flatness: Vector  # about the share of its expected value that the Hessian lacks
+    looseness: Vector  # the bound's precision over that of the counts
 
 
 @inlined
@@ -190,13 +173,12 @@ def to_estimate(
     bases: tuple,
     tuning: Tuning,
     prior: Prior,
-    turning: np.bool_,
     rays: Pair,
     point: Point,
     sino: Vector,
     expected: Vector,
     estimate: Vector,
-) -> Verdict:
+) -> Last:
     """From near the anchor, to which `sino` moves on."""
     zero, means = full(sino[0], 0.0), point.means
     excess, way, short, more = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
@@ -205,11 +187,11 @@ def to_estimate(
     fill(4, bounded, full(zero, -0.0))
     for i in range(2):
         _add_precision(point, i, rays.bound * prior.sizes[i] ** 2, bounded)
-    bounded[1], loose = bounded[2], zero
+    bounded[1], looseness = bounded[2], zero
     for m in range(2):
         scarce = reciprocal(means[m])
         excess[m] = (means[m] - rays.counts[m]) * scarce
-        loose += bounded[3 * m] * scarce
+        looseness += bounded[3 * m] * scarce
         bounded[3 * m] += means[m]
     _weigh(rays, point, sino, bounded, score, posterior)
     multiply(2, posterior, score, short)
@@ -218,7 +200,7 @@ def to_estimate(
     for m in range(2):
         step[m] = way[m] = excess[m] - short[m]
         score[m] = means[m] * way[m]
-    firm = (loose < _LOOSEST[0]) | rays.starved
+    firm = (looseness < FIRM) | rays.starved
     if some(~firm):
         _solve(bounded, score, step)
         step[0], step[1] = where(firm, way[0], step[0]), where(firm, way[1], step[1])
@@ -241,19 +223,4 @@ def to_estimate(
         correction += means[m] * more[m] * more[m]
         bent += means[m] * bend * bend
         flatness += 2.0 * (rays.counts[m] - means[m]) * (more[m] - spread[3 * m])
-    bent += correction
-
-    total, variance = rays.counts[0] + rays.counts[1], loose * rough_reciprocal(rays.bound)
-    light = apart(2, rays.tightness, sino, rays.centre) <= TAIL
-    short_step = loose * REACH**2 * (1.0 + gain + bent) < SHORT_STEP
-    exact = is_exact_enough(2, prior, sino, total, variance, False) | (light & short_step) | rays.starved
-    exact &= within_rounding(2, prior, sino, total)
-    bent = where(rays.starved, _BENT_IF_STARVED[0] + _BENT_IF_STARVED[1] * total, bent)
-    settled = at_least(rest, disagreement) < AGREEMENT**2
-    most = where(light, zero + (1.0 / _IF_TURNED if turning else 1.0), 1.0 / _IF_TURNED)
-    settled &= bent * (_BY_REST * rest + _BY_NODES * disagreement) < most
-    served = (gain < _LONGEST) & (correction < _MOST_CORRECTION) & (bent < _MOST_BENT) & (loose < _LOOSEST[1])
-    if turning:
-        served &= light | (_BY_WAY * bent * gain < 1.0)
-    served = (served | rays.starved) & (flatness < _FLATTEST)
-    return Verdict(settled, firm, served, exact)
+    return Last(rest, disagreement, gain, correction, bent + correction, flatness, looseness)
