@@ -66,7 +66,7 @@ def test_it_keeps_rays_with_few_counts_an_empty_bin_or_a_weak_basis(seed, search
     assert support.distance_from_float64(system, counts).max() < 0.01
 
 
-@pytest.mark.parametrize("seed", [59, 100, 101, 319, 665, 1064, 1107, 1189, 1601, 1663, 2303])
+@pytest.mark.parametrize("seed", [59, 100, 101, 319, 665, 1064, 1107, 1189, 1601, 1663, 2303, 5801])
 def test_dim_rays_with_any_counts_have_the_value_flags_and_deviance_of_float64(seed):
     system, counts = jobs.dim_pair_job(seed)
     tuned, exact = (support.quietly(mect.estimate, counts, system, solver=s) for s in ("tuned", "safeguarded"))

@@ -43,9 +43,9 @@ from .valley_lanes import TAIL
 # The second-order terms, in σ², times these for each σ² of the anchor's last step and of the nodes' disagreement, are
 # under 1. The weights are fitted to leave about 0.01 σ at worst in random jobs.
 _BY_REST, _BY_NODES = 5e4, 5e3
-# Far from light matter, or in a system whose slopes turn far, the real objects around may have a much smaller σ. Those
-# terms then weigh so much more. Where both hold, they weigh the second for each σ² of the way to the estimate, or there
-# may be a twin.
+# Behind heavy matter, or in a system whose slopes turn far, the real objects around may have a much smaller σ. Those
+# terms then weigh so much more. Away from light matter in such a system, they weigh the second for each σ² of the way
+# to the estimate, or there may be a twin.
 _IF_TURNED, _BY_WAY = 4.0, 3.0
 # A ray that stays at its anchor has no such terms, but a curved valley. That counts as this, and so much a count.
 _BENT_IF_STARVED = 0.3, 1e-3
@@ -58,7 +58,7 @@ _LOOSEST = 10.0
 # A flatter valley may not be the only one.
 _FLATTEST = 0.4
 # With a higher deviance, an empty bin is at odds with the prior, and there may be two valleys.
-_MISFIT_IF_STARVED = 9.0
+_MISFIT_IF_STARVED = 4.0
 # One round is on the nodes for light objects, and the others on those for heavy ones.
 _ROUNDS = 3
 
@@ -104,9 +104,8 @@ def _take_in(
 
 
 @inlined
-def _deviance(rays: Pair, point: Point) -> Vector:
-    low = deviance_and_weight(rays.counts[0], point.means[0])[0]
-    return low + deviance_and_weight(rays.counts[1], point.means[1])[0]
+def _deviance(counts: Vector, means: Vector) -> Vector:
+    return deviance_and_weight(counts[0], means[0])[0] + deviance_and_weight(counts[1], means[1])[0]
 
 
 @inlined
@@ -117,23 +116,28 @@ def _starved_status(run: Run, r: int) -> Vector:
 
 
 @inlined
-def _is_settled(rays: Pair, last: Last, close: Vector, turning: np.bool_) -> Vector:
+def _is_settled(rays: Pair, last: Last, close: Vector, turning: np.bool_, attempt: int) -> Vector:
     """Whether it needs no more steps. Its anchor may be `close` to light matter, and its system's slopes `turning`."""
     total = rays.counts[0] + rays.counts[1]
     bent = where(rays.starved, _BENT_IF_STARVED[0] + _BENT_IF_STARVED[1] * total, last.bent)
-    most = where(close, full(total, 1.0 / _IF_TURNED if turning else 1.0), 1.0 / _IF_TURNED)
+    most = full(total, 1.0 / _IF_TURNED if turning else 1.0)
     near = at_least(last.rest, last.disagreement) < AGREEMENT**2
+    if attempt:
+        most = where(close, most, 1.0 / _IF_TURNED)
+    else:
+        # Slopes that are nearly parallel need more nodes than the means do.
+        near &= (last.looseness < FIRM) | rays.starved
     return near & (bent * (_BY_REST * last.rest + _BY_NODES * last.disagreement) < most)
 
 
 @inlined
-def _is_served(rays: Pair, last: Last, close: Vector, turning: np.bool_, misfit: Vector) -> Vector:
+def _is_served(rays: Pair, last: Last, close: Vector, turning: np.bool_) -> Vector:
     """Whether float64 would find the same anchor, and take a plain step from there or none."""
     plain = (last.gain < _LONGEST) & (last.looseness < _LOOSEST)
     plain &= (last.correction < _MOST_CORRECTION) & (last.bent < _MOST_BENT)
     if turning:
         plain &= close | (_BY_WAY * last.bent * last.gain < 1.0)
-    return (plain | rays.starved) & (last.flatness < _FLATTEST) & (misfit < _MISFIT_IF_STARVED)
+    return (plain | rays.starved) & (last.flatness < _FLATTEST)
 
 
 @inlined
@@ -162,15 +166,20 @@ def solve_pair(
     zero = full(load(run.counts, 0, 0), 0.0)
     room = vector(bases, zero), vector(bases, zero), vector(bases, zero), vector(bases, zero)
     u, guess, sino = vector(bases, zero), vector(bases, zero), vector(bases, zero)
-    expected, estimate, found = vector(bases, zero), vector(bases, zero), vector(bases, zero)
+    expected, estimate, found, means = (
+        vector(bases, zero),
+        vector(bases, zero),
+        vector(bases, zero),
+        vector(bases, zero),
+    )
     second = matrix(bases, zero), matrix(bases, zero)
     point = Point(vector(bases, zero), matrix(bases, zero), matrix(bases, zero), second)
     turning = search.valleys.total == np.inf
     for _ in range(groups):
         thickness = filter_at(filter_cm, pixel, zero)
         rays, waiting = _take_in(light, prior, search, run, details.lit_air, r, pixel, thickness, room, u)
-        found[0] = found[1] = sino[0] = sino[1] = zero + np.nan
-        steps, misfit, inside, vouched, anchored = zero, zero, zero > 0.0, zero > 0.0, zero > 0.0
+        means[0] = means[1] = found[0] = found[1] = sino[0] = sino[1] = zero + np.nan
+        steps, inside, vouched, anchored = zero, zero > 0.0, zero > 0.0, zero > 0.0
         for attempt in range(_ROUNDS):
             tuning = heavy if attempt else light
             first_guess(2, tuning, u, guess)
@@ -183,17 +192,14 @@ def solve_pair(
                 evaluate(bases, tuning, FINE, sino, rays, point, shares)
                 last = to_estimate(bases, tuning, prior, rays, point, sino, expected, estimate)
                 steps = where(inside, steps + 2.0, steps)
-                if some(inside & rays.starved):
-                    misfit = where(inside & rays.starved, _deviance(rays, point), misfit)
                 inside &= within_limits(2, tuning, sino)
                 close = apart(2, rays.tightness, sino, rays.centre) <= TAIL
-                settled, exact = _is_settled(rays, last, close, turning), _is_exact(prior, rays, last, close, sino)
-                if not attempt:
-                    # Slopes that are nearly parallel need more nodes than the means do.
-                    settled &= (last.looseness < FIRM) | rays.starved
-                done = inside & settled & _is_served(rays, last, close, turning, misfit)
+                settled = _is_settled(rays, last, close, turning, attempt)
+                done = inside & settled & _is_served(rays, last, close, turning)
+                exact = _is_exact(prior, rays, last, close, sino)
                 for i in range(2):
                     found[i] = where(done, where(exact, estimate[i], sino[i]), found[i])
+                    means[i] = where(done, point.means[i], means[i])
                 vouched |= done & exact
                 anchored |= done & ~exact
                 waiting &= ~(inside & settled)
@@ -203,8 +209,11 @@ def solve_pair(
             if not some(waiting):
                 break
         if some(anchored | rays.starved):
-            status = where(vouched & rays.starved, _starved_status(run, r), 0.0)
-            store(details.status, 0, r, where(anchored, float(ANCHORED), status))
+            misfit = where(rays.starved, _deviance(rays.counts, means), 0.0)
+            kept = (vouched | anchored) & (misfit < _MISFIT_IF_STARVED)
+            found[0], vouched = where(kept, found[0], np.nan), vouched & kept
+            status = where(anchored, float(ANCHORED), where(rays.starved, _starved_status(run, r), 0.0))
+            store(details.status, 0, r, where(kept, status, 0.0))
             store(details.deviance, 0, r, misfit)
         finish(2, light, run, r, found, thickness, steps, vouched)
         r, pixel = next_group(run, r, pixel)
