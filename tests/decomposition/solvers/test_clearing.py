@@ -47,3 +47,27 @@ def test_a_filter_that_brings_the_fold_nearer_loses_no_flag():
     tuned, exact = (support.quietly(mect.estimate, counts, system, solver=s).status for s in ("tuned", "safeguarded"))
     assert (exact & mect.Status.FOLD).any()
     assert np.count_nonzero(tuned != exact) < 3
+
+
+@pytest.mark.parametrize("air", [1, 1e7])
+def test_exact_ml_of_plastic_stays_in_float32_and_metal_keeps_its_flags(air, in_float64):
+    system = silicon(1e8)
+    layers = {
+        "polyethylene": np.r_[np.linspace(0, 20, 2000), [0] * 500],
+        "Ti": np.r_[[0] * 2000, np.linspace(0, 3, 500)],
+    }
+    signals, flat = (x * air / system.air.sum() for x in (support.noisy(support.behind(system, layers)), system.air))
+    tuned = support.quietly(mect.estimate, signals, system, flat, bias_correction=False)
+    assert sum(in_float64) < 500
+    exact = support.quietly(mect.estimate, signals, system, flat, bias_correction=False, solver="safeguarded")
+    assert (exact.status & mect.Status.FOLD).any()
+    np.testing.assert_array_equal(tuned.status, exact.status)
+    np.testing.assert_allclose(tuned.sino, exact.sino, atol=5e-3)
+
+
+def test_transmission_that_may_be_the_twin_of_much_iodine_keeps_its_flag():
+    system, counts = jobs.bright_pair_job(196, 4)
+    signals, flat = counts / system.air.sum(), system.air / system.air.sum()
+    tuned, exact = (support.quietly(mect.estimate, signals, system, flat, solver=s) for s in ("tuned", "safeguarded"))
+    assert (exact.status & mect.Status.FOLD).any()
+    np.testing.assert_array_equal(tuned.status, exact.status)

@@ -24,10 +24,12 @@ from ..counts.beam import ABSURD_TRANSMISSION, FAINT_SHARE, SURELY_LIT, Rays
 from ..estimates import Estimate, blank_estimate, put
 from ..method import Method
 from ..status import Flags, Status, flag, flagged
-from . import clearing, debiased, folds, rivals, safeguarded, uncounted
+from . import debiased, folds, rivals, safeguarded, uncounted
 from .anchor import ANCHORED
+from .clearing import faces_of
 from .general_kernel import LACKING
 from .judge import Judge
+from .nodes import edges
 from .normalized import NormalizedSystem
 from .safeguarded_kernel import Grid
 from .tuned import Stage
@@ -36,10 +38,10 @@ from .tuning import (
     GeneralTuning,
     PairTuning,
     SquareTuning,
+    confined,
     rough_grid,
     tune_bounded,
     tune_general,
-    tune_pair,
     tune_square,
 )
 from .valleys import Valleys
@@ -83,11 +85,24 @@ class Cascade:
         return tune_general(self.system, heavy=True, folding=self.folding, valleys=self.valleys)
 
     @functools.cached_property
+    def clearing(self) -> list[Floats] | None:
+        return faces_of(self.system, self.folding) if self.folding.possible and self.system.bins == 2 else None
+
+    @functools.cached_property
     def pair(self) -> PairTuning | None:
-        if not self.system.bins == self.system.bases == 2:
+        faces = self.clearing if self.folding.possible else []
+        if faces is None or not self.system.bins == self.system.bases == 2:
             return None
-        faces = clearing.faces_of(self.system, self.folding) if self.folding.possible else []
-        return None if faces is None else tune_pair(self.light, self.heavy, faces)
+        light, heavy = (confined(own.tuning, faces) for own in (self.light, self.heavy))
+        return PairTuning(light, heavy, self.light.prior, self.light.search)
+
+    @functools.cached_property
+    def cleared(self) -> list[Stage]:
+        """Exact ML needs no test for folds within the clearing, unless an object beyond it can read as one inside."""
+        if self.folding.negative_twins or edges(self.system.values) or (faces := self.clearing) is None:
+            return []
+        tables = self.light, self.heavy
+        return [Stage(own._replace(tuning=confined(own.tuning, faces), can_fold=False)) for own in tables]
 
     @functools.cached_property
     def bounded_light(self) -> BoundedTuning:
@@ -115,7 +130,7 @@ class Cascade:
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
-        prepared = "square", "light", "heavy", "pair", "rough", "agents", "plain_below"
+        prepared = "square", "light", "heavy", "pair", "cleared", "rough", "agents", "plain_below"
         return vars(self) | {name: getattr(self, name) for name in prepared}
 
     def _is_wary(self, method: Method) -> bool:
@@ -124,8 +139,13 @@ class Cascade:
 
     def _stages(self, method: Method) -> Iterator[Stage]:
         """Each is prepared only when a ray needs it. The kernel for two bins has both sets of nodes from the start."""
+        if method.solver != "tuned":
+            return
+        if not method.debiased and not method.nonnegative and self.cleared:
+            yield from [*self.cleared, Stage(self.heavy)] if method.counted else self.cleared
+            return
         # With no bin to spare, no ray shows the noise that `uncounted.stands` asks for.
-        if method.solver != "tuned" or (self._is_wary(method) and self.system.bins == self.system.bases):
+        if self._is_wary(method) and self.system.bins == self.system.bases:
             return
         square = None if method.debiased else self.square
         if square is not None:
@@ -169,7 +189,7 @@ class Cascade:
             remaining = stage.solve_some(rays, found, remaining)
         # Side by side, rays that need few steps wait for no other.
         remaining = np.concatenate([*anchored, remaining])
-        if self._is_wary(method):
+        if self._is_wary(method) and self.system.bins > self.system.bases:
             remaining = _with_those(remaining, ~uncounted.stands(self.system, self.plain_below, rays, found))
         for index in _batches(remaining, len(rays.counts)):
             self._solve_safeguarded(rays, method, found, index)

@@ -157,12 +157,9 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
     )
 
 
-def tune_pair(light: GeneralTuning, heavy: GeneralTuning, faces: list[Floats]) -> PairTuning:
-    """It serves no anchor beyond these further `faces`."""
-    light_only, heavy_only = (
-        own.tuning._replace(limits=_singles([*own.tuning.limits, *faces]).reshape(-1, 3)) for own in (light, heavy)
-    )
-    return PairTuning(light_only, heavy_only, light.prior, light.search)
+def confined(tuning: Tuning, faces: list[Floats]) -> Tuning:
+    """It serves nothing beyond these further faces."""
+    return tuning._replace(limits=_singles(np.vstack([tuning.limits, *faces])))
 
 
 def tune_bounded(system: NormalizedSystem, general: GeneralTuning) -> BoundedTuning:
