@@ -181,6 +181,16 @@ def test_a_dead_pixel_among_transmission_is_flagged_and_changes_no_other():
     np.testing.assert_array_equal(np.delete(found.sino, 7, axis=-1), np.delete(whole.sino, 7, axis=-1))
 
 
+@pytest.mark.parametrize("filtered", [False, True])
+def test_transmission_follows_each_pixels_flat_in_any_part_of_a_frame(filtered):
+    plain, rng = counter(1, (20, 50, 75, 120)), np.random.default_rng(0)
+    copper, flux = filtered * rng.uniform(0, 0.05, (150, 200)), rng.uniform(0.5, 1, (150, 200))
+    system, water = plain.filtered("Cu", copper) if filtered else plain, rng.uniform(0, 20, (150, 200))
+    signals, flat = (flux * behind(plain, {"water": cm, "Cu": copper}) for cm in (water, 0 * water))
+    found = mect.decompose(signals[:, None], system, flat, ncore=4)
+    np.testing.assert_allclose(found[0, 0], water, atol=0.01)
+
+
 def test_faint_pixels_are_found_in_any_part_of_a_frame():
     system = counter(1)
     flat = system.air[:, None, None] * np.random.default_rng(0).choice([1, 1e3], (100, 200))

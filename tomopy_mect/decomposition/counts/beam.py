@@ -84,28 +84,39 @@ class Rays(NamedTuple):
         """The rays whose signals are no counts. Each is judged alone, so that no chunk of a scan differs."""
         if self.integers or not self.beam.faint.any():
             return np.empty(0, np.intp)
-        uncounted = self._per_ray(self.beam.faint)
-        index = np.flatnonzero(self._per_ray(self.beam.faint & may_be_counts(self.beam.air)))
+        uncounted = self.per_ray(self.beam.faint)
+        index = np.flatnonzero(self.per_ray(self.beam.faint & may_be_counts(self.beam.air)))
         counts, air = columns(self.counts, index), self.beam.lit_air.take(self.entries(index), axis=1)
         # Air without noise is whole too, if its unit is round.
         noiseless = (counts.astype(np.float32) == air.astype(np.float32)).all(axis=0)
         uncounted[index] = noiseless | (usable(counts, air) & (counts != np.rint(counts))).any(axis=0)
         return np.flatnonzero(uncounted)
 
-    def _per_ray(self, field: Bools) -> Bools:
+    def per_ray(self, field: NDArray[Any]) -> NDArray[Any]:
+        """`(R,)`, from a value for each of the beam's entries."""
         count = self.counts.shape[1]
-        return np.tile(np.roll(field, -self.first), count // len(field) + 1)[:count]
+        return np.tile(np.roll(field, -self.first), -(-count // len(field)))[:count]
 
-    def only(self, index: Indices, factor: Floats | None = None) -> "Rays":
-        """These rays as a run of their own, each with its counts and its air times `factor`."""
+    def trimmed(self) -> "Rays":
+        """Part of a large frame, with no more of the beam than falls on it."""
+        beam, own = self.beam, slice(self.first, self.first + self.counts.shape[1])
+        if own.stop > beam.air.shape[1]:
+            return self
+        filter_cm = None if beam.filter_cm is None else beam.filter_cm[:, own]
+        return self._replace(beam=Beam(beam.air[:, own], beam.lit_air[:, own], filter_cm), first=0)
+
+    def times(self, factor: Floats) -> "Rays":
+        """With the air of each of the beam's entries, and the counts that go with it, times its `factor`."""
+        beam, air = self.beam, self.beam.air * factor
+        brighter = Beam(air, air if beam.filter_cm is None else beam.lit_air * factor, beam.filter_cm)
+        return self._replace(counts=self.counts * self.per_ray(factor), beam=brighter)
+
+    def only(self, index: Indices) -> "Rays":
+        """These rays as a run of their own."""
         beam, pixel = self.beam, self.entries(index)
-
-        def chosen(field: NDArray[Any], places: Indices) -> NDArray[Any]:
-            return columns(field, places) if factor is None else columns(field, places) * factor
-
-        counts, air = chosen(self.counts, index), chosen(beam.air, pixel)
+        air = columns(beam.air, pixel)
         if beam.filter_cm is None:
             own = Beam(air, air, None)
         else:
-            own = Beam(air, chosen(beam.lit_air, pixel), columns(beam.filter_cm, pixel))
-        return Rays(counts, None, own, 0, 0, self.integers)
+            own = Beam(air, columns(beam.lit_air, pixel), columns(beam.filter_cm, pixel))
+        return Rays(columns(self.counts, index), None, own, 0, 0, self.integers)

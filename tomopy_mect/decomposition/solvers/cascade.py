@@ -163,14 +163,16 @@ class Cascade:
 
     def solve(self, rays: Rays, method: Method, found: Estimate) -> None:
         """Fill `found`, whose status is still blank."""
-        index = rays.uncounted()
-        if index.size:
-            put(self._solved_uncounted(rays, method, index), found, index)
-            if index.size < len(found.status):
-                others = np.delete(np.arange(len(found.status)), index)
-                put(self._solved(rays.only(others), method), found, others)
-        else:
+        index, count = rays.uncounted(), len(found.status)
+        if not index.size:
             self._solve(rays, method, found)
+        elif index.size == count:
+            self._solve_uncounted(rays.trimmed(), method, found)
+        else:
+            for part, solve in (index, self._solve_uncounted), (np.delete(np.arange(count), index), self._solve):
+                own = blank_estimate(np.empty((self.system.bases, part.size), np.float32), part.size)
+                solve(rays.only(part), method, own)
+                put(own, found, part)
         _flag_left_out(rays, found.status)
 
     def _solve(self, rays: Rays, method: Method, found: Estimate) -> None:
@@ -215,21 +217,15 @@ class Cascade:
             if (thick := whole_groups(np.flatnonzero(batch.depth >= self.folding.thinnest))).size:
                 status[index[thick]] |= flag(self.judge.at_fold(batch.take(thick)), Status.FOLD)
 
-    def _solved(self, rays: Rays, method: Method) -> Estimate:
-        count = rays.counts.shape[1]
-        found = blank_estimate(np.empty((self.system.bases, count), np.float32), count)
-        self._solve(rays, method, found)
-        return found
-
-    def _solved_uncounted(self, rays: Rays, method: Method, index: Indices) -> Estimate:
+    def _solve_uncounted(self, rays: Rays, method: Method, found: Estimate) -> None:
         """They have no known σ or bias, so they are solved exactly."""
-        factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)[rays.entries(index)]
-        bright = rays.only(index, factor)
-        found = self._solved(bright, dataclasses.replace(method, bias_correction=False, counted=False))
+        factor = uncounted.STAND_IN_FLUX / rays.beam.air.sum(axis=0, dtype=np.float64)
+        bright = rays.times(factor)
+        found.deviance[:] = 0
+        self._solve(bright, dataclasses.replace(method, bias_correction=False, counted=False), found)
         if method.debiased:
             uncounted.hold_runaways(self.system, bright, found)
-        found.deviance[:] /= factor
-        return found
+        found.deviance[:] /= rays.per_ray(factor)
 
     def _solve_safeguarded(
         self, rays: Rays, method: Method, found: Estimate, index: Indices, near: Floats | None = None

@@ -40,10 +40,10 @@ def thinnest_in_doubt(system: NormalizedSystem) -> float:
 
 
 def stands(system: NormalizedSystem, thinnest: float, rays: Rays, found: Estimate) -> Bools:
-    """Where what the tuned solver has `found` needs no float64. Each ray has its own beam."""
+    """Where what the tuned solver has `found` needs no float64."""
     with np.errstate(all="ignore"):
         total = rays.counts.sum(axis=0)
-        depth = np.log(rays.beam.lit_air.sum(axis=0) / total)
+        depth = np.log(rays.per_ray(rays.beam.lit_air.sum(axis=0)) / total)
         plain = is_plain(system, found.sino, found.deviance, total, depth)
     return plain & (depth < thinnest) & (found.deviance > _NOISELESS)
 
@@ -63,7 +63,7 @@ def hold_runaways(system: NormalizedSystem, rays: Rays, found: Estimate) -> None
     unfit |= (batch.signals.counts == 0).any(axis=0)
     if (wild := whole_groups(np.flatnonzero(far & unfit))).size:
         index, factor = index[wild], _FEW_COUNTS / np.maximum(total[wild], _FEW_COUNTS)
-        batch, _ = make_batch(system, rays.only(index, factor))
+        batch, _ = make_batch(system, rays.only(index).times(factor))
         anchor = debiased.from_light_matter(batch, system.coarse)
         found.sino[:, index], found.deviance[index] = anchor.sino, anchor.deviance[0] / factor
         found.status[index] |= flag(batch.has_enough_bins(), Status.RUNAWAY) | np.uint16(Status.REGULARIZED)
