@@ -70,6 +70,10 @@ _REMEDIES = [
 _MISFIT = 3.0
 # And a few rays may exceed that by chance, by up to this many σ of χ².
 _MISFIT_SIGMAS = 8
+# A ray is an outlier if its deviance is over so many times 2 more than its degrees of freedom.
+_OUTLYING = 10
+# Outliers alone are to blame if they are under this share of the rays, and the others have under so many times χ².
+_FEW, _OTHERS_FIT = 0.03, 1.5
 
 
 def flag(condition: NDArray[np.bool_] | np.bool_, status: Status) -> Flags:
@@ -94,6 +98,9 @@ class Tally:
     """The degrees of freedom in `deviance`, which is then also its expected value."""
     typical: Floats | float = 0.0
     """The `typical_sums`, for the default estimate."""
+    outlying_deviance: float = 0.0
+    outlying_freedom: int = 0
+    """The parts of `deviance` and `freedom` that are those of outliers."""
 
     @classmethod
     def of(cls, status: Flags, deviance: NDArray[np.float32], freedom: int, typical: Floats | float = 0.0) -> Tally:
@@ -106,7 +113,10 @@ class Tally:
         if not freedom:
             return cls(status.size, raised.size, +flags, typical=typical)
         fitted = deviance[status <= Status.ZERO_COUNT] if raised.size else deviance
-        return cls(status.size, raised.size, +flags, float(fitted.sum()), freedom * fitted.size, typical)
+        limit = _OUTLYING * (freedom + 2)
+        outliers = fitted[fitted > limit] if fitted.max(initial=0) > limit else fitted[:0]
+        whole, outlying = ((float(part.sum()), freedom * part.size) for part in (fitted, outliers))
+        return cls(status.size, raised.size, +flags, *whole, typical, *outlying)
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(**{name: value + vars(other)[name] for name, value in vars(self).items()})
@@ -124,14 +134,19 @@ class Tally:
             size = f"{self.flagged} of {self.rays} rays are flagged in their status:"
             found.append(Finding("rays", size, f"{causes}.", remedy))
         if self.freedom and self.deviance > _MISFIT * self.freedom + _MISFIT_SIGMAS * np.sqrt(2 * self.freedom):
+            found.append(self._misfit())
+        return found
+
+    def _misfit(self) -> Finding:
+        share = self.outlying_freedom / self.freedom
+        others = self.deviance - self.outlying_deviance
+        if share < _FEW and others < _OTHERS_FIT * (self.freedom - self.outlying_freedom):
+            times = f"{self.outlying_deviance / self.outlying_freedom:,.0f} times what noise gives"
+            size = f"The model does not fit {100 * share:.2g}% of the rays: their deviance is {times}."
+            cause = "The others fit, so those have spikes or hot pixels, or cross matter that the basis lacks."
+            remedy = "Their deviance says which they are. Mask them, remove outliers with per_bin, or add a basis."
+        else:
             size = f"The model does not fit: the deviance is {self.deviance / self.freedom:.3g} times what noise gives."
             cause = "The spectra, the basis or the gain are not those of the scan."
-            found.append(
-                Finding(
-                    "misfit",
-                    size,
-                    cause,
-                    "Correct the system, fit it to a rod (fit_system, tomopy-mect fit), or use calibrate.",
-                )
-            )
-        return found
+            remedy = "Correct the system, fit it to a rod (fit_system, tomopy-mect fit), or use calibrate."
+        return Finding("misfit", size, cause, remedy)

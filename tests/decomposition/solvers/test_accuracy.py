@@ -218,8 +218,18 @@ def test_a_step_that_overshoots_onto_a_bound_does_not_end_there(tube, monkeypatc
 def test_a_wrong_spectrum_shows_in_the_deviance(tube):
     edges = [30, 50, 70, 100, 160]
     counts = mixtures(mect.System.binned(tube, np.add(edges, [0, 3, -3, 3, 0])), water=20)
-    with pytest.warns(UserWarning, match="does not fit"):
+    with pytest.warns(UserWarning, match="does not fit: .* The spectra"):
         decompose(counts, mect.System.binned(tube, edges))
+
+
+@pytest.mark.parametrize("ncore", [1, 2])
+def test_spikes_in_a_few_rays_are_not_blamed_on_the_spectra(tube, ncore):
+    system = mect.System.binned(tube, [30, 50, 70, 100, 160], ["water", "bone"])
+    counts = np.random.default_rng(0).poisson(system.forward(np.outer([1, 0.1], np.linspace(5, 15, 40_000))))
+    counts[1, ::100] = 1.3 * counts[1, ::100]
+    with pytest.warns(UserWarning, match="does not fit 1% of the rays.* spikes"):
+        found = mect.estimate(counts, system, ncore=ncore)
+    np.testing.assert_array_equal(np.flatnonzero(found.deviance > 40), np.arange(0, 40_000, 100))
 
 
 def test_gain_puts_the_deviance_in_photons(tube):
