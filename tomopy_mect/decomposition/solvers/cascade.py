@@ -2,9 +2,10 @@
 
 Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
 the same with more nodes, and last the safeguarded solver. A ray whose anchor is found, but whose step from there needs
-float64, goes to that at once. For the default estimate of two bins, a shorter kernel comes first instead. With
-`nonnegative`, the first stage keeps only rays with no negative part, and the bounded kernel takes the others. Whichever
-solver gave a ray its value, `judge` has the last word on folds, and `rivals` on a bad fit.
+float64, goes to that at once. For the default estimate of two bins, a shorter kernel comes first instead. If they fold,
+it and exact ML keep to a `clearing`. With `nonnegative`, the first stage keeps only rays with no negative part, and the
+bounded kernel takes the others. Whichever solver gave a ray its value, `judge` has the last word on folds, and `rivals`
+on a bad fit.
 """
 
 from __future__ import annotations
