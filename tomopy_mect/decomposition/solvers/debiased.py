@@ -23,8 +23,8 @@ from .search_lanes import SEARCH
 _QUICK_MOVES = 5
 # An optimum has run away, however well it fits, if its parts attenuate by over so many times 1 more than the ray does.
 _MOST_CANCELLED = 5.0
-# At a fold the bias correction can run away: it is over this in σ², and attenuates by over 1 more than the ray does.
-# Float32 vouches for none that is so large.
+# Where the slopes are all but parallel, the bias correction can run away: it is over this in σ², and attenuates by over
+# 1 more than the ray does. Float32 vouches for none that is so large.
 _MOST_CORRECTION = 100.0
 
 
@@ -62,15 +62,15 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     steps = _polished(batch, own, start)
     anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = steps
     status = np.zeros(len(gain), np.uint16)
-    stays = starved = own.starved
+    starved = own.starved
+    unmatched = (starved == 0) & (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
     if folding.possible:
-        overdone = (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
-        unmatched = (starved == 0) & (folds.unmatched(misfit, gain, bend) | overdone)
+        unmatched |= (starved == 0) & folds.unmatched(misfit, gain, bend)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
         if new.size:
             status[new] = folds.screen(batch.take(new), folding, anchor[:, new], gain[new])
         status[unmatched] = Status.FOLD
-        stays = starved + unmatched
+    stays = starved + unmatched
     trust = np.minimum(np.fmax(2 - gain / FAR, 0), 1 - stays) * arrived
 
     sino = anchor + np.where(trust > 0, trust * step, 0)
