@@ -436,9 +436,9 @@ def test_the_search_does_not_crawl_towards_an_empty_bin(solver):
 
 
 @pytest.mark.parametrize("solver", ["tuned", "safeguarded"])
-def test_a_correction_that_runs_away_is_flagged_without_a_fold_too(solver):
+def test_a_correction_that_runs_away_is_flagged_though_no_real_object_folds(solver):
     """Aluminium and iron look all but alike to these two bins in air, where it gave 29 g/cm² of the first."""
     system, counts = jobs.random_pair_job(520233, 1)[0], np.array([[200925102], [398303388]])
     found = support.quietly(mect.estimate, counts, system, solver=solver)
-    assert found.status == mect.Status.RUNAWAY | mect.Status.REGULARIZED
+    assert found.status == mect.Status.FOLD | mect.Status.RUNAWAY | mect.Status.REGULARIZED
     assert np.abs(found.sino).max() < 0.2

@@ -62,15 +62,17 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     steps = _polished(batch, own, start)
     anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = steps
     status = np.zeros(len(gain), np.uint16)
-    starved = own.starved
-    unmatched = (starved == 0) & (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
+    overdone = (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
     if folding.possible:
-        unmatched |= (starved == 0) & folds.unmatched(misfit, gain, bend)
+        unmatched = overdone | folds.unmatched(misfit, gain, bend)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
         if new.size:
             status[new] = folds.screen(batch.take(new), folding, anchor[:, new], gain[new])
-        status[unmatched] = Status.FOLD
-    stays = starved + unmatched
+    else:
+        unmatched = overdone & (gain < 2 * FAR)  # a longer step is not taken anyway
+    unmatched &= own.starved == 0
+    status[unmatched] = Status.FOLD
+    stays = own.starved + unmatched
     trust = np.minimum(np.fmax(2 - gain / FAR, 0), 1 - stays) * arrived
 
     sino = anchor + np.where(trust > 0, trust * step, 0)
