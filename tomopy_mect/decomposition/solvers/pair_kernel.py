@@ -121,7 +121,7 @@ def _is_settled(rays: Pair, last: Last, close: Vector, turning: np.bool_, attemp
     total = rays.counts[0] + rays.counts[1]
     bent = where(rays.starved, _BENT_IF_STARVED[0] + _BENT_IF_STARVED[1] * total, last.bent)
     most = full(total, 1.0 / _IF_TURNED if turning else 1.0)
-    near = at_least(last.rest, last.disagreement) < AGREEMENT**2
+    near = at_least(abs(last.rest), last.disagreement) < AGREEMENT**2
     if attempt:
         most = where(close, most, 1.0 / _IF_TURNED)
     else:
@@ -192,7 +192,8 @@ def solve_pair(
                 evaluate(bases, tuning, FINE, sino, rays, point, shares)
                 last = to_estimate(bases, tuning, prior, rays, point, sino, expected, estimate)
                 steps = where(inside, steps + 2.0, steps)
-                inside &= within_limits(2, tuning, sino)
+                # After a wild step the exponential overflows, to either sign, and so would the tests below.
+                inside &= within_limits(2, tuning, sino) & (point.means[0] > 0.0) & (point.means[1] > 0.0)
                 close = apart(2, rays.tightness, sino, rays.centre) <= TAIL
                 settled = _is_settled(rays, last, close, turning, attempt)
                 done = inside & settled & _is_served(rays, last, close, turning)
