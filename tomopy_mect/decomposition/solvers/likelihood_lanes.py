@@ -294,4 +294,9 @@ def empty_bins(n: int, run: Run, r: int, work: Singles, starved: Vector) -> Vect
         matters = (kept(work, m)[AIR] > 0.0) & (starved | (kept(work, m)[MEAN] - counts > SURELY_LIT))
         nothing |= matters & (counts <= 0.0) & (counts >= 0.0)
         negative |= matters & (counts < 0.0)
+    return empty_flags(nothing, negative, zero)
+
+
+@inlined
+def empty_flags(nothing: Vector, negative: Vector, zero: Vector) -> Vector:
     return where(nothing, zero + _ZERO, 0.0) + where(negative, zero + _NEGATIVE, 0.0)

@@ -35,7 +35,7 @@ from .lanewise import (
     next_group,
     within_limits,
 )
-from .likelihood_lanes import FINE, ROUGH
+from .likelihood_lanes import FINE, ROUGH, empty_flags
 from .pair_lanes import FIRM, Last, Pair, Point, evaluate, to_anchor, to_estimate
 from .search_lanes import AGREEMENT, Search, shrink
 from .valley_lanes import TAIL
@@ -63,7 +63,6 @@ _MISFIT_IF_STARVED = 4.0
 _ROUNDS = 3
 
 _HELD = float(Status.RUNAWAY | Status.REGULARIZED)
-_ZERO, _NEGATIVE = float(Status.ZERO_COUNT), float(Status.NEGATIVE_COUNT)
 
 
 @inlined
@@ -112,7 +111,7 @@ def _deviance(counts: Vector, means: Vector) -> Vector:
 def _starved_status(run: Run, r: int) -> Vector:
     low, high = load(run.counts, 0, r), load(run.counts, 1, r)
     nothing, negative = (abs(low) <= 0.0) | (abs(high) <= 0.0), at_most(low, high) < 0.0
-    return where(nothing, full(low, _HELD + _ZERO), _HELD) + where(negative, full(low, _NEGATIVE), 0.0)
+    return empty_flags(nothing, negative, full(low, 0.0)) + _HELD
 
 
 @inlined
