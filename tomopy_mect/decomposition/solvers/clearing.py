@@ -29,13 +29,15 @@ _ON_FACE = 1e-9
 
 def faces_of(system: NormalizedSystem, folding: folds.Folding) -> list[Floats] | None:
     """Each is a normal and its bound. There are none if air is in doubt, or a filter may bring a fold nearer."""
+    if system.thickest_filter:
+        return None
     axes = np.c_[system.light, np.eye(2)[1 - system.softest_basis] / (_STRETCH * system.firmness)]
     places = np.array(np.meshgrid(_DEPTHS, _STRETCH * _EXCESSES, indexing="ij"))
     doubtful = _are_doubtful(system, folding, axes @ places.reshape(2, -1)).reshape(places[0].shape)
     # The grid's rim is in doubt too, and so is all that lies between a doubtful anchor and the next.
     doubtful = scipy.ndimage.maximum_filter(doubtful, 3, mode="constant", cval=True)
     thickest = _DEPTHS[doubtful[:, len(_EXCESSES) // 2] & (_DEPTHS >= 0)].min()
-    if thickest < _LEAST_DEPTH or system.thickest_filter:
+    if thickest < _LEAST_DEPTH:
         return None
     faces, left = [(np.array([1.0, 0.0]), thickest)], places[:, doubtful]
     while (left := left[:, faces[-1][0] @ left < faces[-1][1] - _ON_FACE]).size:
