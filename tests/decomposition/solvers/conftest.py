@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
 
 from tomopy_mect.decomposition.solvers import debiased, safeguarded
+from tomopy_mect.decomposition.solvers.anchor import ANCHORED
+from tomopy_mect.decomposition.solvers.precise import Precise
 from tomopy_mect.decomposition.solvers.tuned import Stage
 
 
@@ -11,11 +14,24 @@ def scan_alone(monkeypatch):
 
 
 @pytest.fixture
-def passed_on(scan_alone, monkeypatch):
-    """The sizes of the batches whose default estimate is found in float64."""
+def on_the_full_grid(scan_alone, monkeypatch):
+    """The sizes of the batches whose default estimate the safeguarded solver finds."""
     sizes, solve = [], debiased.solve
     monkeypatch.setattr(debiased, "solve", lambda batch, *more: sizes.append(len(batch.depth)) or solve(batch, *more))
     return sizes
+
+
+@pytest.fixture
+def passed_on(on_the_full_grid, monkeypatch):
+    """The same for all whose default estimate is found in float64, if only on nodes."""
+    finish = Precise.finish
+
+    def counted(stage, rays, found, index):
+        finish(stage, rays, found, index)
+        on_the_full_grid.append(np.count_nonzero(found.status[index] & ANCHORED == 0))
+
+    monkeypatch.setattr(Precise, "finish", counted)
+    return on_the_full_grid
 
 
 @pytest.fixture

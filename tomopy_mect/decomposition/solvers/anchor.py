@@ -22,5 +22,8 @@ REACH = 10.0
 FAR = 25.0
 # A bin weighs as its mean, or as half of its count less this if that is more, which bounds a step from far away.
 CHANCE = 3.0
+# Where the slopes are all but parallel, the bias correction can run away: it is over this in σ², and attenuates by over
+# 1 more than the ray does. Float32 vouches for none that is so large.
+MOST_CORRECTION = 100.0
 # The mark of a ray that float32 leaves over with its anchor for a value, and its status as `folds.screen` gives it.
 ANCHORED = 1 << 14

@@ -2,10 +2,10 @@
 
 Exact ML of a square system starts with its own kernel. Then come the general kernel with few nodes, for light objects,
 the same with more nodes, and last the safeguarded solver. A ray whose anchor is found, but whose step from there needs
-float64, goes to that at once. For the default estimate of two bins, a shorter kernel comes first instead. If they fold,
-it and exact ML keep to a `clearing`. With `nonnegative`, the first stage keeps only rays with no negative part, and the
-bounded kernel takes the others. Whichever solver gave a ray its value, `judge` has the last word on folds, and `rivals`
-on a bad fit.
+float64, goes to the `precise` stage at once. For the default estimate of two bins, a shorter kernel comes first. If
+they fold, it and exact ML keep to a `clearing`. With `nonnegative`, the first stage keeps only rays with no negative
+part, and the bounded kernel takes the others. Whichever solver gave a ray its value, `judge` has the last word on
+folds, and `rivals` on a bad fit.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ from .general_kernel import LACKING
 from .judge import Judge
 from .nodes import edges
 from .normalized import NormalizedSystem
+from .precise import Precise
 from .safeguarded_kernel import Grid
 from .tuned import Stage
 from .tuning import (
@@ -51,8 +52,6 @@ from .valleys import Valleys
 _BATCH_VALUES, _BATCH_RAYS = 1 << 16, 64
 # A square system's optimum matches its counts to far less than this deviance, unless it lies on a fold.
 _MATCHED = 1e-3
-# Beyond this, a ray of a square system is stranded at a fold, even if no real object has one.
-_STRANDED = 100.0
 
 
 @remembered
@@ -118,6 +117,10 @@ class Cascade:
         return rough_grid(self.heavy.tuning)
 
     @functools.cached_property
+    def precise(self) -> Precise:
+        return Precise.of(self.system, self.folding.possible)
+
+    @functools.cached_property
     def judge(self) -> Judge:
         return Judge.of(self.system, self.heavy)
 
@@ -131,7 +134,7 @@ class Cascade:
 
     def __getstate__(self) -> dict[str, Any]:
         """Another machine gets every tuning, since its own linear algebra might round them differently."""
-        prepared = "square", "light", "heavy", "pair", "cleared", "rough", "agents", "plain_below"
+        prepared = "square", "light", "heavy", "pair", "cleared", "rough", "precise", "agents", "plain_below"
         return vars(self) | {name: getattr(self, name) for name in prepared}
 
     def _is_wary(self, method: Method) -> bool:
@@ -182,16 +185,18 @@ class Cascade:
         remaining = np.arange(rays.counts.shape[1]) if first is None else first.solve_all(rays, found)
         if method.nonnegative and first is not None:
             remaining = _with_those(remaining, found.sino.min(axis=0) < 0)
-        anchored = []
+        anchored = remaining[:0]
         while True:
-            marked = found.status[remaining] & np.uint16(ANCHORED) != 0
-            anchored.append(remaining[marked])
+            marked = _is_anchored(found, remaining)
+            anchored = np.concatenate([anchored, remaining[marked]])
             remaining = remaining[~marked]
             if not remaining.size or (stage := next(stages, None)) is None:
                 break
             remaining = stage.solve_some(rays, found, remaining)
+        for index in _batches(anchored, len(rays.counts)):
+            self.precise.finish(rays, found, index)
         # Side by side, rays that need few steps wait for no other.
-        remaining = np.concatenate([*anchored, remaining])
+        remaining = np.concatenate([anchored[_is_anchored(found, anchored)], remaining])
         if self._is_wary(method) and self.system.bins > self.system.bases:
             remaining = _with_those(remaining, ~uncounted.stands(self.system, self.plain_below, rays, found))
         for index in _batches(remaining, len(rays.counts)):
@@ -256,11 +261,15 @@ class Cascade:
         if judged:
             status |= flag(self.judge.at_fold(batch, own.sino), Status.FOLD)
         if self.system.bins == self.system.bases and not method.nonnegative:
-            status |= flag((own.status == 0) & (own.deviance > (_MATCHED if judged else _STRANDED)), Status.FOLD)
+            status |= flag((own.status == 0) & (own.deviance > (_MATCHED if judged else folds.STRANDED)), Status.FOLD)
 
         deviance = np.minimum(own.deviance / factor, np.finfo(np.float32).max)
         iterations = np.minimum(own.iterations, np.iinfo(np.uint8).max)
         put(Estimate(own.sino, status | own.status, deviance, iterations), found, index)  # type: ignore[arg-type]
+
+
+def _is_anchored(found: Estimate, index: Indices) -> Bools:
+    return found.status[index] & np.uint16(ANCHORED) != 0
 
 
 def _with_those(index: Indices, more: Bools) -> Indices:

@@ -8,24 +8,18 @@ import numpy as np
 
 from ..._checks import Bools, Floats
 from ...simd.compiling import size
-from ...simd.groups import aligned, whole_groups
-from ...simd.lanes import DOUBLES
+from ...simd.groups import whole_groups
 from ..status import Flags, Status, flag
 from . import folds, safeguarded
-from .anchor import ANCHORED, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, REACH, WIDTH
-from .debiased_kernel import POLISHED, Steps, step_from_anchors
+from .anchor import ANCHORED, FAR, HALF_COUNT, KNEE, LEAST_WIDTH, MOST_CORRECTION, REACH, WIDTH
+from .debiased_kernel import POLISHED, QUICK_MOVES, Steps, blank_steps, moments_scratch, step_from_anchors
 from .normalized import NormalizedSystem
 from .safeguarded import RayBatch, SafeguardedEstimates
 from .safeguarded_kernel import Grid, Minimum, Patience, Penalty
 from .search_lanes import SEARCH
 
-# A ray that needs more moves to its anchor gets the safeguarded search.
-_QUICK_MOVES = 5
 # An optimum has run away, however well it fits, if its parts attenuate by over so many times 1 more than the ray does.
 _MOST_CANCELLED = 5.0
-# Where the slopes are all but parallel, the bias correction can run away: it is over this in σ², and attenuates by over
-# 1 more than the ray does. Float32 vouches for none that is so large.
-_MOST_CORRECTION = 100.0
 
 
 class _Anchoring(NamedTuple):
@@ -62,7 +56,7 @@ def solve(batch: RayBatch, folding: folds.Folding, rough: Grid, left: Floats, ma
     steps = _polished(batch, own, start)
     anchor, (moves,), (arrived,), means, (misfit,), step, (gain,), (bend,), (change, reach) = steps
     status = np.zeros(len(gain), np.uint16)
-    overdone = (change > _MOST_CORRECTION) & (reach * REACH**2 > 1)
+    overdone = (change > MOST_CORRECTION) & (reach * REACH**2 > 1)
     if folding.possible:
         unmatched = overdone | folds.unmatched(misfit, gain, bend)
         status = marks & np.uint16(Status.FOLD | folds.DOUBTFUL)
@@ -120,7 +114,7 @@ def _cancels(system: NormalizedSystem, sino: Floats, depth: Floats) -> Bools:
 
 def _polished(batch: RayBatch, own: _Anchoring, start: Floats) -> Steps:
     """The steps from the anchors that are next to `start`."""
-    steps = _steps(batch.with_counts(batch.signals.counts + own.extra), own, start, _QUICK_MOVES)
+    steps = _steps(batch.with_counts(batch.signals.counts + own.extra), own, start, QUICK_MOVES)
     if (slow := whole_groups(np.flatnonzero(steps.arrived[0] == 0))).size:
         batch = batch.take(slow)
         own = _Anchoring.of(batch)
@@ -133,8 +127,7 @@ def _polished(batch: RayBatch, own: _Anchoring, start: Floats) -> Steps:
 
 def _steps(batch: RayBatch, own: _Anchoring, start: Floats, moves: int) -> Steps:
     """After at most so many `moves` from `start` towards the anchors."""
-    (bases, rays), bins, grid = start.shape, batch.system.bins, batch.system.grid
-    steps = Steps(np.array(start, order="C"), *(np.empty((rows, rays)) for rows in (1, 1, bins, 1, bases, 1, 1, 2)))
-    scratch = grid.scratch(), aligned((bins, 1 + bases + bases**2), DOUBLES, np.float64)
+    bins, bases, grid = batch.system.bins, batch.system.bases, batch.system.grid
+    steps, scratch = blank_steps(start, bins), (grid.scratch(), moments_scratch(bins, bases))
     step_from_anchors(size(bases), grid, batch.signals, own.prior, own.bound, moves, steps, *scratch)
     return steps

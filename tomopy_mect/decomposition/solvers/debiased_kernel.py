@@ -1,9 +1,11 @@
-"""The default estimate's anchor and step, in float64 on the full energy grid. docs/method.md derives them.
+"""The default estimate's anchor and step, in float64. docs/method.md derives them.
 
 A start is all but the anchor, so the model is seldom summed twice: each bin's moments follow the last short moves.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from ..._checks import Floats
 from ...simd.arithmetic import (
@@ -20,6 +22,7 @@ from ...simd.arithmetic import (
     symmetrize,
 )
 from ...simd.compiling import inlined, kernel
+from ...simd.groups import aligned
 from ...simd.lanes import DOUBLES, Vector, full, load, matrix, rows, some, store, vector, where
 from .anchor import SPREAD_WEIGHT
 from .likelihood_lanes import accumulate, weight_of
@@ -27,6 +30,8 @@ from .safeguarded_kernel import NEWTON_DECREMENT, Grid, Penalty, Signals, attenu
 
 # In σ, the anchor's last move. Near a fold the step from there magnifies what is left a thousandfold.
 POLISHED = 1e-4
+# A ray that needs more moves to its anchor gets the safeguarded search.
+QUICK_MOVES = 5
 # With no safeguard, each move must be under this share of the one before, in σ².
 _CONTRACTION = 0.1
 # Moments are summed anew once the moves' attenuation varies by the root of the first within a bin: a second moment errs
@@ -46,6 +51,15 @@ class Steps(NamedTuple):
     gain: Floats  # (1, R): the deviance that the plain step would gain, without the correction
     bend: Floats  # (1, R): what the Hessian adds to that along the plain step
     correction: Floats  # (2, R): what the bias adds to the step, in σ², and in those of the bound alone
+
+
+def blank_steps(start: Floats, bins: int) -> Steps:
+    bases, rays = start.shape
+    return Steps(np.array(start, order="C"), *(np.empty((rows, rays)) for rows in (1, 1, bins, 1, bases, 1, 1, 2)))
+
+
+def moments_scratch(bins: int, bases: int) -> Floats:
+    return aligned((bins, 1 + bases + bases**2), DOUBLES, np.float64)
 
 
 @inlined
@@ -185,6 +199,47 @@ def _step(
     store(out.correction, 1, r, reach)
 
 
+@inlined
+def polish_and_step(
+    bases: tuple,
+    grid: Grid,
+    signals: Signals,
+    prior: Penalty,
+    bounds: Floats,
+    r: int,
+    most_moves: int,
+    out: Steps,
+    passed: Floats,
+    kept: Floats,
+) -> None:
+    """For the group from ray r on."""
+    n = len(bases)
+    moves = drift = total = zero = full(load(passed, 0, 0), 0.0)
+    anchor, move = vector(bases, zero), vector(bases, zero)
+    for i in range(n):
+        anchor[i] = load(out.anchor, i, r)
+    live, stale, arrived, longest = zero <= 0.0, zero <= 0.0, zero > 0.0, zero + NEWTON_DECREMENT
+    for m in range(len(kept)):
+        total += load(signals.counts, m, r)
+    most_drift = _STALE * _BRIGHT / at_least(total, _BRIGHT)
+    for turn in range(most_moves + 1):
+        if some(stale):
+            _measure(bases, grid, signals, r, stale, anchor, passed, kept)
+        if turn == most_moves or not some(live):
+            break
+        length = _newton(bases, signals.counts, prior, r, anchor, kept, move)
+        live &= length < at_least(longest, POLISHED**2)
+        for i in range(n):
+            anchor[i] = where(live, anchor[i] + move[i], anchor[i])
+        drift = where(stale, zero, drift) + _follow(bases, live, move, kept)
+        moves, longest, stale = where(live, moves + 1.0, moves), _CONTRACTION * length, live & (drift > most_drift)
+        arrived |= live & (length < POLISHED**2)
+        live &= ~arrived
+    store(out.moves, 0, r, moves)
+    store(out.arrived, 0, r, where(arrived, zero + 1.0, 0.0))
+    _step(bases, signals.counts, prior, bounds, r, anchor, kept, out)
+
+
 @kernel
 def step_from_anchors(
     bases: tuple,
@@ -197,32 +252,6 @@ def step_from_anchors(
     passed: Floats,
     kept: Floats,
 ) -> None:
-    """`bounds` (N, R) is the precision that bounds the step, and `kept` (M, 1 + N + N², DOUBLES) is scratch."""
-    n = len(bases)
-    zero = full(load(passed, 0, 0), 0.0)
-    anchor, move = vector(bases, zero), vector(bases, zero)
+    """`bounds` (N, R) is the precision that bounds the step. The last two are the grid's and the moments' scratch."""
     for r in range(0, out.step.shape[1], DOUBLES):
-        for i in range(n):
-            anchor[i] = load(out.anchor, i, r)
-        live, stale, arrived = zero <= 0.0, zero <= 0.0, zero > 0.0
-        moves, drift, longest = zero, zero, zero + NEWTON_DECREMENT
-        total = zero
-        for m in range(len(kept)):
-            total += load(signals.counts, m, r)
-        most_drift = _STALE * _BRIGHT / at_least(total, _BRIGHT)
-        for turn in range(most_moves + 1):
-            if some(stale):
-                _measure(bases, grid, signals, r, stale, anchor, passed, kept)
-            if turn == most_moves or not some(live):
-                break
-            length = _newton(bases, signals.counts, prior, r, anchor, kept, move)
-            live &= length < at_least(longest, POLISHED**2)
-            for i in range(n):
-                anchor[i] = where(live, anchor[i] + move[i], anchor[i])
-            drift = where(stale, zero, drift) + _follow(bases, live, move, kept)
-            moves, longest, stale = where(live, moves + 1.0, moves), _CONTRACTION * length, live & (drift > most_drift)
-            arrived |= live & (length < POLISHED**2)
-            live &= ~arrived
-        store(out.moves, 0, r, moves)
-        store(out.arrived, 0, r, where(arrived, zero + 1.0, 0.0))
-        _step(bases, signals.counts, prior, bounds, r, anchor, kept, out)
+        polish_and_step(bases, grid, signals, prior, bounds, r, most_moves, out, passed, kept)

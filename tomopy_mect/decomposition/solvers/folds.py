@@ -26,6 +26,8 @@ NEAR, ASTRAY = 0.1, 16.0
 DEVIANCE_SHARE = 0.5
 # However near the counts are, a step that the model's bend costs this deviance ends nowhere near them.
 WILD = 1000.0
+# Beyond this deviance, a ray of a square system is stranded at a fold, even if no real object has one.
+STRANDED = 100.0
 # A twin is suspected where a part is below so many times polyethylene's, by this share of the attenuation, and so much.
 UNREAL = 1.5, 0.1, 0.1
 # So it is where light matter is at a fold, and a harder part is over light matter's by this share of the attenuation.

@@ -42,7 +42,7 @@ NONLINEAR = 4
 WELL_LIT, _BOUNDED = 20.0, 120.0
 
 # With more counts in air, a thousandth of σ would be below the resolution of float64.
-_MOST_FLUX = 1e14
+MOST_FLUX = 1e14
 # Keeps a quotient finite where a ray has no light.
 _FLOOR = 1e-200
 
@@ -182,7 +182,7 @@ def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
     counts, air, lit_air = (part.astype(np.float64, copy=False) for part in (rays.counts, beam.air, beam.lit_air))
     filter_cm = np.zeros((1, air.shape[1])) if beam.filter_cm is None else beam.filter_cm.astype(np.float64)
     used = usable(counts, air)
-    factor = np.minimum(_MOST_FLUX / np.maximum((air * used).sum(axis=0), _FLOOR), 1.0)
+    factor = np.minimum(MOST_FLUX / np.maximum((air * used).sum(axis=0), _FLOOR), 1.0)
     signals = np.where(used & (counts > 0), counts, 0.0) * factor, air * used * factor, filter_cm
     return RayBatch(system, Signals(*map(np.ascontiguousarray, signals)), lit_air * used * factor), factor
 

@@ -210,6 +210,15 @@ def rough_grid(tuning: Tuning) -> Grid:
     return node_grid(np.diff(starts).tolist(), weights, rest + tuning.filter_shift @ values, values)
 
 
+def precise_grid(system: NormalizedSystem) -> Grid:
+    """Nodes that beat the heavy objects' fine ones, in float64."""
+    tolerance = AGREEMENT / _STRICTER / np.sqrt(design_flux(system))
+    demands = [Demand(tolerance / _FINER**power, _COVERAGE) for power in (1, 2, 3)]
+    *_, rules = _nodes(system, likely_objects(system, HEAVY), demands)
+    weights, values = joined(rules)
+    return node_grid([len(rule.weights) for rule in rules], weights, values[-1], values[:-1])
+
+
 def _unpacked(tuning: Tuning) -> tuple[Floats, Floats, Floats]:
     """The nodes' weights, the part of the filter that lies outside the basis, and f."""
     exponents = np.log(2) * tuning.nodes[:, : 2 + len(tuning.guess)].T.astype(np.float64)
