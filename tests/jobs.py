@@ -195,6 +195,20 @@ def dim_pair_job(seed, rays=8192):
     return system, counts
 
 
+def dropout_job(seed, data=None):
+    """A light or a heavy disc, of whose values one in twenty is 0, as many are −1, and as many NaN."""
+    system, counts = random_job(seed, 16, data, heavy=seed % 2 == 1)
+    counts, rng = counts.astype(float), np.random.default_rng(seed)
+    for value in 0, -1, np.nan:
+        counts[rng.random(counts.shape) < 0.05] = value
+    return system, counts
+
+
+def with_spikes(system, counts, seed):
+    """Three values in a thousand are 30 times too high."""
+    return system, counts * np.where(np.random.default_rng(seed + 1).random(counts.shape) < 0.003, 30.0, 1.0)
+
+
 def mixed_job(seed, views, data=None):
     """Rays of any thickness and mix of a light and a dense matter. A quarter of them lack one bin."""
     rng = np.random.default_rng(seed)

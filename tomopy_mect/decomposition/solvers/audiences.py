@@ -20,6 +20,7 @@ _LEAN = 0.01
 _AIR_SHARE, _THINNESS = 0.05, 1.3
 # No likely object amplifies any energy: its attenuation is above this, noise and all.
 _BRIGHTEST = -2.0
+MOST_TRANSMISSION = float(np.exp(-_BRIGHTEST))
 # Matter is not light if another basis exceeds water's by this share of the attenuation, and so much more.
 _BEYOND_LIGHT = 0.4, 0.25
 # A cone has its tip at this attenuation below zero.

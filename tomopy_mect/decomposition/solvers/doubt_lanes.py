@@ -11,12 +11,15 @@ from ..._checks import Singles
 from ...simd.arithmetic import at_least, at_most, invert
 from ...simd.compiling import inlined
 from ...simd.lanes import Vector, full, matrix, where
+from ..counts.beam import SURELY_LIT
 from .anchor import FAR
 from .anchor_lanes import Prior, apart, least_part
+from .audiences import MOST_TRANSMISSION
 from .fine_lanes import Fine
 from .fold_lanes import MARGIN
 from .folds import ASTRAY, DEVIANCE_SHARE
-from .likelihood_lanes import least_count
+from .lanewise import Thickness, Tuning, node_power
+from .likelihood_lanes import COUNTS, MEAN, ROUGH, kept, least_count
 from .safeguarded import WELL_LIT
 from .search_lanes import AGREEMENT, ROUGH_STEPS, Group, Mode
 from .valley_lanes import TAIL
@@ -74,6 +77,27 @@ _BRIGHTEST_UNMATCHED = 4e5
 _VAGUE, _RUNAWAY_PART, _RUNAWAY_SHARE = 0.2, -2.0, 0.3
 # It also judges what may be a twin or a wrong valley: a part below zero by this share of the attenuation, and so much.
 _NEGATIVE = 0.1, 0.1
+
+
+@inlined
+def has_dropout(softness: Singles, work: Singles) -> Vector:
+    """Whether a bin is empty that should be well lit, while a softer one is not. That can make two valleys anywhere."""
+    softest_lit, hardest_dropped = full(kept(work, 0)[MEAN], 0.0), full(kept(work, 0)[MEAN], np.inf)
+    for m in range(len(work)):
+        own = kept(work, m)
+        softest_lit = where(own[COUNTS] > SURELY_LIT, at_least(softest_lit, softness[m]), softest_lit)
+        dropped = (own[COUNTS] < 1.0) & (own[MEAN] > SURELY_LIT)
+        hardest_dropped = where(dropped, at_most(hardest_dropped, softness[m]), hardest_dropped)
+    return hardest_dropped < softest_lit
+
+
+@inlined
+def amplifies(n: int, tuning: Tuning, thickness: Thickness, anchor: Vector) -> Vector:
+    """Whether it brightens some energy, as behind a spike. No nodes are chosen for that, and no guess."""
+    most = full(anchor[0], -np.inf)
+    for k in range(tuning.starts[ROUGH, 0], tuning.starts[ROUGH, -1]):
+        most = at_least(node_power(n, tuning, k, anchor, thickness) - tuning.nodes[k, 0], most)
+    return most > np.log2(MOST_TRANSMISSION)
 
 
 @inlined

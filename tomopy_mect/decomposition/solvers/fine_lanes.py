@@ -117,7 +117,7 @@ def _misfit(n: int, work: Singles, trust: Vector, gain: Vector) -> Vector:
     """With as many bins as bases, a whole step matches the counts."""
     if len(work) <= n and not some(trust < 1.0):
         return full(gain, 0.0)
-    misfit = at_least(deviance(work) - trust * gain, 0.0)
+    misfit = at_least(deviance(work) - where(trust > 0.0, trust * gain, 0.0), 0.0)
     return misfit if len(work) > n else where(trust < 1.0, misfit, 0.0)
 
 

@@ -18,7 +18,7 @@ from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, st
 from ..status import Status
 from .anchor import ANCHORED, HALF_COUNT, REACH
 from .anchor_lanes import Prior, below, place
-from .doubt_lanes import is_clear, is_settled, is_sturdy, ordinary_optimum
+from .doubt_lanes import amplifies, has_dropout, is_clear, is_settled, is_sturdy, ordinary_optimum
 from .fine_lanes import refine
 from .fold_lanes import FOLD, screen
 from .lanewise import (
@@ -182,7 +182,10 @@ def _conclude(
     last = vector(bases, zero)
     fine = refine(bases, tuning, prior, search, mode, group, sound, sino, curvature, equations, last, scratch)
     sound &= (fine.rest >= 0.0) & within_limits(n, tuning, sino)
+    if mode.debiased and some(group.leeway < 1.0):
+        sound &= ~has_dropout(search.softness, scratch.bins)
     if mode.debiased and not mode.guessed:
+        sound &= ~amplifies(n, tuning, group.thickness, sino)
         lack = below(n, prior, group.tightness, sino, group.centre)
         sound &= ~group.single | (lack < where(fine.steep, full(lack, _LEANEST), _LEANEST_IF_FLAT))
 

@@ -17,10 +17,10 @@ from ...simd.arithmetic import (
 )
 from ...simd.compiling import inlined, kernel
 from ...simd.lanes import Vector, full, load, matrix, rough_reciprocal, some, store, vector, where
-from ..counts.beam import ABSURD_TRANSMISSION
 from ..status import Status
 from .anchor import ANCHORED, FAR, HALF_COUNT, REACH
 from .anchor_lanes import Prior, apart, place
+from .audiences import MOST_TRANSMISSION
 from .doubt_lanes import SHORT_STEP, is_exact_enough, within_rounding
 from .general_kernel import Details
 from .lanewise import (
@@ -86,7 +86,7 @@ def _take_in(
         fetch_ahead(run, m, r, pixel)
         counts[m], air[m] = load(run.counts, m, r), load(run.air, m, pixel)
         empty = counts[m] <= 0.0
-        sound &= ((counts[m] >= 1.0) | empty) & (abs(counts[m]) < ABSURD_TRANSMISSION * air[m])
+        sound &= ((counts[m] >= 1.0) | empty) & (abs(counts[m]) < MOST_TRANSMISSION * air[m])
         starved |= empty
         counts[m] = at_least(counts[m], 0.0)
         logarithm = rough_log2((counts[m] + HALF_COUNT) * rough_reciprocal(air[m]))

@@ -71,6 +71,7 @@ class Search(NamedTuple):
     paths: Singles  # (N, terms): what the prior expects of each, as a cubic in those before it
     faint: Singles  # (N,): for each, the counts that weigh as much as a prior of unit precision
     levers: Singles  # (N,): for each, the counts times the squared attenuation of a long step of noise
+    softness: Singles  # (M,): how much thin light matter attenuates each bin
     thin: float  # a squared length is up to 1 + this times as great in air as in the metric
     agreement: float  # in σ, between the two rules
     negative_twins: bool  # see `folds.Folding`

@@ -145,6 +145,7 @@ def tune_general(system: NormalizedSystem, *, heavy: bool, folding: Folding, val
         paths=_singles(fit_paths(system, objects, to_basis, linear)),
         faint=_singles(strengths**-2),
         levers=_singles(np.diag(metric) * _LONG_STEP**2),
+        softness=_singles(system.slopes @ system.light),
         thin=float(np.linalg.eigvals(np.linalg.solve(metric, in_air)).real.max() - 1),
         agreement=agreement,
         negative_twins=folding.negative_twins,
