@@ -21,19 +21,19 @@ def test_a_soft_bin_that_unfit_matter_empties_is_no_dropout(data, passed_on):
     assert sum(passed_on) < 0.03 * counts.shape[1]
 
 
-@pytest.mark.parametrize("seed", [7, 18, 26, 132])
+@pytest.mark.parametrize("seed", [7, 18, 26, 50, 97])
 def test_spikes_that_brighten_some_energy(seed, data):
     assert support.distance_from_float64(*jobs.with_spikes(*jobs.random_job(seed, 32, data), seed)).max() < 0.02
 
 
-@pytest.mark.parametrize("seed", [8, 38, 125])
+@pytest.mark.parametrize("seed", [8, 38, 438])
 def test_spikes_in_one_of_two_bins(seed):
     assert support.distance_from_float64(*jobs.with_spikes(*jobs.random_pair_job(seed, 32), seed)).max() < 0.02
 
 
-def test_a_ray_whose_slopes_float32_cannot_invert_keeps_its_deviance():
-    system, _ = jobs.dim_pair_job(506814)
-    counts = np.array([[525.0, 551], [0, 0]])
+def test_a_ray_whose_slopes_float32_cannot_invert_keeps_its_deviance(data):
+    system, _ = jobs.dropout_job(63, data)
+    counts = np.array([[np.nan, -1, 2992806, np.nan]]).T
     ours, full = (support.quietly(mect.estimate, counts, system, solver=s) for s in ("tuned", "safeguarded"))
     assert (full.deviance > 90).all()
     np.testing.assert_allclose(ours.deviance, full.deviance, rtol=0.01)

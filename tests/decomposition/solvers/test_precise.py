@@ -48,6 +48,15 @@ def test_it_finds_what_the_full_grid_does(name, passed_on, monkeypatch):
     np.testing.assert_allclose(ours.deviance, full.deviance, rtol=1e-3, atol=1e-3)
 
 
+def test_the_prior_lies_around_the_matter_behind_a_per_pixel_filter(on_the_full_grid):
+    bare = job("fold")[0]
+    system = bare.filtered("Al", np.linspace(0.02, 0.05, 256))
+    counts = support.noisy(support.behind(bare, {"iron": 0.02, "Al": np.linspace(0.02, 0.05, 256)[None, None]}))
+    found = support.quietly(mect.estimate, counts, system)
+    assert (found.status & Status.REGULARIZED).all()
+    assert sum(on_the_full_grid) == 0
+
+
 def test_a_bright_beam_behind_a_per_pixel_filter_is_served_too(on_the_full_grid):
     bare = mect.System.binned(jobs.kramers(120, 2e9), [20, 50, 75, 120], ["water", "bone"], resolution=6)
     system = bare.filtered("Cu", np.linspace(0, 0.03, 64))
@@ -63,8 +72,17 @@ def test_a_faint_bin_behind_huge_parts_is_left_to_the_full_grid(seed):
     assert support.distance_from_float64(*jobs.dim_pair_job(seed)).max() < 0.01
 
 
-def test_so_is_an_anchor_that_its_nodes_put_elsewhere(data):
-    assert support.distance_from_float64(*jobs.mixed_job(35, 32, data)).max() < 0.015
+@pytest.mark.parametrize("seed", [61, 131])
+def test_so_is_an_anchor_that_no_nodes_were_chosen_for(seed, data):
+    assert support.distance_from_float64(*jobs.dropout_job(seed, data)).max() < 0.02
+
+
+def test_an_empty_bin_is_flagged_anew_if_only_float64_holds_its_ray_back(data):
+    system, counts = jobs.mixed_job(308, 32, data)
+    ours, full = (support.quietly(mect.estimate, counts, system, solver=s).status for s in ("tuned", "safeguarded"))
+    held = full & Status.FOLD > 0
+    assert (full[held] & Status.ZERO_COUNT).any()
+    np.testing.assert_array_equal(ours[held], full[held])
 
 
 def test_no_rays_bits_depend_on_its_neighbours():
