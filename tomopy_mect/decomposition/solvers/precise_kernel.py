@@ -15,7 +15,6 @@ from ...simd.lanes import DOUBLES, Vector, full, load, some, store, vector, wher
 from ..counts.beam import ABSURD_TRANSMISSION
 from ..status import Status
 from .anchor import ANCHORED, FAR, HALF_COUNT, LEAST_WIDTH, MOST_CORRECTION, REACH, WIDTH
-from .audiences import MOST_TRANSMISSION
 from .debiased_kernel import QUICK_MOVES, Steps, polish_and_step
 from .folds import ASTRAY, DEVIANCE_SHARE, DOUBTFUL, STRANDED, WILD
 from .safeguarded import MOST_FLUX, WELL_LIT
@@ -94,7 +93,7 @@ def _take_in(n: int, scales: Scales, given: Signals, lit_air: Floats, r: int, ro
 @inlined
 def _nodes_hold(n: int, scales: Scales, start: Vector, room: Room) -> Vector:
     """At the anchor, which float32's nodes have put at `start`."""
-    total = length = parts = brightest = full(start[0], 0.0)
+    total = length = parts = full(start[0], 0.0)
     least = total + np.inf
     for m in range(len(room.signals.counts)):
         counts = load(room.signals.counts, m, 0)
@@ -103,10 +102,7 @@ def _nodes_hold(n: int, scales: Scales, start: Vector, room: Room) -> Vector:
         move = (load(room.steps.anchor, i, 0) - start[i]) * scales.sizes[i]
         length += move * move
         parts += abs(start[i]) * scales.sizes[i]
-    for k in range(len(room.passed)):
-        brightest = at_least(load(room.passed, k, 0), brightest)
-    foreseen = (brightest < MOST_TRANSMISSION) & ((parts < _MOST_PARTS) | (least >= WELL_LIT))
-    return foreseen & (total * length < _AGREE)
+    return (total * length < _AGREE) & ((parts < _MOST_PARTS) | (least >= WELL_LIT))
 
 
 @inlined
