@@ -134,3 +134,16 @@ def test_nor_is_any_where_light_matter_all_but_folds(job, seed):
     counts = wedge(system, heavier, 8 / jobs.typical_mu(system, heavier))
     assert not cascade_for(system).folding.possible
     assert support.distance_from_float64(system, counts).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        pytest.param(lambda data: jobs.random_job(500419, 32, data), id="too close to tell"),
+        pytest.param(lambda data: jobs.random_job(576951, 32, data), id="light matter just beyond a fold"),
+        pytest.param(lambda _: jobs.random_pair_job(3605, 32), id="plastic at a fold of two metals"),
+        pytest.param(lambda _: jobs.dim_pair_job(608138), id="two metals that are much alike"),
+    ],
+)
+def test_both_precisions_take_the_same_twin(job, data):
+    assert support.distance_from_float64(*job(data)).max() < 0.02

@@ -48,7 +48,7 @@ def screen(
 ) -> tuple[Vector, Vector, Vector]:
     """The status, and whether both the anchor and light matter are well short of any fold.
 
-    Last, whether the anchor is heavier matter, with a fold between the two.
+    Last, whether light matter is beyond one, and the anchor is not.
     """
     n = len(bases)
     real, light, above = vector(bases, gain), vector(bases, gain), vector(bases, gain)
@@ -61,8 +61,8 @@ def screen(
             more = at_least((anchor[i] - group.centre[i]) * prior.sizes[i], more)
     own = beyond(bases, tuning, search.unfold, real, group.thickness, shares)
     usual = beyond(bases, tuning, search.unfold, light, group.thickness, shares)
-    across = (own > 0.0) & (usual < 0.0) & (more > HEAVIER * abs(group.depth))
-    clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY) & ~across
+    across = (own > 0.0) & (usual < 0.0)
+    clear = (own >= NEAR * abs(usual)) & (gain <= ASTRAY) & ~(across & (more > HEAVIER * abs(group.depth)))
     if search.negative_twins:
         clear &= least_part(n, prior, above) >= -UNREAL[1] * abs(group.depth) - UNREAL[2]
     status = where(own < -CERTAIN, full(own, FOLD), where(clear, full(own, 0.0), float(DOUBTFUL)))

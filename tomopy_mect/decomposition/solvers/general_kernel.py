@@ -44,6 +44,8 @@ _NEARLY = 16.0
 _WITH_EMPTY_BIN = 0.3
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
+# Nor one that float32 cannot finish, with a longer squared way on to the estimate: bases so weak may have two valleys.
+_LONGEST_IF_SINGLE = 1.0
 # In the prior's σ², polyethylene lies this far below light matter. Beyond it the soft energies grow, and can make a
 # second valley in any system, next to a flat one even sooner. There the heavy stage trusts no search from its guess.
 _LEANEST, _LEANEST_IF_FLAT = 4.0, 0.25
@@ -211,6 +213,10 @@ def _conclude(
         known = sound & ~(clear & settled) & (fine.rest < _SAME_ANCHOR)
         if mode.guessed:
             known &= ~clear | (fine.effect < _NEARLY)
+            if mode.can_fold:  # Such a ray is near a fold, where a twin may be too close for `confirm` to tell.
+                known &= clear | alone
+        else:
+            known &= ~group.single | (fine.way < _LONGEST_IF_SINGLE)
         status = where(known & ~clear if mode.guessed else known, fold + ANCHORED, status)
         for i in range(n):
             step[i] += where(known, 0.0, fine.trust * (last[i] - step[i]))
