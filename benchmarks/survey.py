@@ -4,11 +4,14 @@ Run it on an idle machine. With MECT_TEST_DATA, a third of the detectors have a 
 """
 
 import argparse
+from unittest import mock
 
 import numpy as np
 from common import DATA, best_times, decomposer, describe_machine, yardstick
 
 import tomopy_mect as mect
+from tomopy_mect.decomposition import decomposer as whole_scan
+from tomopy_mect.decomposition.solvers import debiased
 
 import jobs
 import scenes
@@ -49,6 +52,16 @@ def exact_errors(system, counts):
     return errors
 
 
+def share_safeguarded(system, counts):
+    """Of the rays, those that the tuned solver leaves over. None that is drawn to look for a bias counts."""
+    with (
+        mock.patch.object(whole_scan, "check_bias", return_value=[]),
+        mock.patch.object(debiased, "solve", wraps=debiased.solve) as solve,
+    ):
+        support.quietly(mect.decompose, counts, system)
+    return sum(len(call.args[0].depth) for call in solve.call_args_list) / counts[0].size
+
+
 def measure(seed, *kinds):
     name, system, mean = job(seed, *kinds)
     counts, proj = drawn(mean, seed), drawn(np.tile(mean[:, :, None], (1, 2, ROWS, 1)), seed)
@@ -59,8 +72,9 @@ def measure(seed, *kinds):
     _, told = scenes.told(mect.estimate, counts, system)
     faults = [fault for fault, words in FAULTS.items() if any(words in warning for warning in told)]
     worst = f"{error.max():.3f} | {exact.max(initial=0):.3f}"
-    print(f"| {seed} | {name} | {ours / plain:.1f} | {worst} | {', '.join(faults)} |", flush=True)
-    return ours / plain, bool(faults), len(system.basis), error, exact
+    left = share_safeguarded(system, counts)
+    print(f"| {seed} | {name} | {ours / plain:.1f} | {left:.1%} | {worst} | {', '.join(faults)} |", flush=True)
+    return ours / plain, bool(faults), len(system.basis), left, error, exact
 
 
 def sum_up(title, costs):
@@ -89,14 +103,15 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     print(
         describe_machine(),
-        "| seed | job | × yardstick | worst error in σ | of exact ML | warned of |\n|---|---|---|---|---|---|",
+        "| seed | job | × yardstick | left over | worst error in σ | of exact ML | warned of |\n" + "|---" * 7 + "|",
         sep="\n\n",
     )
     results = [measure(asked.first + k, asked.heavy, asked.pairs, asked.suited) for k in range(asked.count)]
-    costs, warned, bases, errors, exact = zip(*results, strict=True)
+    costs, warned, bases, left, errors, exact = zip(*results, strict=True)
     print()
     sum_up("All jobs", np.array(costs))
     sum_up("Those with no such warning", np.array(costs)[~np.array(warned)])
     sum_up("Those of one or two bases", np.array(costs)[np.array(bases) <= 2])
+    print(f"Left to the safeguarded solver: {np.mean(left):.3%} of the rays, and in the worst job {max(left):.1%}.")
     count_errors("The default, from float64", errors, 0.02)
     count_errors("Exact ML with no flag, from its local optimum", exact, 0.01)
