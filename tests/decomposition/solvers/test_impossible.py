@@ -37,3 +37,10 @@ def test_a_ray_whose_slopes_float32_cannot_invert_keeps_its_deviance(data):
     ours, full = (support.quietly(mect.estimate, counts, system, solver=s) for s in ("tuned", "safeguarded"))
     assert (full.deviance > 90).all()
     np.testing.assert_allclose(ours.deviance, full.deviance, rtol=0.01)
+
+
+def test_noise_outside_the_beam_is_no_spike(on_the_full_grid):
+    tube = mect.System.binned(jobs.kramers(60, 1), [15, 25, 33.2, 42, 60], ["water", "bone", "I"], resolution=4)
+    system = jobs.with_photons(tube, 10)
+    support.quietly(mect.decompose, support.noisy(system.air, 4096), system)
+    assert sum(on_the_full_grid) < 0.11 * 4096

@@ -18,7 +18,7 @@ from .audiences import MOST_TRANSMISSION
 from .fine_lanes import Fine
 from .fold_lanes import MARGIN
 from .folds import ASTRAY, DEVIANCE_SHARE
-from .lanewise import Thickness, Tuning, node_power
+from .lanewise import Tuning, node_power
 from .likelihood_lanes import COUNTS, MEAN, ROUGH, kept, least_count
 from .safeguarded import WELL_LIT
 from .search_lanes import AGREEMENT, ROUGH_STEPS, Group, Mode
@@ -92,12 +92,12 @@ def has_dropout(softness: Singles, work: Singles) -> Vector:
 
 
 @inlined
-def amplifies(n: int, tuning: Tuning, thickness: Thickness, anchor: Vector) -> Vector:
-    """Whether it brightens some energy, as behind a spike. No nodes are chosen for that, and no guess."""
+def amplifies(n: int, tuning: Tuning, group: Group, anchor: Vector) -> Vector:
+    """Whether it brightens some energy by more than noise in a faint beam would. No nodes are chosen for that."""
     most = full(anchor[0], -np.inf)
     for k in range(tuning.starts[ROUGH, 0], tuning.starts[ROUGH, -1]):
-        most = at_least(node_power(n, tuning, k, anchor, thickness) - tuning.nodes[k, 0], most)
-    return most > np.log2(MOST_TRANSMISSION)
+        most = at_least(node_power(n, tuning, k, anchor, group.thickness) - tuning.nodes[k, 0], most)
+    return (most > np.log2(MOST_TRANSMISSION)) & (group.total > WELL_LIT)
 
 
 @inlined

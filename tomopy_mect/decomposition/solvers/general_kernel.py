@@ -44,7 +44,7 @@ _NEARLY = 16.0
 _WITH_EMPTY_BIN = 0.3
 # In σ²: both rules have the same anchor, and so has the full grid.
 _SAME_ANCHOR = 0.1
-# Nor one that float32 cannot finish, with a longer squared way on to the estimate: bases so weak may have two valleys.
+# Nor one that float32 cannot finish, with a longer squared way on to the estimate: two bases so weak may have twins.
 _LONGEST_IF_SINGLE = 1.0
 # In the prior's σ², polyethylene lies this far below light matter. Beyond it the soft energies grow, and can make a
 # second valley in any system, next to a flat one even sooner. There the heavy stage trusts no search from its guess.
@@ -187,7 +187,7 @@ def _conclude(
     if mode.debiased and some(group.leeway < 1.0):
         sound &= ~has_dropout(search.softness, scratch.bins)
     if mode.debiased and not mode.guessed:
-        sound &= ~amplifies(n, tuning, group.thickness, sino)
+        sound &= ~amplifies(n, tuning, group, sino)
         lack = below(n, prior, group.tightness, sino, group.centre)
         sound &= ~group.single | (lack < where(fine.steep, full(lack, _LEANEST), _LEANEST_IF_FLAT))
 
@@ -215,7 +215,7 @@ def _conclude(
             known &= ~clear | (fine.effect < _NEARLY)
             if mode.can_fold:  # Such a ray is near a fold, where a twin may be too close for `confirm` to tell.
                 known &= clear | alone
-        else:
+        elif n == 2:
             known &= ~group.single | (fine.way < _LONGEST_IF_SINGLE)
         status = where(known & ~clear if mode.guessed else known, fold + ANCHORED, status)
         for i in range(n):
