@@ -17,6 +17,7 @@ from .anchor import KNEE
 from .debiased_kernel import blank_steps, moments_scratch
 from .normalized import NormalizedSystem
 from .precise_kernel import Found, Room, Scales
+from .safeguarded import in_float64
 from .safeguarded_kernel import Grid, Penalty, Signals
 from .tuning import precise_grid
 
@@ -33,13 +34,8 @@ class Precise(NamedTuple):
 
     def finish(self, rays: Rays, found: Estimate, index: Indices) -> None:
         """For whole groups of `ANCHORED` rays. Those that are left over keep that mark, and their anchor."""
-        chosen = rays.only(index)
-        counts, air, lit_air = (
-            part.astype(np.float64, copy=False) for part in (chosen.counts, chosen.beam.air, chosen.beam.lit_air)
-        )
-        filter_cm = chosen.beam.filter_cm
-        given = Signals(counts, air, np.zeros((1, len(index))) if filter_cm is None else filter_cm.astype(np.float64))
-        bins, bases = len(counts), len(found.sino)
+        given, lit_air = in_float64(rays.only(index))
+        bins, bases = len(lit_air), len(found.sino)
         *signals, mean, precision, bounds = (
             aligned((rows,), DOUBLES, np.float64) for rows in (bins, bins, 1, *[bases] * 3)
         )

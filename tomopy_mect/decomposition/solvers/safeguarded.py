@@ -176,11 +176,17 @@ def noiseless(system: NormalizedSystem, objects: Floats, flux: float, filter_sha
     return RayBatch(system, beam.signals._replace(counts=counts), lit_air)
 
 
-def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
-    """Of rays that each have their own beam, with the factor by which their counts were scaled: it moves no optimum."""
+def in_float64(rays: Rays) -> tuple[Signals, Floats]:
+    """Rays that each have their own beam, bad bins and all, with the air counts behind the per-pixel filter."""
     beam = rays.beam
     counts, air, lit_air = (part.astype(np.float64, copy=False) for part in (rays.counts, beam.air, beam.lit_air))
     filter_cm = np.zeros((1, air.shape[1])) if beam.filter_cm is None else beam.filter_cm.astype(np.float64)
+    return Signals(counts, air, filter_cm), lit_air
+
+
+def make_batch(system: NormalizedSystem, rays: Rays) -> tuple[RayBatch, Floats]:
+    """Of rays that each have their own beam, with the factor by which their counts were scaled: it moves no optimum."""
+    (counts, air, filter_cm), lit_air = in_float64(rays)
     used = usable(counts, air)
     factor = np.minimum(MOST_FLUX / np.maximum((air * used).sum(axis=0), _FLOOR), 1.0)
     signals = np.where(used & (counts > 0), counts, 0.0) * factor, air * used * factor, filter_cm
